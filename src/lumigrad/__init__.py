@@ -1,0 +1,1 @@
+"""Differentiable simulation, calibration and reconstruction for optical particle detectors."""

@@ -1,0 +1,1 @@
+"""Long jobs: in parallel, saved as they go, and resumable."""

@@ -1,0 +1,1 @@
+"""Geometry, optics and sensors as one differentiable pytree, and the presets."""

@@ -1,0 +1,1 @@
+"""Particle steps from Geant4, in a subprocess, and the emitters made from them."""

@@ -1,0 +1,1 @@
+"""Shapes, sensor layouts, and the first surface that a ray meets."""

@@ -1,0 +1,39 @@
+"""The step between the user's coordinates and the tank's own, which are centred with the axis along z."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lumigrad.geometry.vector import Vec
+
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where the tank stands. Plain floats, so that distant centres keep double precision."""
+
+    centre_m: Triple = (0.0, 0.0, 0.0)
+    axes: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    """The tank's x, y and z axes in the user's coordinates: orthonormal and right-handed."""
+
+    def point_to_tank(self, point_m: Any) -> np.ndarray:
+        return self.direction_to_tank(np.asarray(point_m, float) - self.centre_m)
+
+    def point_to_user(self, point_m: Any) -> np.ndarray:
+        return self.direction_to_user(point_m) + self.centre_m
+
+    def direction_to_tank(self, direction: Any) -> np.ndarray:
+        return np.asarray(direction, float) @ np.transpose(self.axes)
+
+    def direction_to_user(self, direction: Any) -> np.ndarray:
+        return np.asarray(direction, float) @ np.array(self.axes)
+
+    def rays_to_tank(self, position: Vec, direction: Vec) -> tuple[Vec, Vec]:
+        """The same conversion inside a traced computation."""
+        if self == Frame():
+            return position, direction
+        axes = [Vec.of(axis) for axis in self.axes]
+        centred = position - Vec.of(self.centre_m)
+        return Vec(*(centred.dot(axis) for axis in axes)), Vec(*(direction.dot(axis) for axis in axes))

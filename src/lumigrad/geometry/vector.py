@@ -1,0 +1,102 @@
+"""Three-vectors kept as three arrays, which XLA's CPU back end vectorises far better than an (n, 3) array."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Vec:
+    """Any number of vectors. The components broadcast like arrays; a scale goes on the right: `v * 2`."""
+
+    x: Array
+    y: Array
+    z: Array
+
+    @staticmethod
+    def of(rows: Any) -> Vec:
+        """From an array whose last axis is x, y, z."""
+        rows = jnp.asarray(rows, dtype=float)
+        return Vec(rows[..., 0], rows[..., 1], rows[..., 2])
+
+    def rows(self) -> Array:
+        """As an array whose last axis is x, y, z."""
+        return jnp.stack(jnp.broadcast_arrays(self.x, self.y, self.z), axis=-1)
+
+    def __add__(self, other: Vec) -> Vec:
+        return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: Vec) -> Vec:
+        return Vec(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __neg__(self) -> Vec:
+        return Vec(-self.x, -self.y, -self.z)
+
+    def __mul__(self, scale: ArrayLike) -> Vec:
+        return Vec(self.x * scale, self.y * scale, self.z * scale)
+
+    def __getitem__(self, index: Any) -> Vec:
+        return Vec(self.x[index], self.y[index], self.z[index])
+
+    def dot(self, other: Vec) -> Array:
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def unit(self) -> Vec:
+        return self * jax.lax.rsqrt(jnp.maximum(self.dot(self), 1e-20))
+
+    def across(self) -> tuple[Vec, Vec]:
+        """Two unit vectors that complete this unit vector to a basis, with no singular direction.
+
+        After Duff et al., JCGT 6 (2017) 1.
+        """
+        sign = jnp.where(self.z < 0, -1.0, 1.0)
+        a = -1 / (sign + self.z)
+        b = self.x * self.y * a
+        return Vec(1 + sign * self.x**2 * a, sign * b, -sign * self.x), Vec(b, sign + self.y**2 * a, -self.y)
+
+    def deflected(self, cosine: ArrayLike, turn: ArrayLike) -> Vec:
+        """The unit vector at the given cosine from this one, at an azimuth of `turn` whole circles."""
+        first, second = self.across()
+        sine = safe_sqrt(1 - jnp.square(cosine))
+        along_first, along_second = _on_circle(jnp.asarray(turn))
+        return self * cosine + first * (sine * along_first) + second * (sine * along_second)
+
+
+def _on_circle(turn: Array) -> tuple[Array, Array]:
+    """cos and sin of 2 pi `turn`, to 1e-6. XLA calls the C library once per element for its own."""
+    half = jnp.pi * (turn - jnp.round(turn))
+    h2 = half * half
+    sine = half * (1 - h2 / 6 * (1 - h2 / 20 * (1 - h2 / 42 * (1 - h2 / 72 * (1 - h2 / 110)))))
+    cosine = 1 - h2 / 2 * (1 - h2 / 12 * (1 - h2 / 30 * (1 - h2 / 56 * (1 - h2 / 90 * (1 - h2 / 132)))))
+    return 1 - 2 * sine * sine, 2 * sine * cosine
+
+
+def choose(condition: ArrayLike, yes: Vec, no: Vec) -> Vec:
+    """`jnp.where` for vectors."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+@jax.custom_jvp
+def safe_sqrt(square: Array) -> Array:
+    """The square root, zero below zero, with a slope that stays finite there."""
+    return jnp.sqrt(jnp.maximum(square, 0.0))
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.maximum(root, 1e-3), 0.0)
+
+
+def take(tree: T, index: Array) -> T:
+    """Rows `index` of every array in a pytree. The indices must be in range: they are not checked."""
+    return jax.tree.map(lambda column: column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)

@@ -1,0 +1,1 @@
+"""Losses, and the damped Gauss-Newton optimiser that both fits use."""

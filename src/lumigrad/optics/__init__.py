@@ -1,0 +1,1 @@
+"""Media, spectra, phase functions and reflection."""

@@ -1,0 +1,1 @@
+"""Whole events: particles in, hits out."""

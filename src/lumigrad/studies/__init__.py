@@ -1,0 +1,1 @@
+"""Resolution summaries and design scans."""

@@ -1,0 +1,1 @@
+"""The fit of tracks to an event's hits."""
