@@ -1,0 +1,30 @@
+"""The largest inputs that are accepted. Each is far above real use, and turns a hang into a quick refusal."""
+
+from typing import NamedTuple
+
+from lumigrad.errors import InputError
+
+
+class Limit(NamedTuple):
+    most: int
+    what: str
+    remedy: str
+
+    def check(self, count: float, place: object = "") -> None:
+        """Refuse a count above the limit. `place` opens the message."""
+        if count > self.most:
+            prefix = f"{place}: " if place else ""
+            raise InputError(f"{prefix}{count:,} {self.what} is more than the limit of {self.most:,}; {self.remedy}")
+
+
+SENSORS = Limit(1_000_000, "sensors", "check the file or the setting")
+HITS_PER_EVENT = Limit(10_000_000, "hits in one event", "check how the hits are divided into events")
+PHOTONS_PER_EVENT = Limit(200_000_000, "photons in one event", "check the file")
+EVENTS = Limit(100_000_000, "events", "count events from 0 in each file, and split the job")
+RAYS = Limit(2_000_000_000, "rays", "ask for fewer")
+NESTING = Limit(32, "levels of nesting", "check the brackets and the dotted keys")
+FILE_BYTES = Limit(1 << 30, "bytes", "check that this is the right file, or split it")
+TOML_BYTES = Limit(16 << 20, "bytes of TOML", "check that this is the right file")
+LINE_CHARACTERS = Limit(64 << 20, "characters in one line", "check that this is a text file")
+COLUMNS = Limit(10_000, "columns", "check the line endings")
+WORKERS = Limit(1024, "local workers", "ask for about one per core")

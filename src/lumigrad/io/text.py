@@ -1,0 +1,100 @@
+"""The one place where bytes become text, whichever editor, system or spreadsheet saved them."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+from lumigrad.errors import InputError
+from lumigrad.io import limits
+
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ZERO_BYTES = {(1, 2, 3): "utf-32-le", (0, 1, 2): "utf-32-be", (1, 3): "utf-16-le", (0, 2): "utf-16-be"}
+_CONTAINERS = {
+    b"\x89HDF\r\n\x1a\n": "HDF5",
+    b"PAR1": "Parquet",
+    b"root\x00": "ROOT",
+    b"PK\x03\x04": "zip",
+    b"\x1f\x8b": "gzip",
+    b"\xd0\xcf\x11\xe0": "Excel",
+}
+_TYPOGRAPHY = str.maketrans(
+    {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " ", "\u2212": "-"}
+)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Legacy code pages agree on digits and Latin letters, so this choice cannot change a number."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("lumigrad-legacy", _as_windows_1252)
+
+
+def head(path: str | Path, size: int = 4096) -> bytes:
+    """The first bytes of a file. This is where a missing or unreadable file gets its message."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder; give a file")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is a pipe or a device, which cannot be read twice; save it as a file")
+        with path.open("rb") as file:
+            return file.read(size)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from None
+
+
+def container(path: str | Path) -> str | None:
+    """`HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`, by content. None for the rest."""
+    start = head(path)
+    return next((name for magic, name in _CONTAINERS.items() if start.startswith(magic)), None)
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    zeros = tuple(place for place in range(4) if start[place::4].count(0) > len(start) / 8)
+    return _ZERO_BYTES.get(zeros, "utf-8")
+
+
+def iter_lines(path: str | Path) -> Iterator[str]:
+    """The lines of a text file of any size, without their endings, which may be LF, CRLF or CR."""
+    if kind := container(path):
+        remedy = "unpack it" if kind == "gzip" else "save it as text, such as CSV"
+        raise InputError(f"{path}: expected text but found a file in {kind} format; {remedy}")
+    encoding = _encoding(head(path))
+    with open(path, encoding=encoding, errors="lumigrad-legacy" if encoding == "utf-8" else "strict") as file:
+        try:
+            for number, line in enumerate(iter(lambda: file.readline(limits.LINE_CHARACTERS.most + 1), ""), 1):
+                if "\0" in line:
+                    raise InputError(f"{path}, line {number}: expected text but found binary data; check the file")
+                limits.LINE_CHARACTERS.check(len(line), path)
+                yield (line if line.isascii() else line.translate(_TYPOGRAPHY)).rstrip("\n\x1a")
+        except UnicodeError:
+            raise InputError(f"{path}: its {encoding.upper()} text is damaged or cut short; save it again") from None
+
+
+def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> list[str]:
+    """All lines of a text file, blank ones included: line N of the file is item N - 1."""
+    head(path)
+    limit.check(Path(path).stat().st_size, path)
+    return list(iter_lines(path))
+
+
+def read_text(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> str:
+    return "\n".join(read_lines(path, limit)) + "\n"
+
+
+def shown(value: object) -> str:
+    """A piece of a user's file, quoted and short enough for a one-line message."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:56]}...{text[-1]}"
