@@ -1,0 +1,100 @@
+"""From settings to the pytree. Spectra and per-sensor arrays are always whole, so new values never recompile."""
+
+from typing import Any
+
+import numpy as np
+
+from lumigrad.detector import spectra
+from lumigrad.detector.model import Detector, Numbering
+from lumigrad.detector.placement import place
+from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings, Settings
+from lumigrad.errors import InputError
+from lumigrad.geometry.frame import Frame
+from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.shapes import Box, Cylinder, Sphere, Strings
+from lumigrad.optics.media import group_index
+from lumigrad.optics.medium import Medium, Scintillator, Surface
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
+from lumigrad.sensors.response import Sensors
+from lumigrad.sensors.tubes import bulb_response
+
+SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box, Strings)}
+
+
+def build_detector(settings: Settings) -> Detector:
+    placed = place(settings)
+    numbering = Numbering(placed.numbers, placed.ignored)
+    medium, sensors = _medium(settings.medium), _sensors(settings.sensors, numbering)
+    shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
+    return Detector(
+        geometry=Geometry.build(shape, placed.position_m, placed.radius_m, placed.facing),
+        medium=medium,
+        wall=Surface(settings.wall.reflectivity, settings.wall.specular),
+        sensors=sensors,
+        numbering=numbering,
+        frame=frame_of(placed.tank.centre_m, placed.tank.axes),
+    )
+
+
+def frame_of(centre_m: np.ndarray, axes: np.ndarray) -> Frame:
+    x, y, z = map(tuple, axes.tolist())
+    return Frame(tuple(centre_m.tolist()), (x, y, z))
+
+
+def _medium(given: MediumSettings) -> Medium:
+    nm = WAVELENGTHS_NM
+    index = spectra.INDEX.evaluate(given.index, nm)
+    scintillator = None
+    if given.scintillator is not None:
+        spectrum = spectra.EMISSION.evaluate(given.scintillator.spectrum, nm)
+        if not spectrum.any():
+            raise InputError("medium.scintillator.spectrum is zero from 200 to 800 nm; give it some light")
+        scintillator = Scintillator(**dict(given.scintillator) | {"spectrum": spectrum})
+    return Medium(
+        rayleigh_per_m=spectra.RAYLEIGH.evaluate(given.rayleigh_m, nm),
+        mie_per_m=spectra.MIE.evaluate(given.mie_m, nm),
+        absorption_per_m=spectra.ABSORPTION.evaluate(given.absorption_m, nm),
+        mie_asymmetry=given.mie_asymmetry,
+        index=index,
+        group_index=(
+            np.maximum(group_index(nm, index), 1.0)
+            if given.group_index is None
+            else spectra.GROUP_INDEX.evaluate(given.group_index, nm)
+        ),
+        cherenkov_index=index if given.cherenkov_index is None else spectra.INDEX.evaluate(given.cherenkov_index, nm),
+        scintillator=scintillator,
+    )
+
+
+def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
+    quantum_efficiency = given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
+    if quantum_efficiency.max() > 1 + 1e-6:
+        raise InputError(
+            f"sensors: the quantum efficiency reaches {quantum_efficiency.max():.3g} once it is scaled; "
+            "lower light_scale or its factors, to keep it within 1"
+        )
+    masked = PerSensor(np.array(given.masked, np.int64), np.zeros(len(given.masked)))
+    response = bulb_response() if given.angular_response == "bulb" else given.angular_response
+    return Sensors(
+        surface=Surface(given.reflectivity, given.specular),
+        quantum_efficiency=quantum_efficiency,
+        efficiency=_each(given.efficiency, 1.0, numbering, "sensors.efficiency"),
+        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering, "sensors.time_offset_ns"),
+        live=_each(masked, 1.0, numbering, "sensors.masked") > 0,
+        transit_spread_ns=given.transit_spread_ns,
+        charge_spread=given.charge_spread,
+        threshold_pe=given.threshold_pe,
+        dark_rate_hz=given.dark_rate_hz,
+        angular_response=None if given.angular_response == "isotropic" else floats(response),
+        window_ns=given.window_ns,
+        per_incident_photon=given.per_incident_photon,
+    )
+
+
+def _each(given: float | PerSensor, neutral: float, numbering: Numbering, key: str) -> np.ndarray:
+    if not isinstance(given, PerSensor):
+        return np.full(len(numbering.numbers), given)
+    values = np.full(len(numbering.numbers), neutral)
+    rows = numbering.rows(given.sensor, key)
+    values[rows[rows >= 0]] = given.value[rows >= 0]
+    return values

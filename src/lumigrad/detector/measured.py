@@ -1,0 +1,23 @@
+"""Sensors as a file lists them, before any tank is put round them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One row per sensor, in the user's frame."""
+
+    position_m: np.ndarray
+    numbers: np.ndarray
+    """The user's sensor numbers, counted from 0."""
+    radius_m: np.ndarray | None = None
+    facing: np.ndarray | None = None
+    ignored: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Numbers that exist but take no part, such as the tubes of an outer detector."""
+    medium: str | None = None
+    """Given by the formats that list modules in the open, rather than sensors on a wall."""
+    format: str = "positions"
+    notes: tuple[str, ...] = ()
+    """What the reader assumed, or found amiss."""
