@@ -54,7 +54,9 @@ class Cylinder(Shape):
 
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
         flat = jnp.zeros_like(origin.z)
-        barrel = _round_span(Vec(origin.x, origin.y, flat), Vec(direction.x, direction.y, flat), self.radius_m - inset_m)
+        barrel = _round_span(
+            Vec(origin.x, origin.y, flat), Vec(direction.x, direction.y, flat), self.radius_m - inset_m
+        )
         return _common(barrel, _slab_span(origin.z, direction.z, self.height_m / 2 - inset_m))
 
     def normal(self, point: Vec) -> Vec:

@@ -99,4 +99,14 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 def take(tree: T, index: Array) -> T:
     """Rows `index` of every array in a pytree. The indices must be in range: they are not checked."""
-    return jax.tree.map(lambda column: column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)
+    return jax.tree.map(
+        lambda column: column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+    )
+
+
+def lookup(table: Array, position: ArrayLike) -> Array:
+    """Linear interpolation at a fractional row number, constant beyond both ends."""
+    position = jnp.clip(position, 0, len(table) - 1)
+    row = jnp.clip(position.astype(jnp.int32), 0, len(table) - 2)
+    low, high = take(table, row), take(table, row + 1)
+    return low + (position - row) * (high - low)

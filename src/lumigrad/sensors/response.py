@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from lumigrad.geometry.vector import lookup
 from lumigrad.optics.medium import Surface
-from lumigrad.optics.spectrum import floats, lookup
+from lumigrad.optics.spectrum import floats
 
 
 class Sensors(eqx.Module):

@@ -1,0 +1,55 @@
+"""A shape and the spherical sensors in it, in the tank's own frame."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from lumigrad.geometry.grid import Grid, build_grid
+from lumigrad.geometry.shapes import Shape
+from lumigrad.geometry.vector import Vec
+
+
+class Geometry(eqx.Module):
+    """Made by `build`, and fixed from then on: the grid would not follow a moved sensor."""
+
+    shape: Shape
+    centre: Vec
+    radius_m: Array
+    facing: Vec
+    """Where each sensor looks."""
+    spacing_m: Array
+    """The typical distance from a sensor to its fourth-nearest neighbour."""
+    grid: Grid
+
+    @staticmethod
+    def build(shape: Shape, position_m: Any, radius_m: Any, facing: Any = None) -> "Geometry":
+        """From (n, 3) positions and one radius or n. Sensors face along the wall's normal unless told otherwise."""
+        position_m = np.asarray(position_m, float)
+        radius_m = np.broadcast_to(np.asarray(radius_m, float), len(position_m))
+        neighbour_m = float(np.median(KDTree(position_m).query(position_m, k=[5])[0]))
+        spacing_m = min(max(neighbour_m, 2 * float(radius_m.min())), float(shape.half_size_m().min()))
+        centre = _columns(position_m)
+        return Geometry(
+            shape=shape,
+            centre=centre,
+            radius_m=jnp.asarray(np.array(radius_m), float),
+            facing=jax.jit(type(shape).normal)(shape, centre) if facing is None else _columns(facing),
+            spacing_m=jnp.asarray(spacing_m, float),
+            grid=build_grid(shape, position_m, radius_m, spacing_m),
+        )
+
+    def positions_m(self) -> np.ndarray:
+        """The centres as an (n, 3) array."""
+        return np.stack([self.centre.x, self.centre.y, self.centre.z], axis=-1).astype(float)
+
+    def __len__(self) -> int:
+        return len(self.radius_m)
+
+
+def _columns(rows: Any) -> Vec:
+    return Vec(*(jnp.asarray(np.ascontiguousarray(column), float) for column in np.asarray(rows, float).T))
