@@ -1,0 +1,119 @@
+"""Which Geant4 events an emitter is made from, and a folder that keeps them."""
+
+import math
+import zlib
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lumigrad.errors import InputError, unknown
+from lumigrad.files import atomic
+from lumigrad.geant4.session import Geant4, split, track_seed
+from lumigrad.geant4.steps import Steps
+
+BUSIEST_MEV = (150.0, 3000.0)
+"""Where most users' tracks are, and so most of the work goes."""
+BLOCK_MEV, BLOCK_EVENTS = 25e3, 250
+"""One request to Geant4, and one file, holds at most this much energy and this many events."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Energies are evenly spaced in log(E - floor), which crowds them where the light sets in."""
+
+    floor_mev: float
+    range_mev: tuple[float, float]
+    spacing: float
+    busy_blocks: int
+    other_blocks: int
+
+
+RECIPES = {
+    "mu": Recipe(45.0, (55.0, 1e5), 0.34, 18, 10),
+    "e": Recipe(0.2, (0.5, 1e5), 0.5, 16, 8),
+    "gamma": Recipe(0.4, (1.0, 1e5), 0.5, 8, 4),
+}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The events of one particle at a series of energies. Their steps are kept in `folder`."""
+
+    particle: str
+    folder: Path
+    range_mev: tuple[float, float]
+    effort: float = 1.0
+    """Scales the number of events. A larger sample contains the smaller one."""
+    seed: int = 0
+
+    @staticmethod
+    def plan(
+        particle: str, folder: Path, range_mev: tuple[float, float] | None = None, effort: float = 1.0, seed: int = 0
+    ) -> "Sample":
+        if particle not in RECIPES:
+            raise unknown("particle", particle, RECIPES)
+        least, most = RECIPES[particle].range_mev
+        low, high = range_mev or (least, most)
+        if not least <= low < high <= most:
+            raise InputError(
+                f"cannot build a {particle} emitter from {low:g} to {high:g} MeV; "
+                f"give a rising range within {least:g} to {most:g} MeV"
+            )
+        if not 0 < effort < math.inf or seed < 0:
+            raise InputError(f"effort {effort:g}, seed {seed}: give an effort above 0 and a seed of 0 or more")
+        return Sample(particle, folder, (low, high), effort, seed)
+
+    @property
+    def floor_mev(self) -> float:
+        return RECIPES[self.particle].floor_mev
+
+    @property
+    def energies_mev(self) -> np.ndarray:
+        low, high = np.subtract(self.range_mev, self.floor_mev)
+        count = max(round(math.log(high / low) / RECIPES[self.particle].spacing) + 1, 4)
+        return self.floor_mev + np.geomspace(low, high, count)
+
+    def fill(self, progress: Callable[[int, int], None] | None = None) -> str:
+        """Run Geant4 for the events that the folder lacks, and say which Geant4 made the folder's events."""
+        blocks = [(energy, *block) for energy in self.energies_mev for block in self._blocks(energy)]
+        blocks.sort(key=lambda block: abs(math.log(block[0] / 700)))
+        note = self.folder / "geant4.txt"
+        with ExitStack() as stack:
+            geant4 = None
+            for done, (energy, path, seed, events) in enumerate(blocks, 1):
+                if not (path.exists() and note.exists()):
+                    if geant4 is None:
+                        geant4 = stack.enter_context(Geant4())
+                        _claim(note, geant4.description)
+                    counts, rows = geant4.fire_rows(self.particle, energy, seed, events)
+                    with atomic(path) as scratch:
+                        np.savez(scratch, counts=counts, rows=rows)
+                if progress:
+                    progress(done, len(blocks))
+        return note.read_text()
+
+    def events(self, energy_mev: float) -> list[Steps]:
+        """The steps of every event at one of `energies_mev`."""
+        events = []
+        for path, _, _ in self._blocks(energy_mev):
+            with np.load(path) as block:
+                events += split(block["counts"], block["rows"])
+        return events
+
+    def _blocks(self, energy_mev: float) -> list[tuple[Path, int, int]]:
+        recipe = RECIPES[self.particle]
+        blocks = recipe.busy_blocks if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else recipe.other_blocks
+        events = min(max(round(BLOCK_MEV / energy_mev), 1), BLOCK_EVENTS)
+        count = max(round(self.effort * blocks * min(1.0, BLOCK_MEV / energy_mev)), math.ceil(3 / events))
+        names = [f"{self.particle}-{energy_mev:.6g}MeV-{self.seed}-{block}" for block in range(count)]
+        return [(self.folder / f"{name}.npz", track_seed(zlib.crc32(name.encode())), events) for name in names]
+
+
+def _claim(note: Path, description: str) -> None:
+    if note.exists() and note.read_text() != description:
+        raise InputError(f"{note.parent}: holds steps from {note.read_text()}, not {description}; use another folder")
+    with atomic(note) as scratch:
+        scratch.write_text(description)

@@ -1,0 +1,122 @@
+"""Geant4 in a process of its own: it allows one set-up per process, and aborts where Python would raise."""
+
+import importlib.util
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from lumigrad.errors import InputError, unknown
+from lumigrad.geant4.steps import Steps
+
+ELECTROMAGNETIC = {"mu": "mu-", "e": "e-", "gamma": "gamma", "pi0": "pi0"}
+HADRONS = {name: name for name in ("pi+", "pi-", "kaon+", "kaon-", "proton", "neutron")}
+DATA_SETS = ("G4EMLOW*/brem_SB/br92", "G4ENSDFSTATE*", "PhotonEvaporation*/z8.a16", "G4PARTICLEXS*")
+
+
+def installed() -> bool:
+    """Whether the `geant4` extra is there. This does not import it."""
+    return importlib.util.find_spec("geant4_pybind") is not None
+
+
+def real_data() -> Path | None:
+    """The folder of CERN's data sets: GEANT4_DATA_DIR, or where geant4-pybind downloads them to."""
+    for folder in (os.environ.get("GEANT4_DATA_DIR"), os.path.expanduser("~/.geant4_pybind")):
+        if folder and all(any(Path(folder).glob(pattern)) for pattern in DATA_SETS):
+            return Path(folder)
+    return None
+
+
+def require_particle(kind: str) -> None:
+    """Refuse a particle that Geant4 cannot follow on this machine."""
+    if kind in HADRONS and real_data() is None:
+        raise InputError(
+            f"{kind} is a hadron, which needs Geant4's real data sets; set GEANT4_DATA_DIR to their folder, "
+            f"or choose from: {', '.join(ELECTROMAGNETIC)}"
+        )
+    if kind not in ELECTROMAGNETIC | HADRONS:
+        raise unknown("particle", kind, ELECTROMAGNETIC | HADRONS)
+
+
+class Geant4:
+    """A running Geant4, to use in a `with` block. What `fire` returns depends on its arguments alone."""
+
+    def __init__(self) -> None:
+        if not installed():
+            raise InputError("Geant4 is not installed; add it with: pip install 'lumigrad[geant4]'")
+        if not hasattr(os, "fork"):
+            raise InputError("lumigrad runs Geant4 only on Linux and macOS; on Windows, use WSL")
+        data = real_data()
+        self._scratch = tempfile.TemporaryDirectory(prefix="lumigrad-geant4-")
+        self._log = Path(self._scratch.name, "log")
+        script = Path(__file__).with_name("worker.py")
+        with self._log.open("wb") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", str(script), str(data or self._scratch.name), "real" if data else "own"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # A process that forks should have one thread.
+                start_new_session=True,
+            )
+        version = int(np.load(self._answer()))
+        sets = f"the data sets in {data}" if data else "data files computed by lumigrad"
+        self.description = f"Geant4 {version // 100}.{version // 10 % 10}.{version % 10} with {sets}"
+
+    def fire(self, kind: str, energy_mev: float, seed: int, events: int = 1) -> list[Steps]:
+        """The steps of each of `events` particles."""
+        return split(*self.fire_rows(kind, energy_mev, seed, events))
+
+    def fire_rows(self, kind: str, energy_mev: float, seed: int, events: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same as two arrays, for storage: the arguments of `split`."""
+        require_particle(kind)
+        particle = (ELECTROMAGNETIC | HADRONS)[kind]
+        request = {"particle": particle, "energy_mev": float(energy_mev), "events": int(events), "seed": int(seed)}
+        assert self._process.stdin
+        self._process.stdin.write(json.dumps(request).encode() + b"\n")
+        self._process.stdin.flush()
+        answer = self._answer()
+        return np.load(answer), np.load(answer)
+
+    def _answer(self) -> io.BytesIO:
+        assert self._process.stdout
+        size = int.from_bytes(self._process.stdout.read(8), "little")
+        payload = self._process.stdout.read(size)
+        if size and len(payload) == size:
+            return io.BytesIO(payload)
+        lines = [line.strip() for line in self._log.read_text(errors="replace").splitlines() if line.strip()]
+        self.close()
+        if lines and lines[-1].startswith(("ImportError", "OSError")):
+            raise InputError(
+                f"Geant4 does not load ({lines[-1]}); it needs the system's libGL, libX11, libXext, libSM and libICE "
+                "(on Debian: apt install libgl1 libx11-6 libxext6 libsm6 libice6)"
+            )
+        raise RuntimeError("Geant4 stopped: " + " | ".join(lines[-8:]))
+
+    def close(self) -> None:
+        if self._process.poll() is None:
+            os.killpg(self._process.pid, 9)  # The worker, and its fork if one is at work.
+        self._process.communicate()
+        self._scratch.cleanup()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def split(counts: np.ndarray, rows: np.ndarray) -> list[Steps]:
+    """One `Steps` per event, from the number of steps in each and all their rows."""
+    return [Steps.from_rows(part) for part in np.split(rows, np.cumsum(counts)[:-1])]
+
+
+def track_seed(*numbers: int) -> int:
+    """A seed for Geant4 that depends on all of `numbers`."""
+    return int(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0] >> np.uint64(2)) + 1
