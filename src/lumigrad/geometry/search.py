@@ -126,10 +126,12 @@ def closest_approach(origin: Vec, direction: Vec, point: Vec) -> tuple[Array, Ar
 
 
 def count_below(ascending: Array, values: Array) -> Array:
-    """`searchsorted`, capped at the last index, as an unrolled bisection with no bounds checks."""
-    index, size = jnp.zeros(values.shape, jnp.int32), len(ascending)
-    while size > 1:
+    """`searchsorted`, capped at the last index: a bisection with no bounds checks."""
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, size = state
         half = size // 2
-        index += jnp.where(take(ascending, index + (half - 1)) < values, half, 0).astype(jnp.int32)
-        size -= half
-    return index
+        return jnp.where(take(ascending, index + (half - 1)) < values, index + half, index), size - half
+
+    start = (jnp.zeros(values.shape, jnp.int32), jnp.int32(len(ascending)))
+    return jax.lax.while_loop(lambda state: state[1] > 1, halve, start)[0]
