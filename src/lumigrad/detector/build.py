@@ -1,5 +1,6 @@
 """From settings to the pytree. Spectra and per-sensor arrays are always whole, so new values never recompile."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.placement import place
 from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings, Settings
-from lumigrad.errors import InputError
+from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Box, Cylinder, Sphere, Strings
@@ -22,7 +23,11 @@ SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box,
 
 
 def build_detector(settings: Settings) -> Detector:
+    """The detector that the settings describe. Whatever was assumed about a sensor file comes as a warning."""
     placed = place(settings)
+    if measured := settings.sensors.file:
+        for assumption in placed.assumptions:
+            warnings.warn(f"{measured.source}: {assumption}", InputWarning, stacklevel=2)
     numbering = Numbering(placed.numbers, placed.ignored)
     medium, sensors = _medium(settings.medium), _sensors(settings.sensors, numbering)
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
@@ -47,8 +52,6 @@ def _medium(given: MediumSettings) -> Medium:
     scintillator = None
     if given.scintillator is not None:
         spectrum = spectra.EMISSION.evaluate(given.scintillator.spectrum, nm)
-        if not spectrum.any():
-            raise InputError("medium.scintillator.spectrum is zero from 200 to 800 nm; give it some light")
         scintillator = Scintillator(**dict(given.scintillator) | {"spectrum": spectrum})
     return Medium(
         rayleigh_per_m=spectra.RAYLEIGH.evaluate(given.rayleigh_m, nm),
@@ -68,19 +71,14 @@ def _medium(given: MediumSettings) -> Medium:
 
 def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
     quantum_efficiency = given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
-    if quantum_efficiency.max() > 1 + 1e-6:
-        raise InputError(
-            f"sensors: the quantum efficiency reaches {quantum_efficiency.max():.3g} once it is scaled; "
-            "lower light_scale or its factors, to keep it within 1"
-        )
     masked = PerSensor(np.array(given.masked, np.int64), np.zeros(len(given.masked)))
     response = bulb_response() if given.angular_response == "bulb" else given.angular_response
     return Sensors(
         surface=Surface(given.reflectivity, given.specular),
         quantum_efficiency=quantum_efficiency,
-        efficiency=_each(given.efficiency, 1.0, numbering, "sensors.efficiency"),
-        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering, "sensors.time_offset_ns"),
-        live=_each(masked, 1.0, numbering, "sensors.masked") > 0,
+        efficiency=_each(given.efficiency, 1.0, numbering),
+        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering),
+        live=_each(masked, 1.0, numbering) > 0,
         transit_spread_ns=given.transit_spread_ns,
         charge_spread=given.charge_spread,
         threshold_pe=given.threshold_pe,
@@ -91,10 +89,10 @@ def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
     )
 
 
-def _each(given: float | PerSensor, neutral: float, numbering: Numbering, key: str) -> np.ndarray:
+def _each(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:
     if not isinstance(given, PerSensor):
         return np.full(len(numbering.numbers), given)
     values = np.full(len(numbering.numbers), neutral)
-    rows = numbering.rows(given.sensor, key)
+    rows = numbering.rows(given.sensor)
     values[rows[rows >= 0]] = given.value[rows >= 0]
     return values

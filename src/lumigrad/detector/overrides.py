@@ -1,6 +1,7 @@
 """Laying changes over settings, as a TOML does over its `base`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -24,8 +25,8 @@ FILE_KEYS = ("unit", "columns", "table", "per_sensor")
 """Keys of [sensors] that the reader of a TOML uses up."""
 
 _COMMON_KEYS = ("shape", "sensor_radius_m", "centre_m", "axes")
-_SPECTRAL_KEYS = {"rayleigh_m", "mie_m", "absorption_m", "index", "group_index", "cherenkov_index"}
-_SPECTRAL_KEYS |= {"quantum_efficiency", "spectrum"}
+SPECTRAL_KEYS = {"rayleigh_m", "mie_m", "absorption_m", "index", "group_index", "cherenkov_index"}
+SPECTRAL_KEYS |= {"quantum_efficiency", "spectrum"}
 
 
 def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Settings:
@@ -113,6 +114,8 @@ def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSetting
     for key in changes:
         if key in FILE_KEYS or (key == "file" and not isinstance(changes[key], schema.Measured)):
             raise InputError(f"sensors.{key} concerns a file; set it in a detector TOML, or through load_detector")
+    if "file" in changes:
+        changes = {**changes, "file": replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)}
     return _changed(schema.SensorSettings, dict(base.sensors), changes, "sensors")
 
 
@@ -121,7 +124,7 @@ def _changed(model: type[S], inherited: Mapping[str, Any], changes: Mapping[str,
     for key, value in changes.items():
         if key not in model.model_fields:
             raise unknown("key", key, [*model.model_fields, *(FILE_KEYS if section == "sensors" else ())], section)
-        if key in _SPECTRAL_KEYS and isinstance(value, Mapping) and "factor" in value:
+        if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "factor" in value:
             try:
                 if inherited.get(key) is None:
                     raise ValueError("it follows from index, so there is nothing to scale; give values, not factors")

@@ -1,16 +1,20 @@
 """Where the wall and the sensors of some settings stand. In NumPy, so that describing a detector needs no JAX."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from lumigrad.detector import spectra
-from lumigrad.detector.settings import MAX_SENSORS, GeometrySettings, MediumSettings, Settings
+from lumigrad.detector.measured import Measured
+from lumigrad.detector.overrides import SIZE_KEYS
+from lumigrad.detector.settings import MAX_SENSORS, GeometrySettings, MediumSettings, PerSensor, Settings
 from lumigrad.errors import InputError
 from lumigrad.geometry import patterns
+from lumigrad.geometry.survey import clear_bare_faces, enclose, survey
 from lumigrad.geometry.tank import Tank
+from lumigrad.sensors.tubes import COMMON_RADII_M
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,23 +27,122 @@ class Placement:
     facing: np.ndarray | None
     numbers: np.ndarray
     ignored: np.ndarray
-    notes: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
 
 
 def place(settings: Settings) -> Placement:
+    """Lay the sensors out, and refuse whatever in the settings does not fit them."""
+    sensors = settings.sensors
+    placed = _regular(settings) if sensors.file is None else _around(sensors.file, settings)
+    named = {key: value.sensor for key, value in sensors if isinstance(value, PerSensor)}
+    for key, numbers in (named | {"masked": np.array(sensors.masked, np.int64)}).items():
+        if len(strangers := np.setdiff1d(numbers, np.concatenate([placed.numbers, placed.ignored]))):
+            raise InputError(
+                f"sensors.{key}: sensor {strangers[0]} is not in the detector, whose sensors run from "
+                f"{placed.numbers.min()} to {placed.numbers.max()}; check the numbers, and count from 0"
+            )
+    return placed
+
+
+def shape_of(measured: Measured, shape: str | None = None) -> str:
+    """The shape that measured positions get, unless the user names one."""
+    return shape or ("strings" if measured.medium else _surveyed(measured, None).shape)
+
+
+def _regular(settings: Settings) -> Placement:
     geometry: Any = settings.geometry
+    tank = _sized(_moved(Tank(geometry.shape, np.zeros(3)), geometry), geometry)
     if geometry.shape == "strings":
         position_m = _string_array(geometry)
-        reach_m = np.hypot(position_m[:, 0], position_m[:, 1]).max()
+        tight = enclose(Tank("strings", np.zeros(3)), position_m, recentre=False)
         margin_m = geometry.sensor_radius_m + open_margin_m(settings.medium)
-        half_size_m = np.array([reach_m, reach_m, position_m[:, 2].max()]) + margin_m
-        tank = _as_given(Tank("strings", half_size_m), geometry)
+        tank = _sized(replace(tank, half_size_m=np.ceil(tight.half_size_m + margin_m)), geometry)
     else:
-        tank = _as_given(Tank(geometry.shape, np.zeros(3)), geometry)
         position_m = _on_wall(tank, geometry.sensors, geometry.sensor_radius_m)
-    count = len(position_m)
-    radius_m = np.full(count, geometry.sensor_radius_m)
-    return Placement(tank, position_m.round(6), radius_m, None, np.arange(count), np.zeros(0, int))
+    numbers, radius_m = np.arange(len(position_m)), np.full(len(position_m), geometry.sensor_radius_m)
+    return _checked(Placement(tank, position_m.round(6), radius_m, None, numbers, np.zeros(0, int)))
+
+
+def _around(measured: Measured, settings: Settings) -> Placement:
+    geometry = settings.geometry
+    assumptions = list(measured.assumptions)
+    radius_m = _radii(measured, geometry.sensor_radius_m, assumptions)
+    shape = shape_of(measured, geometry.shape)
+    stated = all(getattr(geometry, key) for key in (*SIZE_KEYS[shape], "centre_m", "axes"))
+    if stated:
+        tank = _moved(Tank(shape, np.zeros(3)), geometry)
+    else:
+        tank = _surveyed(measured, geometry.shape or ("strings" if measured.medium else None))
+        tank = enclose(
+            _moved(tank, geometry), measured.position_m, recentre=geometry.centre_m is None and bool(geometry.axes)
+        )
+        if shape == "strings":
+            margin_m = radius_m.max() + open_margin_m(settings.medium)
+            tank = replace(tank, half_size_m=np.ceil(tank.half_size_m + margin_m))
+        else:
+            tank = clear_bare_faces(tank, measured.position_m, radius_m)
+            tank = replace(tank, half_size_m=tank.half_size_m.round(6))
+    tank = _sized(tank, geometry)
+
+    position_m = tank.local(measured.position_m).round(6)
+    facing = None if measured.facing is None else (measured.facing @ tank.axes.T).round(12)
+    if facing is not None and shape != "strings" and not stated:
+        outward = (np.sum(facing * tank.inward(position_m), axis=1) < -0.5) & (tank.depth_m(position_m) < radius_m)
+        if outward.any():
+            facing[outward] *= -1
+            assumptions.append(f"{outward.sum():,} normals point outward, into the wall: they were turned inward")
+    return _checked(
+        Placement(tank, position_m, radius_m, facing, measured.numbers, measured.ignored, tuple(assumptions))
+    )
+
+
+def _surveyed(measured: Measured, shape: str | None) -> Tank:
+    return _remembered_survey(np.asarray(measured.position_m, float).tobytes(), shape)
+
+
+@lru_cache(maxsize=4)
+def _remembered_survey(positions: bytes, shape: str | None) -> Tank:
+    return survey(np.frombuffer(positions).reshape(-1, 3), shape)
+
+
+def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) -> np.ndarray:
+    """The user's size, or else the file's, or else a guess."""
+    gaps_m = patterns.neighbour_distance_m(measured.position_m)
+    if given_m is not None:
+        radius_m = np.full(len(gaps_m), given_m)
+    elif measured.radius_m is not None:
+        radius_m = measured.radius_m
+    else:
+        room_m = 0.505 * np.quantile(gaps_m, 0.01, method="lower")
+        likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
+        guess_m = next((size for size in (likely_m, *COMMON_RADII_M) if size <= room_m), max(0.9 * room_m, 1e-4))
+        why = "that of the base detector" if guess_m == likely_m else "the largest common tube that fits"
+        assumptions.append(
+            f"the file gives no sensor size: the radius was taken as {guess_m:.4g} m, {why}; "
+            "set [geometry] sensor_radius_m if it is not"
+        )
+        radius_m = np.full(len(gaps_m), guess_m)
+    if np.mean(gaps_m < 1.5 * radius_m) > 0.5:
+        raise InputError(
+            f"{measured.source}: sensors of radius {np.median(radius_m):.4g} m would overlap, being "
+            f"{np.median(gaps_m):.4g} m apart; check [sensors] unit and [geometry] sensor_radius_m in a detector TOML"
+        )
+    if overlapping := np.count_nonzero(gaps_m < 1.9 * radius_m):
+        assumptions.append(f"{overlapping:,} sensors overlap a neighbour: light goes to the one that it meets first")
+    return radius_m
+
+
+def _checked(placed: Placement) -> Placement:
+    """Refuse a wall that hides a sensor. Modules on strings look down unless told otherwise."""
+    hidden = placed.tank.depth_m(placed.position_m) <= -placed.radius_m
+    if hidden.any():
+        raise InputError(
+            f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape} ({hidden.sum():,} in all); "
+            "enlarge it, or leave its size out to have it derived from the sensors"
+        )
+    if placed.facing is None and placed.tank.shape == "strings":
+        return replace(placed, facing=np.tile([0.0, 0.0, -1.0], (len(placed.numbers), 1)))
+    return placed
 
 
 def open_margin_m(medium: MediumSettings) -> float:
@@ -52,8 +155,15 @@ def open_margin_m(medium: MediumSettings) -> float:
     return float(np.ceil(2 / max(decay_per_m, 2 / 300)))
 
 
-def _as_given(tank: Tank, geometry: GeometrySettings) -> Tank:
-    """The tank, with whatever the settings say of its size and place."""
+def _moved(tank: Tank, geometry: GeometrySettings) -> Tank:
+    """The tank, with whatever the settings say of its place."""
+    return replace(
+        tank, centre_m=np.array(geometry.centre_m or tank.centre_m), axes=np.array(geometry.axes or tank.axes)
+    )
+
+
+def _sized(tank: Tank, geometry: GeometrySettings) -> Tank:
+    """The tank, with whatever the settings say of its size."""
     half_size_m = tank.half_size_m.copy()
     if geometry.size_m is not None:
         half_size_m[:] = np.array(geometry.size_m) / 2
@@ -61,8 +171,7 @@ def _as_given(tank: Tank, geometry: GeometrySettings) -> Tank:
         half_size_m[: 3 if tank.shape == "sphere" else 2] = geometry.radius_m
     if geometry.height_m is not None:
         half_size_m[2] = geometry.height_m / 2
-    centre_m, axes = np.array(geometry.centre_m or tank.centre_m), np.array(geometry.axes or tank.axes)
-    return replace(tank, half_size_m=half_size_m, centre_m=centre_m, axes=axes)
+    return replace(tank, half_size_m=half_size_m)
 
 
 def _on_wall(tank: Tank, count: int, sensor_radius_m: float) -> np.ndarray:

@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, PlainValidator, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+)
 
 from lumigrad.detector import spectra
 from lumigrad.detector.measured import Measured
@@ -111,6 +120,13 @@ class ScintillatorSettings(Section):
     spectrum: Annotated[Spectral, PlainValidator(spectra.EMISSION.parse)] = "wbls"
     """Photons per nanometre, in any normalisation."""
 
+    @field_validator("spectrum")
+    @classmethod
+    def _not_dark(cls, spectrum: Spectral) -> Spectral:
+        if not spectra.EMISSION.peak(spectrum) > 0:
+            raise ValueError("it is zero at every nanometre from 200 to 800; give it some light")
+        return spectrum
+
 
 class MediumSettings(Section):
     base: str = "water"
@@ -167,6 +183,16 @@ class SensorSettings(Section):
         if np.any(np.less(efficiency.value if isinstance(efficiency, PerSensor) else efficiency, 0)):
             raise ValueError("an efficiency cannot be negative")
         return efficiency
+
+    @field_validator("quantum_efficiency", "light_scale")
+    @classmethod
+    def _a_probability(cls, value: Any, info: ValidationInfo) -> Any:
+        known = {"light_scale": 1.0, **info.data, str(info.field_name): value}
+        if "quantum_efficiency" in known:
+            peak = known["light_scale"] * spectra.EFFICIENCY.peak(known["quantum_efficiency"])
+            if peak > 1 + 1e-6:
+                raise ValueError(f"this takes the quantum efficiency to {peak:.3g}; keep it within 1")
+        return value
 
 
 class CalibrationSettings(Section):

@@ -62,6 +62,9 @@ class Quantity:
             return curve * self.evaluate(spectrum.on, nm)
         return np.where((nm < knots_nm[0]) | (nm > knots_nm[-1]), 0.0, curve) if self.dark_outside else curve
 
+    def peak(self, spectrum: Spectral) -> float:
+        return float(self.evaluate(spectrum, np.arange(200.0, 801.0)).max())
+
     def _allowed(self, value: float) -> float:
         if not self.low <= value <= self.high:
             raise ValueError(f"found {value:g}, expected a value from {self.low:g} to {self.high:g}")

@@ -1,6 +1,6 @@
 """A tank's shape, size and place as plain numbers, for setting up without JAX."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Tank:
         if self.shape == "sphere":
             return self.half_size_m[:1] - np.linalg.norm(local_m, axis=1, keepdims=True)
         return self.half_size_m[1:] - np.stack([np.hypot(local_m[:, 0], local_m[:, 1]), np.abs(local_m[:, 2])], axis=1)
+
+    def grown(self, by_m: np.ndarray) -> "Tank":
+        """With each kind of face moved outward."""
+        face_of_axis = {"box": [0, 1, 2], "sphere": [0, 0, 0]}.get(self.shape, [0, 0, 1])
+        return replace(self, half_size_m=self.half_size_m + by_m[face_of_axis])
 
     def depth_m(self, local_m: np.ndarray) -> np.ndarray:
         return self.face_depths_m(local_m).min(axis=1)
