@@ -1,6 +1,7 @@
 """What all commands share: options, the overwrite check and the progress bar. It is quick to import."""
 
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -28,6 +29,19 @@ Workers = Annotated[
 ]
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Send the work to a running Dask scheduler.")
+]
+EventRange = Annotated[
+    str | None, typer.Option("--events", metavar="START:STOP", help="Only these events; STOP is not included.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="WHAT=NAME", help="A hits table's name for event, sensor, charge or time."),
+]
+Units = Annotated[list[str] | None, typer.Option("--unit", metavar="WHAT=UNIT", help="A hits table's unit: time=us.")]
+Tree = Annotated[str | None, typer.Option("--tree", metavar="NAME", help="The tree of hits in a ROOT file.")]
+Emitters = Annotated[
+    list[str] | None,
+    typer.Option("--emitter", metavar="PARTICLE=EMITTER", help="Another emitter for a particle, by name or file."),
 ]
 
 
@@ -84,3 +98,34 @@ def _log_lines(label: str) -> Callable[[int, int], None]:
             say(f"{label}: {done}/{total} after {now - start:.0f} s")
 
     return progress
+
+
+def check_batch_output(path: Path, force: bool, resume: bool, *inputs: str | Path | None) -> None:
+    """As `check_output`, for a command that can resume. Resuming a finished run ends the command with status 0."""
+    from lumigrad.batch.journal import journal_path
+
+    check_output(path, force or resume, *inputs)
+    if resume and not force and path.exists() and not journal_path(path).exists():
+        say(f"warning: {path} is finished and was kept, whatever its settings were; add --force to make it again")
+        raise typer.Exit
+
+
+def pairs(values: list[str] | None, option: str, example: str) -> dict[str, str]:
+    """The values of a repeatable NAME=VALUE option."""
+    found: dict[str, str] = {}
+    for value in values or ():
+        name, _, setting = (part.strip() for part in value.partition("="))
+        if not name or not setting or name in found:
+            raise InputError(f"{option} {value!r}: expected each name once, with a value, as in {option} {example}")
+        found[name] = setting
+    return found
+
+
+def event_range(text: str | None) -> slice:
+    """The value of `--events`."""
+    if text is None:
+        return slice(None)
+    match = re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)
+    if not match or (match[2] and int(match[2]) <= int(match[1] or 0)):
+        raise InputError(f"--events {text!r}: expected START:STOP with START below STOP; 0:100 is the first hundred")
+    return slice(int(match[1] or 0), int(match[2]) if match[2] else None)

@@ -9,12 +9,15 @@ from typing import Annotated, Any
 
 import typer
 
+from lumigrad.cli import evaluate, reconstruct
 from lumigrad.cli.common import say
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 # Commands, in the order in which help lists them.
+app.command()(reconstruct.reconstruct)
+app.command()(evaluate.evaluate)
 
 
 def _print_version(wanted: bool) -> None:
@@ -86,4 +89,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's stop is handled as Ctrl-C is.
+    if not {"-h", "--help", "--version"} & set(sys.argv):
+        from lumigrad.cache import use_cache
+
+        use_cache()
     sys.exit(run())

@@ -1,0 +1,69 @@
+"""Fit a file of events into a fit table."""
+
+import json
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from lumigrad.batch.journal import digest
+from lumigrad.batch.pool import Lazy
+from lumigrad.batch.run import Batch
+from lumigrad.errors import InputWarning
+from lumigrad.io.event_file import EventFile
+from lumigrad.io.tables import check_suffix
+from lumigrad.io.track_tables import FIT_COLUMNS, Row, fit_rows, write_rows
+from lumigrad.sensors.hits import Hits
+from lumigrad.tracking.result import EventFit
+
+Fitter = Callable[[Hits], EventFit]
+_MOST_ERRORS_SHOWN = 5
+
+
+def fit_file(
+    events: EventFile, numbers: range, fitter: Fitter, output: str | Path, settings: Mapping[str, Any], batch: Batch
+) -> Counter[str]:
+    """Write the fits of events `numbers` to `output`, and return how many have each status.
+
+    `settings` describes the fitter, so that a run is never resumed with another.
+    """
+    check_suffix(output)
+    job = {"event file": digest(events.path), "range of events": f"{numbers.start}:{numbers.stop}", **settings}
+    statuses: Counter[str] = Counter()
+    dropped: Counter[str] = Counter()
+
+    def rows(records: Iterator[bytes]) -> Iterator[Row]:
+        for record in map(json.loads, records):
+            first = dict(zip(FIT_COLUMNS, record["rows"][0], strict=True))
+            statuses[first["status"]] += 1
+            dropped.update(hits=first["dropped_hits"], events=first["dropped_hits"] > 0)
+            if record["error"] and statuses["error"] <= _MOST_ERRORS_SHOWN:
+                _warn(f"{events.path}, event {first['event']}: the fit raised {record['error']}; its status is 'error'")
+            yield from record["rows"]
+
+    with batch.run(output, job, partial(_fit, fitter), numbers, lambda number: (number, events.hits(number))) as saved:
+        write_rows(output, FIT_COLUMNS, rows(iter(saved)))
+    if dropped["hits"]:
+        _warn(
+            f"{events.path}: {dropped['hits']} hits in {dropped['events']} events were left out, for a time or charge "
+            "that is not finite or a charge that is not positive; see the column dropped_hits"
+        )
+    return statuses
+
+
+def _fit(fitter: Fitter, item: tuple[int, Hits]) -> bytes:
+    number, hits = item
+    ready = fitter.get() if isinstance(fitter, Lazy) else fitter  # A failure to set up is no fault of the event.
+    try:
+        fit, cause = ready(hits), ""
+    except (MemoryError, OSError):  # Nor are these: the batch stops, and can be resumed.
+        raise
+    except Exception as error:
+        fit, cause = EventFit("error"), f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    return json.dumps({"rows": fit_rows(number, fit), "error": cause}).encode()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,0 +1,149 @@
+"""Results saved as they come, so that an interrupted batch can be finished.
+
+`OUTPUT.partial` holds a signature and then records, each with its length and checksum. The first describes the job;
+record N after it is the result of item N. A record that was cut off is dropped, and its item done again.
+"""
+
+import errno
+import hashlib
+import json
+import os
+import struct
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+from lumigrad.errors import InputError
+from lumigrad.version import __version__
+
+Progress = Callable[[int, int], None]
+
+_SIGNATURE = b"lumigrad journal 1: an unfinished run; finish it with --resume\n\0"
+_FRAME = struct.Struct("<QI")
+_SYNC_INTERVAL_S = 5.0
+
+
+def journal_path(output: str | Path) -> Path:
+    return Path(f"{output}.partial")
+
+
+def digest(path: str | Path) -> str:
+    """Stands for an input file in a job's description: it may be moved or copied, but not changed."""
+    with open(path, "rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+class Journal:
+    """The results so far, as bytes, in order."""
+
+    def __init__(self, file: IO[bytes], count: int) -> None:
+        self._file, self._count, self._synced = file, count, time.monotonic()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[bytes]:
+        with open(self._file.name, "rb") as file:
+            for place, record in enumerate(islice(_records(file), 1, None), 1):
+                yield record
+                if place == self._count:
+                    return
+        if self._count:
+            raise OSError(f"{self._file.name} was damaged while in use")
+
+    def append(self, record: bytes) -> None:
+        _write(self._file, _framed(record))
+        self._count += 1
+        if time.monotonic() - self._synced > _SYNC_INTERVAL_S:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+
+@contextmanager
+def journal(output: str | Path, job: Mapping[str, Any], resume: bool = False, force: bool = False) -> Iterator[Journal]:
+    """The journal of `output`. Write the output inside the block: the journal is deleted when the block succeeds.
+
+    `job` names, in JSON's types, everything that the results depend on. Earlier results are kept with `resume`,
+    dropped with `force`, and otherwise protected.
+    """
+    path = journal_path(output)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    description = json.dumps({"lumigrad version": __version__, **job}).encode()
+    with path.open("ab", buffering=0) as file:
+        _lock(file)
+        count, end = (0, 0) if force and not resume else _earlier(path, description, resume)
+        saved = Journal(file, count)
+        try:
+            file.truncate(end)
+            if not end:
+                _write(file, _SIGNATURE + _framed(description))
+            yield saved
+        except BaseException as error:
+            if len(saved):
+                error.add_note(f"{len(saved)} results are saved in {path}: repeat the command with --resume to finish")
+            else:
+                path.unlink(missing_ok=True)
+            raise
+        path.unlink(missing_ok=True)
+
+
+def _earlier(path: Path, description: bytes, resume: bool) -> tuple[int, int]:
+    """How many sound results an earlier run left, and where they end."""
+    count = end = 0
+    with path.open("rb") as file:
+        if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
+            raise InputError(f"{path}: this is not a journal of this lumigrad; move it, or add --force to replace it")
+        records = _records(file)
+        before = next(records, b"{}")
+        for _ in records:
+            count, end = count + 1, file.tell()
+    if count and not resume:
+        raise InputError(f"{path}: an unfinished run left {count} results; add --resume to finish it, or --force")
+    old, new = json.loads(before), json.loads(description)
+    for key in {**new, **old} if count else ():
+        if json.dumps(old.get(key)) != json.dumps(new.get(key)):
+            raise InputError(
+                f"{path}: cannot resume, as the {key} was {old.get(key)!r} and is now {new.get(key)!r}; "
+                "repeat the first command, or start again with --force and without --resume"
+            )
+    return count, end
+
+
+def _framed(record: bytes) -> bytes:
+    return _FRAME.pack(len(record), _checksum(record)) + record
+
+
+def _checksum(record: bytes) -> int:
+    return zlib.crc32(record, 1)  # Not 0, or the zeros that a crash can leave would pass as empty records.
+
+
+def _records(file: IO[bytes]) -> Iterator[bytes]:
+    size = os.fstat(file.fileno()).st_size
+    file.seek(len(_SIGNATURE))
+    while len(frame := file.read(_FRAME.size)) == _FRAME.size:
+        length, checksum = _FRAME.unpack(frame)
+        if length > size - file.tell() or _checksum(record := file.read(length)) != checksum:
+            return
+        yield record
+
+
+def _write(file: IO[bytes], data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        rest = rest[file.write(rest) :]
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Keep a second run out. The lock dies with its process; a system that has no locks goes without."""
+    with suppress(ImportError):
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise InputError(f"{file.name}: another run is writing it; wait, or choose another output") from None

@@ -1,0 +1,44 @@
+"""A resumable batch: the ordered map and the journal together."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lumigrad.batch.journal import Journal, Progress, journal
+from lumigrad.batch.pool import pool
+
+
+@dataclass(frozen=True)
+class Batch:
+    """How to run. Nothing here changes a result, so all of it may differ when a run is resumed."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    threads: int = 1
+    resume: bool = False
+    force: bool = False
+    progress: Progress = lambda done, total: None
+
+    @contextmanager
+    def run(
+        self,
+        output: str | Path,
+        job: Mapping[str, Any],
+        function: Callable[[Any], bytes],
+        numbers: Sequence[int],
+        load: Callable[[int], Any] = int,
+    ) -> Iterator[Journal]:
+        """Yield `function(load(number))` for all `numbers`, from which the block writes `output`.
+
+        `load` runs here and `function` on the workers, which therefore need no access to the input files.
+        """
+        with journal(output, job, self.resume, self.force) as saved:
+            if rest := numbers[len(saved) :]:
+                with pool(self.workers, self.scheduler, self.threads) as map_:
+                    self.progress(len(saved), len(numbers))
+                    for record in map_(function, map(load, rest)):
+                        saved.append(record)
+                        self.progress(len(saved), len(numbers))
+            yield saved

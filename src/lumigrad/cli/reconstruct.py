@@ -1,0 +1,74 @@
+"""`lumigrad reconstruct`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lumigrad.cli import common
+from lumigrad.errors import InputError
+
+
+def reconstruct(
+    path: Annotated[Path, typer.Argument(metavar="EVENTS", help="Our HDF5, WatChMaL's, or a hits table.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The fit table: .csv or .parquet.")],
+    detector_name: common.OptionalDetectorName = None,
+    particle: Annotated[str, typer.Option(metavar="auto|mu|e|gamma", help="auto chooses by likelihood.")] = "auto",
+    tracks: Annotated[str, typer.Option(metavar="N|auto", help="How many tracks leave the vertex.")] = "1",
+    method: Annotated[
+        str, typer.Option(metavar="quadrature|rays", help="rays is far slower, for media with little direct light.")
+    ] = "quadrature",
+    model: Annotated[
+        str, typer.Option(metavar="fluctuating|plain", help="plain fits the average track, which does not bend.")
+    ] = "fluctuating",
+    emitter: common.Emitters = None,
+    seed: common.Seed = 0,
+    event_range: common.EventRange = None,
+    column: common.Columns = None,
+    unit: common.Units = None,
+    tree: common.Tree = None,
+    workers: common.Workers = None,
+    scheduler: common.Scheduler = None,
+    resume: common.Resume = False,
+    force: common.Force = False,
+) -> None:
+    """Fit tracks to the hits of each event."""
+    common.check_batch_output(output, force, resume, path, detector_name)
+    if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
+        raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
+    wanted = common.event_range(event_range)
+    emitters = common.pairs(emitter, "--emitter", "mu=muon.h5")
+    columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
+
+    from lumigrad.batch.fits import fit_file
+    from lumigrad.batch.journal import digest
+    from lumigrad.batch.pool import Lazy, usable_cores
+    from lumigrad.batch.run import Batch
+    from lumigrad.io.detector_file import load_detector
+    from lumigrad.io.detector_store import fingerprint
+    from lumigrad.io.events import read_events
+    from lumigrad.io.tables import check_suffix
+    from lumigrad.tracking.reconstruct import Reconstructor
+
+    check_suffix(output)
+    with read_events(path, columns=columns, units=units, tree=tree) as events:
+        numbers = events.select(wanted)
+        detector = load_detector(detector_name) if detector_name else events.detector
+        if detector is None:
+            raise InputError(f"{path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file")
+        count = tracks if tracks == "auto" else int(tracks)
+        settings = {"particle": particle, "tracks": count, "method": method, "model": model, "seed": seed}
+        fitter = Lazy(Reconstructor, detector, emitters=emitters or None, **settings)
+        fitter.get()  # Bad settings are refused here and now, not on a worker.
+        events.check(detector, numbers)
+        job = {
+            **settings,
+            "detector": fingerprint(detector),
+            "choice of emitters": {kind: digest(e) if Path(e).is_file() else e for kind, e in sorted(emitters.items())},
+            "choice of columns, units and tree": [sorted(columns.items()), sorted(units.items()), tree],
+        }
+        with common.progress_bar("fitting") as progress:
+            batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)
+            statuses = fit_file(events, numbers, fitter, output, job, batch)
+    tally = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
+    common.say(f"wrote {output}: {len(numbers)} events ({tally or 'the input has none'})")

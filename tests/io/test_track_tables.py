@@ -1,0 +1,65 @@
+import csv
+
+import pytest
+
+from lumigrad.emission.particle import Particle
+from lumigrad.errors import InputError
+from lumigrad.io.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
+from lumigrad.tracking.result import EventFit, TrackFit
+
+MUON = Particle("mu", 1000 / 3, (1.0, 2.0, 3.0), (0.6, 0.0, 0.8), 8_330_867_200.0123)
+GAMMA = Particle("gamma", 50.0, (1.0, 2.0, 3.5), (0.0, 1.0, 0.0), -1.0)
+TRACKS = (TrackFit(MUON, 4.0, (0.1, 0.2, 0.3), 0.5, 0.6, False), TrackFit(GAMMA, 5.0, (0.4, 0.5, 0.6), 0.7, 0.8))
+FITS = {3: EventFit("few_hits", dropped_hits=2), 4: EventFit("ok", TRACKS, 1.5, 135.0, -7.0, 1.1, False, 1)}
+HEADER = "event,particle,energy_mev,x_m,y_m,z_m,dir_x,dir_y,dir_z\n"
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+def test_every_field_comes_back_exactly(tmp_path, name):
+    write_fits(tmp_path / name, FITS.items())
+    assert repr(read_fits(tmp_path / name)) == repr(FITS)
+    write_truth(tmp_path / name, [(0, ()), (1, (MUON, GAMMA))])
+    assert read_truth(tmp_path / name) == {1: (MUON, GAMMA)}
+    write_fits(tmp_path / name, [])
+    assert read_fits(tmp_path / name) == {}
+
+
+def test_the_csv_is_plain_and_a_failed_fit_is_empty(tmp_path):
+    write_fits(tmp_path / "a.csv", FITS.items())
+    with open(tmp_path / "a.csv") as file:
+        failed, first, second = csv.DictReader(file)
+    assert {failed[name] for name, kind in FIT_COLUMNS.items() if kind == "float64"} == {""}
+    expected = {"event": "4", "track": "0", "y_err_m": "0.2", "dir_err_deg": "0.5", "t0_err_ns": "0.6", "nll": "1.5"}
+    assert first.items() >= expected.items() and second["track"] == second["format_version"] == "1"
+
+
+def test_truth_in_other_units_and_spellings(tmp_path):
+    (tmp_path / "a.csv").write_text(HEADER.replace("_mev", " [GeV]").replace("_m", "_cm") + "5,Mu-,1.5,100,0,0,0,0,2\n")
+    ((muon,),) = read_truth(tmp_path / "a.csv").values()
+    assert (muon.kind, muon.energy_mev, muon.position_m) == ("mu", 1500, (1, 0, 0))
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("0,kaon,1,0,0,0,0,0,1", "'kaon' is not one of mu, e"),
+        ("0,mu,0,0,0,0,0,0,1", "is not positive"),
+        ("0,mu,1,,0,0,0,0,1", "column 'x_m'"),
+        ("0,mu,1,0,0,0,0,0,0", "direction of length 0"),
+        ("0,mu,1,0,0,0,0,0,1\n0,mu,1,0,0,0,0,0,1", "line 3.*appears twice"),
+    ],
+)
+@pytest.mark.parametrize("read", [read_truth, read_fits])
+def test_bad_rows_are_refused(tmp_path, read, rows, message):
+    (tmp_path / "a.csv").write_text(HEADER + rows)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "a.csv")
+
+
+def test_fits_are_not_taken_for_truth_nor_a_newer_format_for_this_one(tmp_path):
+    write_fits(tmp_path / "a.csv", FITS.items())
+    with pytest.raises(InputError, match="this is a fit table"):
+        read_truth(tmp_path / "a.csv")
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",1\n", ",2\n"))
+    with pytest.raises(InputError, match="newer format"):
+        read_fits(tmp_path / "a.csv")
