@@ -4,9 +4,12 @@ import importlib.util
 import io
 import json
 import os
+import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import weakref
 from pathlib import Path
 from typing import Self
 
@@ -53,18 +56,19 @@ class Geant4:
         if not hasattr(os, "fork"):
             raise InputError("lumigrad runs Geant4 only on Linux and macOS; on Windows, use WSL")
         data = real_data()
-        self._scratch = tempfile.TemporaryDirectory(prefix="lumigrad-geant4-")
-        self._log = Path(self._scratch.name, "log")
+        scratch = tempfile.mkdtemp(prefix="lumigrad-geant4-")
+        self._log = Path(scratch, "log")
         script = Path(__file__).with_name("worker.py")
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", str(script), str(data or self._scratch.name), "real" if data else "own"],
+                [sys.executable, "-P", str(script), str(data or scratch), "real" if data else "own"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # A process that forks should have one thread.
                 start_new_session=True,
             )
+        self._finalizer = weakref.finalize(self, _stop, self._process, scratch)
         version = int(np.load(self._answer()))
         sets = f"the data sets in {data}" if data else "data files computed by lumigrad"
         self.description = f"Geant4 {version // 100}.{version // 10 % 10}.{version % 10} with {sets}"
@@ -100,16 +104,20 @@ class Geant4:
         raise RuntimeError("Geant4 stopped: " + " | ".join(lines[-8:]))
 
     def close(self) -> None:
-        if self._process.poll() is None:
-            os.killpg(self._process.pid, 9)  # The worker, and its fork if one is at work.
-        self._process.communicate()
-        self._scratch.cleanup()
+        self._finalizer()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _stop(process: subprocess.Popen[bytes], scratch: str) -> None:
+    if process.poll() is None:
+        os.killpg(process.pid, signal.SIGKILL)  # The worker, and its fork if one is at work.
+    process.communicate()
+    shutil.rmtree(scratch, ignore_errors=True)
 
 
 def split(counts: np.ndarray, rows: np.ndarray) -> list[Steps]:

@@ -1,0 +1,43 @@
+"""A handful of Geant4 tracks that ship with the package, for where Geant4 is not installed."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lumigrad.emission.emitter import DATA
+from lumigrad.emission.source import Photons
+from lumigrad.files import atomic
+from lumigrad.geant4.session import Geant4, split, track_seed
+from lumigrad.geant4.steps import Steps
+
+_SHOTS = (("mu", 1000.0), ("e", 1000.0), ("mu", 800.0), ("e", 800.0), ("mu", 1200.0))
+
+
+class Recorded(NamedTuple):
+    """What one particle did, fired from the origin along +z at time 0."""
+
+    kind: str
+    energy_mev: float
+    track: Steps | Photons
+
+
+def bundled_tracks() -> list[Recorded]:
+    """Three muons and two electrons of about 1 GeV, with every step."""
+    with np.load(DATA / "tracks.npz") as saved:
+        tracks = zip(
+            saved["kind"].tolist(), saved["energy_mev"].tolist(), split(saved["counts"], saved["rows"]), strict=True
+        )
+        return [Recorded(*track) for track in tracks]
+
+
+def write_bundled_tracks(path: str | Path) -> None:
+    with Geant4() as geant4:
+        fired = [geant4.fire_rows(*shot, seed=track_seed(number), events=1) for number, shot in enumerate(_SHOTS)]
+    counts, rows = (np.concatenate(parts) for parts in zip(*fired, strict=True))
+    kinds, energies = zip(*_SHOTS, strict=True)
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        rows = np.asfortranarray(rows)  # Columns compress better than rows.
+        np.savez_compressed(
+            file, kind=kinds, energy_mev=energies, counts=counts, rows=rows, made_from=geant4.description
+        )

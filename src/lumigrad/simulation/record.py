@@ -1,0 +1,70 @@
+"""From placed tracks to the hits of one event."""
+
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.spatial.transform import Rotation
+
+from lumigrad.detector.model import Detector
+from lumigrad.emission.particle import Particle
+from lumigrad.emission.source import Photons
+from lumigrad.geant4.light import Light
+from lumigrad.geant4.steps import Steps
+from lumigrad.sensors.digitise import digitise
+from lumigrad.sensors.hits import Hits
+from lumigrad.simulation.tracks import Track
+from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
+
+_STEP_MARGIN_M = 0.01
+"""Longer than any step: one that starts this far outside the tank makes no light in it."""
+
+
+class Recorder:
+    """A detector, ready to take events. Only the share of the photons that could be detected is ever made."""
+
+    def __init__(self, detector: Detector) -> None:
+        self.detector = detector
+        self._light, self._share = Light(detector.medium), detection_ceiling(detector)
+
+    def hits(self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator) -> Hits:
+        """Move each track to its particle, rolled at random about its direction, and follow its light.
+
+        Photons that are born outside the tank are lost.
+        """
+        rows, times = [np.zeros(0, np.int64)], [np.zeros(0)]
+        for particle, track in tracks:
+            turn = _turn_to(particle.direction, rng.uniform(0, 2 * np.pi))
+            for born in self._photons(particle, track, turn, rng):
+                position_m = born.position_m @ turn + particle.position_m
+                photons = Photons(position_m, born.direction @ turn, born.time_ns, born.wavelength_nm)
+                arrivals = detect(self.detector, photons, _key(rng), self._share)
+                rows.append(arrivals.row)
+                times.append(arrivals.time_ns + particle.t0_ns)
+        row, charge_pe, time_ns = digitise(self.detector.sensors, np.concatenate(rows), np.concatenate(times), rng)
+        return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns)
+
+    def _photons(
+        self, particle: Particle, track: Track, turn: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Photons]:
+        if isinstance(track, Steps):
+            start_m = self.detector.frame.point_to_tank(track.start_m @ turn + particle.position_m)
+            inside = np.flatnonzero(self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M)
+            yield from self._light.batches(track[inside], rng, self._share)
+        elif isinstance(track, Photons):
+            kept = rng.random(len(track)) < self._share
+            yield Photons(*(column[kept] for column in vars(track).values()))
+        else:
+            for source in track:
+                yield from photon_batches(source, self.detector.medium, _key(rng), self._share)
+
+
+def _turn_to(direction: tuple[float, float, float], roll_rad: float) -> np.ndarray:
+    """The rotation, for row vectors, that takes +z to a direction."""
+    x, y, z = direction
+    return Rotation.from_euler("ZYZ", [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), roll_rad]).as_matrix().T
+
+
+def _key(rng: np.random.Generator) -> Array:
+    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")

@@ -1,0 +1,164 @@
+"""Series of events. Event k depends on the seed and on k, and on nothing that was simulated before it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lumigrad.detector.model import Detector
+from lumigrad.emission.particle import Particle
+from lumigrad.emission.source import Photons
+from lumigrad.errors import InputError
+from lumigrad.geant4.bundled import Recorded, bundled_tracks
+from lumigrad.geant4.session import require_particle, track_seed
+from lumigrad.geometry.frame import Triple
+from lumigrad.simulation.event import Event
+from lumigrad.simulation.gun import Gun, Shot
+from lumigrad.simulation.record import Recorder
+from lumigrad.simulation.tracks import Track, Tracks, choose_tracks
+
+__all__ = ["Gun", "Shot", "Simulation", "replay", "replay_bundled", "replay_photons", "simulate"]
+
+_GUN, _TRACK, _LIGHT = range(3)
+"""Each event's independent streams of random numbers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Iterate over it for its events, which are made as they are asked for."""
+
+    recorder: Recorder
+    numbers: range
+    seed: int
+    description: str
+    """Where the tracks come from, for the output file."""
+    tracks: Callable[[int], list[tuple[Particle, Track]]]
+    close: Callable[[], None] = lambda: None
+    """Stops Geant4, as finishing an iteration does. A later event starts it again."""
+
+    def event(self, number: int) -> Event:
+        tracks = self.tracks(number)
+        hits = self.recorder.hits(tracks, _stream(self.seed, number, _LIGHT))
+        return Event(number, hits, tuple(particle for particle, _ in tracks))
+
+    def __iter__(self) -> Iterator[Event]:
+        try:
+            yield from map(self.event, self.numbers)
+        finally:
+            self.close()
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+
+def simulate(
+    detector: Detector,
+    particles: Gun | Particle | Sequence[Particle],
+    events: int | range = 1,
+    seed: int = 0,
+    tracks: str | Tracks = "auto",
+) -> Simulation:
+    """Events of a gun, or of the same particles every time. All input is checked before this returns.
+
+    `tracks` is `auto`, `geant4`, `emitter`, or an object such as `Geant4Tracks(keep=True)`. A seed gives the same
+    energies, directions and tracks in any detector.
+    """
+    numbers = _numbers(events, seed)
+    if isinstance(particles, Gun):
+        guns = [particles]
+    else:
+        guns = [_gun_of(particle) for particle in ([particles] if isinstance(particles, Particle) else particles)]
+    for gun in guns:
+        _require_vertex(detector, gun)
+    shots = [shot for gun in guns for shot in gun.shots]
+    if isinstance(tracks, str):
+        for shot in shots:
+            require_particle(shot.kind)
+    maker = choose_tracks(tracks) if isinstance(tracks, str) else tracks
+    for shot in shots:
+        for energy_mev in shot.range_mev:
+            maker.require(shot.kind, energy_mev, detector.medium)
+
+    def fire(number: int) -> list[tuple[Particle, Track]]:
+        rng = _stream(seed, number, _GUN)
+        truth = [particle for gun in guns for particle in gun.draw(detector, rng)]
+        seeds = (track_seed(seed, number, _TRACK, place) for place in range(len(truth)))
+        return [(one, maker.track(one.kind, one.energy_mev, next(seeds), detector.medium)) for one in truth]
+
+    simulation = Simulation(Recorder(detector), numbers, seed, maker.description, fire)
+    return replace(simulation, close=maker.close) if isinstance(tracks, str) else simulation
+
+
+def replay(
+    detector: Detector,
+    recorded: Callable[[int], Recorded],
+    events: int | range,
+    seed: int = 0,
+    description: str = "recorded tracks",
+    direction: Triple | None = None,
+    **aim: Any,
+) -> Simulation:
+    """Event k is the track `recorded(k)`, placed as by a `Gun` with the settings `aim`, such as `position_m`."""
+    numbers, gun = _numbers(events, seed), Gun.single("mu", 1.0, direction, **aim)
+    _require_vertex(detector, gun)
+
+    def place(number: int) -> list[tuple[Particle, Track]]:
+        kind, energy_mev, track = recorded(number)
+        loaded = replace(gun, shots=(Shot(kind, energy_mev, direction),))
+        return [(loaded.draw(detector, _stream(seed, number, _GUN))[0], track)]
+
+    return Simulation(Recorder(detector), numbers, seed, description, place)
+
+
+def replay_bundled(detector: Detector, events: int | range = 5, seed: int = 0, **aim: Any) -> Simulation:
+    """The bundled Geant4 tracks in turn, each time in a new place."""
+    tracks = bundled_tracks()
+    return replay(detector, lambda number: tracks[number % len(tracks)], events, seed, "bundled Geant4 tracks", **aim)
+
+
+def replay_photons(
+    detector: Detector,
+    photons: Any,
+    kind: str,
+    energy_mev: Sequence[float] | np.ndarray,
+    events: int | range | None = None,
+    seed: int = 0,
+    **aim: Any,
+) -> Simulation:
+    """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin along +z."""
+    numbers = _numbers(len(photons) if events is None else events, seed)
+    if max(numbers) >= min(len(photons), len(energy_mev)):
+        raise InputError(f"event {max(numbers)} is beyond the {len(photons)} events of photons given; ask for fewer")
+
+    def recorded(number: int) -> Recorded:
+        born: Photons = photons[number]
+        return Recorded(kind, float(energy_mev[number]), born)
+
+    return replay(detector, recorded, numbers, seed, "photons given at birth", **aim)
+
+
+def _gun_of(particle: Particle) -> Gun:
+    t0_ns = None if math.isnan(particle.t0_ns) else particle.t0_ns
+    return Gun.single(
+        particle.kind, particle.energy_mev, particle.direction, position_m=particle.position_m, t0_ns=t0_ns
+    )
+
+
+def _require_vertex(detector: Detector, gun: Gun) -> None:
+    if gun.position_m is not None:
+        detector.require_inside(gun.position_m, "the vertex")
+
+
+def _numbers(events: int | range, seed: int) -> range:
+    numbers = events if isinstance(events, range) else range(events)
+    if not numbers or min(numbers[0], numbers[-1]) < 0:
+        raise InputError(f"cannot simulate events {events}; ask for at least one, counted from 0")
+    if not 0 <= seed < 2**32:
+        raise InputError(f"seed {seed}: give a whole number from 0 to {2**32 - 1}")
+    return numbers
+
+
+def _stream(seed: int, number: int, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([seed, number, purpose])
