@@ -37,6 +37,11 @@ def digest(path: str | Path) -> str:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
+def digests(choices: Mapping[str, str]) -> dict[str, str]:
+    """The same for settings whose values are either names or files."""
+    return {key: digest(value) if os.path.isfile(value) else value for key, value in sorted(choices.items())}
+
+
 class Journal:
     """The results so far, as bytes, in order."""
 

@@ -50,6 +50,10 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
 def check_output(path: Path, force: bool, *inputs: str | Path | None, folder: bool = False) -> None:
     """Before the work: refuse an output that exists (unless forced), is one of `inputs`, or cannot be written.
 
@@ -106,7 +110,7 @@ def check_batch_output(path: Path, force: bool, resume: bool, *inputs: str | Pat
 
     check_output(path, force or resume, *inputs)
     if resume and not force and path.exists() and not journal_path(path).exists():
-        say(f"warning: {path} is finished and was kept, whatever its settings were; add --force to make it again")
+        warn(f"{path} is finished and was kept, whatever its settings were; add --force to make it again")
         raise typer.Exit
 
 

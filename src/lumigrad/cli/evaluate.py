@@ -3,14 +3,13 @@
 import dataclasses
 import json
 import math
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lumigrad.cli.common import EventRange, Json, event_range
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.cli.common import EventRange, Json, event_range, warn
+from lumigrad.errors import InputError
 
 if TYPE_CHECKING:
     from lumigrad.studies.resolution import Resolution
@@ -42,9 +41,9 @@ def evaluate(
     if not true:
         raise InputError(f"{truth}: found no true particle of a known kind for these events; give a truth table")
     if unfitted := true.keys() - fitted.keys():
-        _warn(f"{fits} lacks {len(unfitted)} of the {len(true)} true events, which count as failed; see --events")
+        warn(f"{fits} lacks {len(unfitted)} of the {len(true)} true events, which count as failed; see --events")
     if untrue := fitted.keys() - true.keys():
-        _warn(f"{truth} has no truth for {len(untrue)} of the {len(fitted)} fitted events, which are left out")
+        warn(f"{truth} has no truth for {len(untrue)} of the {len(fitted)} fitted events, which are left out")
     result = resolution.evaluate(fitted, true)
     print(json.dumps(_plain(dataclasses.asdict(result)), indent=2) if as_json else summary(result))
 
@@ -68,7 +67,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(map(_plain, value))
     return value if math.isfinite(value) else None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)

@@ -9,13 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
-from lumigrad.cli import evaluate, reconstruct
+from lumigrad.cli import evaluate, reconstruct, simulate
 from lumigrad.cli.common import say
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 # Commands, in the order in which help lists them.
+app.command()(simulate.simulate)
 app.command()(reconstruct.reconstruct)
 app.command()(evaluate.evaluate)
 

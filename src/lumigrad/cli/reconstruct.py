@@ -41,7 +41,7 @@ def reconstruct(
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.batch.fits import fit_file
-    from lumigrad.batch.journal import digest
+    from lumigrad.batch.journal import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
     from lumigrad.io.detector_file import load_detector
@@ -64,7 +64,7 @@ def reconstruct(
         job = {
             **settings,
             "detector": fingerprint(detector),
-            "choice of emitters": {kind: digest(e) if Path(e).is_file() else e for kind, e in sorted(emitters.items())},
+            "choice of emitters": digests(emitters),
             "choice of columns, units and tree": [sorted(columns.items()), sorted(units.items()), tree],
         }
         with common.progress_bar("fitting") as progress:
