@@ -12,6 +12,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.detector.overrides import override
 from lumigrad.detector.settings import Settings
 from lumigrad.errors import InputError
+from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.sensors.tubes import bulb_response
@@ -29,10 +30,10 @@ def settings_of(detector: Detector) -> Settings:
     if not np.ptp(radius_m):
         geometry["sensor_radius_m"] = radius_m[0]
     measured = Measured(
-        frame.point_to_user(_short(detector.geometry.centre.rows())).round(9) + 0.0,
+        frame.point_to_user(_rows(detector.geometry.centre)).round(9) + 0.0,
         detector.numbering.numbers,
         radius_m,
-        facing=frame.direction_to_user(_short(detector.geometry.facing.rows())).round(15) + 0.0,
+        facing=frame.direction_to_user(_rows(detector.geometry.facing)).round(15) + 0.0,
         ignored=detector.numbering.ignored,
     )
     sections = {"geometry": geometry, "medium": _medium(detector.medium), "wall": _plain(detector.wall)}
@@ -103,6 +104,10 @@ def _same(exact: np.ndarray, stored: np.ndarray) -> bool:
 def _short(values: Any) -> np.ndarray:
     """As doubles with no more digits than the values need: 0.05 rather than 0.05000000074505806."""
     return np.asarray(values).astype(str).astype(float)
+
+
+def _rows(vectors: Vec) -> np.ndarray:
+    return _short(np.column_stack([vectors.x, vectors.y, vectors.z]))
 
 
 def _plain(module: Any) -> dict[str, Any]:

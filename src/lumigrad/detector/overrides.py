@@ -156,4 +156,4 @@ def _misplaced(name: str) -> InputError:
     homes = [f"[{section}]" for section, values in Settings() if name in type(values).model_fields]
     if homes and name != "base":
         return InputError(f"{name} is outside any section; put it under {' or '.join(homes)}")
-    return unknown("section", name, Settings.model_fields)
+    return unknown("key or section", name, ["base", "version", *Settings.model_fields])

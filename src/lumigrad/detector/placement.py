@@ -137,7 +137,7 @@ def _checked(placed: Placement) -> Placement:
     hidden = placed.tank.depth_m(placed.position_m) <= -placed.radius_m
     if hidden.any():
         raise InputError(
-            f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape} ({hidden.sum():,} in all); "
+            f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape}; "
             "enlarge it, or leave its size out to have it derived from the sensors"
         )
     if placed.facing is None and placed.tank.shape == "strings":

@@ -11,6 +11,8 @@ from lumigrad.errors import unknown
 from lumigrad.optics import media
 from lumigrad.sensors.tubes import r3600_efficiency
 
+_WHOLE_RANGE_NM = np.arange(200.0, 801.0)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -39,6 +41,10 @@ class Quantity:
     def parse(self, given: Any) -> Spectral:
         """Check what a user wrote. A table of factors must have been given its base, by `scaled`."""
         if isinstance(given, Table):
+            if given.on is not None and not self.is_length:
+                values = self.evaluate(given, _WHOLE_RANGE_NM)
+                self._allowed(values.min())
+                self._allowed(values.max())
             return given
         if isinstance(given, str):
             if given not in self.models:
@@ -63,7 +69,7 @@ class Quantity:
         return np.where((nm < knots_nm[0]) | (nm > knots_nm[-1]), 0.0, curve) if self.dark_outside else curve
 
     def peak(self, spectrum: Spectral) -> float:
-        return float(self.evaluate(spectrum, np.arange(200.0, 801.0)).max())
+        return float(self.evaluate(spectrum, _WHOLE_RANGE_NM).max())
 
     def _allowed(self, value: float) -> float:
         if not self.low <= value <= self.high:
@@ -118,14 +124,14 @@ def _of_media(field: str) -> dict[str, media.Curve]:
     return {name: getattr(material, field) for name, material in media.MEDIA.items()}
 
 
+def _group_index_of(index: media.Curve) -> media.Curve:
+    return lambda nm: media.group_index(nm, index(nm))
+
+
 RAYLEIGH = Quantity(_of_media("rayleigh_per_m"), 1e-6, np.inf, is_length=True)
 MIE = Quantity(_of_media("mie_per_m"), 1e-6, np.inf, is_length=True)
 ABSORPTION = Quantity(_of_media("absorption_per_m"), 1e-6, np.inf, is_length=True)
 INDEX = Quantity(_of_media("index") | {"photonsim": media.photonsim_index}, 1.0, 10.0)
-GROUP_INDEX = Quantity(
-    {name: lambda nm, index=index: media.group_index(nm, index(nm)) for name, index in _of_media("index").items()},  # type: ignore[misc]
-    1.0,
-    10.0,
-)
+GROUP_INDEX = Quantity({name: _group_index_of(index) for name, index in _of_media("index").items()}, 1.0, 10.0)
 EFFICIENCY = Quantity({"r3600": r3600_efficiency}, 0.0, 1.0, dark_outside=True)
 EMISSION = Quantity({"wbls": media.wbls_emission}, 0.0, 1e30, dark_outside=True)

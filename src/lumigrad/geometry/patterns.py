@@ -68,8 +68,8 @@ def on_strings(strings: int, string_spacing_m: float, modules: int, module_spaci
     steps = np.arange(-int(np.sqrt(strings)) - 1, int(np.sqrt(strings)) + 2)
     i, j = (grid.ravel() for grid in np.meshgrid(steps, steps))
     x, y = i + j / 2, j * np.sqrt(3) / 2
-    # Opposite points come in pairs, which keeps an unfinished outer ring balanced.
-    nearest = np.lexsort((np.round(np.arctan2(y, x) / np.pi, 9) % 1, i * i + i * j + j * j))[:strings]
+    # Measuring from just beside the middle breaks ties, so that an unfinished ring grows in one piece.
+    nearest = np.argsort(np.hypot(x - 0.02, y - 0.011), kind="stable")[:strings]
     feet_m = string_spacing_m * np.stack([x[nearest], y[nearest]], axis=1)
     heights_m = module_spacing_m * (np.arange(modules) - (modules - 1) / 2)
     return np.column_stack([np.repeat(feet_m - feet_m.mean(axis=0), modules, axis=0), np.tile(heights_m, strings)])

@@ -32,15 +32,17 @@ BASES = limits.Limit(16, "files that are each other's base", "merge some of them
 
 _TOML_LINE = re.compile(r"""\s*(\[+\s*["']?[A-Za-z][\w.\s"'-]*\]+\s*(#|$)|["']?[A-Za-z][\w."'-]*\s*=)""")
 
+_ROW_OF_NUMBERS = re.compile(r"""[\s"]*[-+.]*\d[^=]*""")
+
 
 class _SensorFiles(BaseModel):
     model_config = ConfigDict(extra="allow")
 
-    file: StrictStr | None = None
+    file: Path | None = None
     unit: StrictStr | None = None
     columns: dict[str, StrictStr | StrictInt] | None = None
     table: StrictStr | None = None
-    per_sensor: StrictStr | None = None
+    per_sensor: Path | None = None
 
 
 class _Document(BaseModel):
@@ -134,12 +136,11 @@ def _is_toml(path: Path) -> bool:
     top = [line[:1000] for line in islice(lines, 20)]
     if not top:
         raise InputError(f"{path}: the file is empty; give a preset, a detector TOML or a sensor file")
-    # A table's title can look like a key, so rows of numbers outweigh it unless the file's name says otherwise.
-    numeric = any(re.fullmatch(r"[-+.\deE,;\s\"]*\d\"?\s*", line) for line in top) and "[" not in "".join(top)
-    named = path.suffix.lower() == ".toml"
-    if named:
-        return any(map(_TOML_LINE.match, top)) or not numeric
-    return bool(_TOML_LINE.match(top[0])) and not numeric and not top[0].lower().startswith("sep=")
+    has_rows = any(map(_ROW_OF_NUMBERS.fullmatch, top))
+    if path.suffix.lower() == ".toml":
+        return any(map(_TOML_LINE.match, top)) or not has_rows
+    # A table's title can look like a key, but a TOML has rows of numbers only between brackets.
+    return bool(_TOML_LINE.match(top[0])) and (not has_rows or any(re.search(r"=\s*\[", line) for line in top))
 
 
 def _with_files(document: _Document, folder: Path, prefix: str) -> dict[str, Any]:
@@ -173,7 +174,7 @@ def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict
     resolved = dict(section)
     for key, value in section.items():
         if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "file" in value:
-            if len(value) > 1 or not isinstance(value["file"], str):
+            if len(value) > 1 or not isinstance(value["file"], str | Path):
                 raise InputError(f'{prefix}{key}: found {shown(value)}; write just {{file = "name.csv"}}')
             resolved[key] = read_spectrum(_beside(folder, value["file"], f"{prefix}{key}"), key)
         elif key in ("medium", "sensors", "scintillator", "calibration") and isinstance(value, Mapping):
@@ -181,7 +182,7 @@ def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict
     return resolved
 
 
-def _beside(folder: Path, name: str, place: str) -> Path:
-    if not name.isprintable() or len(name) > 4000:
-        raise InputError(f"{place + ': ' if place else ''}{shown(name)} is no file name; write paths with /")
+def _beside(folder: Path, name: str | Path, place: str) -> Path:
+    if not str(name).isprintable() or len(str(name)) > 4000:
+        raise InputError(f"{place + ': ' if place else ''}{shown(str(name))} is no file name; write paths with /")
     return folder / name

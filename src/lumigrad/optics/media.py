@@ -106,7 +106,7 @@ MEDIA = {
         rayleigh_per_m=np.zeros_like,
         mie_per_m=lambda nm: _sea_rate(nm, 122, 265) / (1 - 0.8),
         absorption_per_m=lambda nm: np.maximum(_sea_rate(nm, 26, 60), water_absorption(nm)),
-        index=lambda nm: _index_through(nm, 473, 1.35, steepness=1.17),  # which gives 1.36 at 375 nm
+        index=lambda nm: _index_through(nm, 473, 1.35, steepness=1.25),  # which gives 1.36 at 375 nm
         mie_asymmetry=0.8,
     ),
 }

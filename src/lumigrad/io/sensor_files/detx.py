@@ -91,5 +91,5 @@ def _centre(position_m: np.ndarray, direction: np.ndarray) -> np.ndarray:
     direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-12)
     across = np.eye(3) - direction[:, :, None] * direction[:, None, :]
     shift_m = np.linalg.lstsq(across.sum(axis=0), np.einsum("tij,tj->i", across, position_m - mean_m), rcond=1e-3)[0]
-    within = np.linalg.norm(shift_m) <= np.linalg.norm(position_m - mean_m, axis=1).max()
+    within = np.linalg.norm(shift_m) <= 2 * np.linalg.norm(position_m - mean_m, axis=1).max()
     return mean_m + shift_m if within else mean_m
