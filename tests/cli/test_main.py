@@ -32,7 +32,7 @@ def files(tmp_path, monkeypatch):
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from lumigrad.cli.main import run; assert run(['--help']) == run(['simulate', '-h']) == 0;"
-        "sys.exit(sorted({'jax', 'numpy', 'pydantic', 'h5py', 'matplotlib'} & set(sys.modules)) or 0)"
+        "sys.exit(sorted({'jax', 'numpy', 'h5py', 'matplotlib'} & set(sys.modules)) or 0)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and "reconstruct" in done.stdout

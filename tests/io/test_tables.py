@@ -56,6 +56,7 @@ def test_encodings_and_line_endings(saved, encoding, ending):
         CLEAN.replace(",b", ',"two\nlines, and ""quotes"""'),
         "sensor;x_m\n0;1,5\n1;-2,250\n2;1.234,5\n",
         "sensor x [cm]\n0 150\n1 -225 # moved\n2 1.2345D5\n",
+        CLEAN.replace("note\n", "note\n-,-,-\n"),
         "sensor,x\n-,mm\n0,1500\n1,-2250\n2,1234500\n",
         ",sensor,x_m\n7,0.0,1.5\n8,1.0,-2.25\n9,2.0,1234.5\n",
         "x_m,sensor,pos_x\n1.5,0,9\n-2.25,1,9\n1234.5,2,9\n",

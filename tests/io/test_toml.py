@@ -1,7 +1,7 @@
 import pytest
 from pydantic import BaseModel, ConfigDict, PositiveFloat
 
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.toml import read_model
 
 
@@ -17,10 +17,16 @@ class Runs(BaseModel):
     run: list[Run] = []
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_toml_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "a.toml").write_bytes('name = "Süd"\r\n[[run]]\r\nwavelength_nm = 405\r\n'.encode(encoding))
     assert read_model(tmp_path / "a.toml", Runs) == Runs(name="Süd", run=[Run(wavelength_nm=405)])
+
+
+def test_a_guessed_code_page_is_said(tmp_path):
+    (tmp_path / "a.toml").write_bytes('name = "Süd"'.encode("cp1252"))
+    with pytest.warns(InputWarning, match="Windows-1252"):
+        assert read_model(tmp_path / "a.toml", Runs).name == "Süd"
 
 
 @pytest.mark.parametrize(

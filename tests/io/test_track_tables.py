@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from lumigrad.emission.particle import Particle
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
 from lumigrad.tracking.result import EventFit, TrackFit
 
@@ -37,6 +37,14 @@ def test_truth_in_other_units_and_spellings(tmp_path):
     (tmp_path / "a.csv").write_text(HEADER.replace("_mev", " [GeV]").replace("_m", "_cm") + "5,Mu-,1.5,100,0,0,0,0,2\n")
     ((muon,),) = read_truth(tmp_path / "a.csv").values()
     assert (muon.kind, muon.energy_mev, muon.position_m) == ("mu", 1500, (1, 0, 0))
+
+
+def test_a_missing_unit_and_a_garbled_status_do_not_pass_in_silence(tmp_path):
+    (tmp_path / "a.csv").write_text("status," + HEADER.replace("x_m", "x") + "ok.,5,mu,1.5,100,0,0,0,0,2\n")
+    with pytest.warns(InputWarning, match="'x' states no unit, so it is read as x_m"):
+        read_truth(tmp_path / "a.csv")
+    with pytest.raises(InputError, match="is not a status"):
+        read_fits(tmp_path / "a.csv")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The ordered map on dask.distributed."""
 
 import logging
+import os
 import pickle
 import tempfile
 import threading
@@ -13,11 +14,12 @@ from functools import partial
 from typing import Any
 
 from lumigrad.batch.pool import Map, in_order
+from lumigrad.cache import use_cache
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.version import __version__
 
 CONNECT_TIMEOUT_S = 15
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.worker.multiprocessing-method": "spawn",  # A fork of a process that has run JAX deadlocks.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,  # It would unmap XLA's buffers at each call.
     "distributed.scheduler.http.routes": [],
@@ -116,6 +118,8 @@ def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, 
         raise InputError(f"a worker has lumigrad {__version__} but this is {version}; install the same on all")
     with _lock:
         if token not in _functions:
+            if "LUMIGRAD_CACHE" in os.environ:  # A cluster's workers are not started by our command.
+                use_cache()
             _functions[token] = pickle.loads(function)
             for stale in list(_functions)[:-4]:
                 del _functions[stale]

@@ -19,7 +19,6 @@ from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.result import EventFit
 
 Fitter = Callable[[Hits], EventFit]
-_MOST_ERRORS_SHOWN = 5
 
 
 def fit_file(
@@ -35,13 +34,11 @@ def fit_file(
     dropped: Counter[str] = Counter()
 
     def rows(records: Iterator[bytes]) -> Iterator[Row]:
-        for record in map(json.loads, records):
-            first = dict(zip(FIT_COLUMNS, record["rows"][0], strict=True))
+        for event_rows in map(json.loads, records):
+            first = dict(zip(FIT_COLUMNS, event_rows[0], strict=True))
             statuses[first["status"]] += 1
             dropped.update(hits=first["dropped_hits"], events=first["dropped_hits"] > 0)
-            if record["error"] and statuses["error"] <= _MOST_ERRORS_SHOWN:
-                _warn(f"{events.path}, event {first['event']}: the fit raised {record['error']}; its status is 'error'")
-            yield from record["rows"]
+            yield from event_rows
 
     with batch.run(output, job, partial(_fit, fitter), numbers, lambda number: (number, events.hits(number))) as saved:
         write_rows(output, FIT_COLUMNS, rows(iter(saved)))
@@ -57,12 +54,13 @@ def _fit(fitter: Fitter, item: tuple[int, Hits]) -> bytes:
     number, hits = item
     ready = fitter.get() if isinstance(fitter, Lazy) else fitter  # A failure to set up is no fault of the event.
     try:
-        fit, cause = ready(hits), ""
+        fit = ready(hits)
     except (MemoryError, OSError):  # Nor are these: the batch stops, and can be resumed.
         raise
     except Exception as error:
         fit, cause = EventFit("error"), f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
-    return json.dumps({"rows": fit_rows(number, fit), "error": cause}).encode()
+        _warn(f"event {number}: the fit raised {cause}; its status is 'error'")
+    return json.dumps(fit_rows(number, fit)).encode()
 
 
 def _warn(message: str) -> None:

@@ -43,7 +43,7 @@ def pool(workers: int | None = None, scheduler: str | None = None, threads: int 
     else:
         executor = ThreadPoolExecutor(threads)
         try:
-            yield lambda function, items: in_order(partial(executor.submit, function), items, lambda: threads)
+            yield lambda work, items: in_order(lambda item: executor.submit(work, item), items, lambda: threads)
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
 

@@ -91,7 +91,7 @@ def simulate(
     else:
         shots = list(zip(particle, energies, directions, strict=True))
         build = _gun(detector, shots, aim, count or 1, seed, generator, emitters)
-    settings = {"gun": [particle, energies, directions], "choice of emitters": digests(emitters), **aim}
+    settings: dict[str, Any] = {"gun": [particle, energies, directions], "choice of emitters": digests(emitters), **aim}
     settings["file of photons"] = digest(photons) if photons and photons.is_file() else None
     with common.progress_bar("simulating") as progress:
         batch = Batch(workers, scheduler, resume=resume, force=force, progress=progress)

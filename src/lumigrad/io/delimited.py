@@ -29,7 +29,6 @@ class TextTable:
 
     def __init__(self, path: str | Path) -> None:
         self.path = str(path)
-        self.notes: list[str] = []
         self._comments: dict[int, str] = {}
         self._rest = self._content()
         top = list(islice(self._rest, _SAMPLE_LINES))
@@ -80,8 +79,8 @@ class TextTable:
                 if row[0].isidentifier() and below and all(is_number(other[0]) for other in below):
                     return place + 1, row  # Names that are numbers, such as wavelengths.
                 return place, header if _filled(header) >= min(2, self._width) and self._names(header) else []
-            if header and _is_unit_row(row) and len(row) >= len(header):
-                pairs = zip(header, map(units.plain, row), strict=False)
+            if header and _is_unit_row(row):
+                pairs = zip(header, [*map(units.plain, row), *[""] * len(header)], strict=False)
                 header = [f"{name} [{unit}]" if unit in units.KNOWN else name for name, unit in pairs]
             elif not count and (_filled(row) >= _filled(header) or len(row) == self._width == _filled(row)):
                 header = row[: _filled_width(row)]
@@ -164,5 +163,5 @@ def _filled_width(row: list[str]) -> int:
 
 
 def _is_unit_row(row: list[str]) -> bool:
-    found = {units.plain(cell) for cell in row} - {"", "-"}
-    return bool(found) and found <= units.KNOWN
+    """Units below the names, or a rule of dashes."""
+    return {units.plain(cell.strip("-=:")) for cell in row} <= {"", *units.KNOWN}

@@ -122,7 +122,7 @@ def _chunks(
 
 
 def _find(table: Table, named: Mapping[str, str]) -> list[Column]:
-    found = {}
+    found: dict[Column, str] = {}
     for name, aliases in ALIASES.items():
         try:
             column = table.column(name, *aliases, named=named.get(name))

@@ -90,6 +90,12 @@ def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> lis
     return list(iter_lines(path))
 
 
+def is_legacy(path: str | Path) -> bool:
+    """Whether a small file is in a code page, so that its letters beyond ASCII were a guess."""
+    content = Path(path).read_bytes()
+    return _encoding(content[:4096]) == "utf-8" and content.decode(errors="ignore").encode() != content
+
+
 def read_text(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> str:
     return "\n".join(read_lines(path, limit)) + "\n"
 

@@ -3,15 +3,16 @@
 import re
 import tomllib
 import typing
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from lumigrad.errors import InputError, unknown
+from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.io import limits
-from lumigrad.io.text import read_text, shown
+from lumigrad.io.text import is_legacy, read_text, shown
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -30,7 +31,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     text = read_text(path, limits.TOML_BYTES)
     limits.NESTING.check(_nesting(text), path)
     try:
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r" \(at line (\d+), column \d+\)", str(error))
         if not place:
@@ -39,6 +40,10 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         remedy = next((fix for slip, fix in _SLIPS.items() if re.search(slip, line)), "write each key = value once")
         cause = str(error)[: place.start()][:100]
         raise InputError(f"{path}, line {place[1]}: not valid TOML ({cause}) in {shown(line)}; {remedy}") from None
+    if not str(data).isascii() and is_legacy(path):
+        guess = "it is not UTF-8, so its letters beyond ASCII were read as Windows-1252; save it as UTF-8"
+        warnings.warn(f"{path}: {guess}", InputWarning, stacklevel=2)
+    return data
 
 
 def _nesting(text: str) -> int:

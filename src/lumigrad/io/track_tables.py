@@ -1,6 +1,8 @@
 """Truth tables and fit tables: one row per track, with the same columns for the track itself."""
 
 import math
+import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lumigrad.emission.particle import MASS_MEV, Particle
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.tables import Table, read_table, write_chunks
 from lumigrad.io.text import container
 from lumigrad.tracking.result import EventFit, TrackFit
@@ -94,7 +96,8 @@ def read_fits(path: str | Path) -> dict[int, EventFit]:
     statuses = ["ok"] * len(table)
     if status := table.find("status"):
         statuses = [word.lower() for word in status.words()]
-        status.require(np.array(statuses, str) != "", "is empty; write ok, or why the fit failed")
+        words = [bool(re.fullmatch(r"[a-z][a-z0-9_ -]*", word)) for word in statuses]
+        status.require(np.array(words), "is not a status; write ok, or a word for why the fit failed")
     good = np.array(statuses, str) == "ok"
     particles = _particles(table, good)
     errors, shared = _numbers(table, _ERRORS).tolist(), _numbers(table, _EVENT).tolist()
@@ -141,6 +144,11 @@ def _numbers(table: Table, names: Sequence[str], required: np.ndarray | None = N
             values[:, place] = column.in_unit(unit, finite=False) if has_unit else column.numbers(finite=False)
             if required is not None:
                 column.require((np.abs(values[:, place]) < 1e100) | ~required, "is not a finite number; fill it in")
+            if has_unit and column.unit is None:
+                assumption = (
+                    f"the column {column.name!r} states no unit, so it is read as {name}; name it with its unit"
+                )
+                warnings.warn(f"{table.path}: {assumption}", InputWarning, stacklevel=2)
     return values
 
 
