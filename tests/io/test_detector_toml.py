@@ -90,6 +90,12 @@ def test_a_bad_toml_is_refused(folder, text, message):
         place(load_settings(toml(folder, text)))
 
 
+def test_a_missing_efficiency_is_counted_in_a_warning(tmp_path):
+    (tmp_path / "gains.csv").write_text("sensor,efficiency,masked\n0,,0\n1,,1\n2,0.9,0\n")
+    with pytest.warns(InputWarning, match="1 sensors that are not masked have no efficiency"):
+        load_settings("box", sensors={"per_sensor": tmp_path / "gains.csv"})
+
+
 def test_a_chain_of_bases_has_a_limit(tmp_path):
     for link in range(20):
         toml(tmp_path, f'base = "{link + 1}.toml"' if link < 19 else 'base = "box"', f"{link}.toml")

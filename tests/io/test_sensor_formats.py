@@ -185,6 +185,7 @@ def test_an_unstated_unit_is_guessed_and_said(position_m, unit, scale, tmp_path)
         (detx(2).replace("\n4\n", "\n4000000000\n"), "limit"),
         ("x,y,z\n1,2,3\n1,2,3\n", "same place"),
         ("x,y,z\n1,2,3\n1,nan,3\n", "line 3"),
+        ("0 1.5 2\n1 2.5 3\n2 0.5 1\n3 4.5 2\n", "cannot tell which"),
         ("a,b,c\n1,2,3\n", "no column 'x'"),
         (npz(position=np.array([[1, 2, None]])), "pickles are never opened"),
         (npz(position=np.zeros((3, 2))), "shape"),

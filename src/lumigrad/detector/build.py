@@ -34,7 +34,7 @@ def build_detector(settings: Settings) -> Detector:
     return Detector(
         geometry=Geometry.build(shape, placed.position_m, placed.radius_m, placed.facing),
         medium=medium,
-        wall=Surface(settings.wall.reflectivity, settings.wall.specular),
+        wall=Surface(**dict(settings.wall)),
         sensors=sensors,
         numbering=numbering,
         frame=frame_of(placed.tank.centre_m, placed.tank.axes),
@@ -49,44 +49,45 @@ def frame_of(centre_m: np.ndarray, axes: np.ndarray) -> Frame:
 def _medium(given: MediumSettings) -> Medium:
     nm = WAVELENGTHS_NM
     index = spectra.INDEX.evaluate(given.index, nm)
-    scintillator = None
+    values: dict[str, Any] = {
+        "rayleigh_per_m": spectra.RAYLEIGH.evaluate(given.rayleigh_m, nm),
+        "mie_per_m": spectra.MIE.evaluate(given.mie_m, nm),
+        "absorption_per_m": spectra.ABSORPTION.evaluate(given.absorption_m, nm),
+        "mie_asymmetry": given.mie_asymmetry,
+        "index": index,
+        "group_index": np.maximum(group_index(nm, index), 1.0),
+        "cherenkov_index": index,
+    }
+    if given.group_index is not None:
+        values["group_index"] = spectra.GROUP_INDEX.evaluate(given.group_index, nm)
+    if given.cherenkov_index is not None:
+        values["cherenkov_index"] = spectra.INDEX.evaluate(given.cherenkov_index, nm)
     if given.scintillator is not None:
-        spectrum = spectra.EMISSION.evaluate(given.scintillator.spectrum, nm)
-        scintillator = Scintillator(**dict(given.scintillator) | {"spectrum": spectrum})
-    return Medium(
-        rayleigh_per_m=spectra.RAYLEIGH.evaluate(given.rayleigh_m, nm),
-        mie_per_m=spectra.MIE.evaluate(given.mie_m, nm),
-        absorption_per_m=spectra.ABSORPTION.evaluate(given.absorption_m, nm),
-        mie_asymmetry=given.mie_asymmetry,
-        index=index,
-        group_index=(
-            np.maximum(group_index(nm, index), 1.0)
-            if given.group_index is None
-            else spectra.GROUP_INDEX.evaluate(given.group_index, nm)
-        ),
-        cherenkov_index=index if given.cherenkov_index is None else spectra.INDEX.evaluate(given.cherenkov_index, nm),
-        scintillator=scintillator,
-    )
+        spectrum = floats(spectra.EMISSION.evaluate(given.scintillator.spectrum, nm))
+        values["scintillator"] = Scintillator(**dict(given.scintillator) | {"spectrum": spectrum})
+    return Medium(**values)
 
 
 def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
-    quantum_efficiency = given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
     masked = PerSensor(np.array(given.masked, np.int64), np.zeros(len(given.masked)))
     response = bulb_response() if given.angular_response == "bulb" else given.angular_response
-    return Sensors(
-        surface=Surface(given.reflectivity, given.specular),
-        quantum_efficiency=quantum_efficiency,
-        efficiency=_each(given.efficiency, 1.0, numbering),
-        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering),
-        live=_each(masked, 1.0, numbering) > 0,
-        transit_spread_ns=given.transit_spread_ns,
-        charge_spread=given.charge_spread,
-        threshold_pe=given.threshold_pe,
-        dark_rate_hz=given.dark_rate_hz,
-        angular_response=None if given.angular_response == "isotropic" else floats(response),
-        window_ns=given.window_ns,
-        per_incident_photon=given.per_incident_photon,
+    values: dict[str, Any] = {
+        "surface": Surface(floats(given.reflectivity), floats(given.specular)),
+        "quantum_efficiency": given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM),
+        "efficiency": _each(given.efficiency, 1.0, numbering),
+        "time_offset_ns": _each(given.time_offset_ns, 0.0, numbering),
+        "live": _each(masked, 1.0, numbering) > 0,
+        "angular_response": None if given.angular_response == "isotropic" else floats(response),
+    }
+    as_given = (
+        "transit_spread_ns",
+        "charge_spread",
+        "threshold_pe",
+        "dark_rate_hz",
+        "window_ns",
+        "per_incident_photon",
     )
+    return Sensors(**values, **{key: getattr(given, key) for key in as_given})
 
 
 def _each(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:

@@ -71,7 +71,11 @@ def _angular_response(given: Any) -> str | tuple[float, ...]:
     given = given.tolist() if hasattr(given, "tolist") else given
     if given in ("bulb", "isotropic"):
         return given
-    if isinstance(given, list | tuple) and len(given) > 1 and all(isinstance(v, Real) and 0 <= v < 100 for v in given):
+    if (
+        isinstance(given, list | tuple)
+        and len(given) > 1
+        and all(isinstance(v, int | float) and 0 <= v < 100 for v in given)
+    ):
         return tuple(map(float, given))
     raise ValueError('expected "bulb", "isotropic", or factors at evenly spaced cosines from -1 (behind) to 1')
 

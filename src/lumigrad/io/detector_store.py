@@ -49,7 +49,7 @@ def read_detector(group: h5py.Group) -> Detector:
         _check(arrays)
         shape = SHAPES[group.attrs["shape"]](**_under(arrays, "shape"))
         scintillator = _under(arrays, "medium/scintillator")
-        sensors = _under(arrays, "sensors") | {
+        sensors: dict[str, Any] = _under(arrays, "sensors") | {
             "surface": Surface(**_under(arrays, "sensors/surface")),
             "window_ns": tuple(arrays["sensors/window_ns"].tolist()),
             "per_incident_photon": bool(arrays["sensors/per_incident_photon"]),
@@ -97,7 +97,7 @@ def _arrays(detector: Detector) -> dict[str, np.ndarray]:
 
 
 def _fields(path: str, module: Any) -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         if isinstance(value, eqx.Module):

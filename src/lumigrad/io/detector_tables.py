@@ -1,11 +1,12 @@
 """The tables that a detector TOML can name: spectra, and values for each sensor."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.io import limits
 from lumigrad.io.tables import read_table
 
@@ -47,15 +48,19 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
     first[np.unique(numbers, return_index=True)[1]] = True
     sensor.require(first, "is listed twice; keep one of its rows")
 
-    found: dict[str, Any] = {}
+    column = table.find("masked")
+    masked = np.zeros(len(table), bool) if column is None else column.flags()
+    found: dict[str, Any] = {} if column is None else {"masked": numbers[masked].tolist()}
+    unused = masked if (column := table.find("ignored")) is None else masked | column.flags()
     for key in ("efficiency", "time_offset_ns"):
         if (column := table.find(key)) is not None:
             values = column.numbers(finite=False) if key == "efficiency" else column.in_unit("ns", finite=False)
             column.require(~np.isinf(values), "is not finite; correct it")
             column.require(~(values < 0) | (key != "efficiency"), "is negative; correct it")
             found[key] = {"sensor": numbers[~np.isnan(values)], "value": values[~np.isnan(values)]}
-    if (column := table.find("masked")) is not None:
-        found["masked"] = numbers[column.flags()].tolist()
-    if not found:
-        raise InputError(f"{path}: found no column efficiency, time_offset_ns or masked; add or rename one")
+            if missing := np.count_nonzero(np.isnan(values) & ~unused):
+                message = f"{path}: {missing:,} sensors that are not masked have no {key}, and keep the neutral value"
+                warnings.warn(message, InputWarning, stacklevel=2)
+    if not found or not len(table):
+        raise InputError(f"{path}: found no rows with efficiency, time_offset_ns or masked; add or rename a column")
     return found

@@ -96,7 +96,9 @@ def _by_position(table: Table, assumptions: list[str]) -> dict[str, Column]:
     labels = [bool(np.all((v >= 0) & (v == np.round(v)))) for v in values]
     numbered = len(values) > 3 and labels[0] and len(np.unique(values[0])) == len(table)
     roles = ["sensor", "x", "y", "z"] if numbered else ["x", "y", "z"]
-    if len(values) < 3 or (len(values) > len(roles) and labels[int(numbered)]):
+    # Whole numbers in the place of x are rather labels if a column is left over, or if they just count the rows.
+    counting = len(values) == 3 and len(table) > 3 and labels[0] and bool(np.all(np.abs(np.diff(values[0])) == 1))
+    if len(values) < 3 or counting or (len(values) > len(roles) and labels[int(numbered)]):
         raise InputError(
             f"{table.path}: cannot tell which of its {len(table.columns)} columns are x, y and z; add a header, "
             "or give [sensors] columns = {x = 3, y = 4, z = 5} in a detector TOML"
