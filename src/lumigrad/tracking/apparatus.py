@@ -1,0 +1,135 @@
+"""A detector and its emitters with all that track fits need of them, worked out once."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lumigrad.detector.model import Detector
+from lumigrad.emission.tables import Emitter
+from lumigrad.emission.track import TrackSource
+from lumigrad.geometry.shapes import Shape
+from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.tracking.hypothesis import CONVERSION, PER_TRACK, SHARED, Hypothesis, Shaping, shaping, track_nodes
+from lumigrad.tracking.likelihood import Background, direct_light
+from lumigrad.tracking.observed import Observed
+from lumigrad.transport.expected import Tracing
+from lumigrad.transport.indirect import IndirectLight
+from lumigrad.transport.quadrature import Cones, Nodes, Targets
+from lumigrad.transport.sightlines import survey_sightlines
+
+
+class Forms(NamedTuple):
+    """The emission of each track of a hypothesis, fixed at its present energy."""
+
+    shapings: tuple[Shaping, ...]
+    cones: tuple[Cones, ...]
+
+
+class DirectLight(NamedTuple):
+    """What one track gives each sensor without scattering or reflection."""
+
+    cherenkov_pe: np.ndarray
+    scintillation_pe: np.ndarray
+    first_ns: np.ndarray
+    photons: float
+    """Emitted inside the detector."""
+    inside: float
+    """The share of the track's Cherenkov light that is."""
+
+    @property
+    def charge_pe(self) -> np.ndarray:
+        return self.cherenkov_pe + self.scintillation_pe
+
+
+class Apparatus:
+    """In the tank's frame."""
+
+    def __init__(
+        self, detector: Detector, emitters: Mapping[str, Emitter], tracing: Tracing, seed: int, plain: bool
+    ) -> None:
+        self.detector = detector.centred()
+        self.emitters = emitters
+        self.plain = plain
+        """Whether tracks are always the average ones, with seven parameters."""
+        self.key = jax.random.key(seed)
+        geometry = detector.geometry
+        self.position_m = geometry.positions_m()
+        self.targets = Targets(geometry.centre, geometry.facing, geometry.radius_m, detector.sensors.gain())
+        self.glows = detector.medium.scintillator is not None
+        self.sightlines = survey_sightlines(detector)
+        self.indirect_light = IndirectLight(detector, tracing)
+        self.shuffle = np.random.default_rng(seed).permutation(len(geometry))
+        """A fixed random order of the sensors, from which subsets are taken."""
+
+    def forms(self, hypothesis: Hypothesis, fluctuating: bool) -> Forms:
+        scintillator = self.detector.medium.scintillator
+        shapings = tuple(
+            shaping(
+                self.emitters[track.kind], np.float32(np.log(track.energy_mev)), np.bool_(fluctuating), scintillator
+            )
+            for track in hypothesis.tracks
+        )
+        return Forms(shapings, tuple(Cones.of(form.profile) for form in shapings))
+
+    def nodes(self, hypothesis: Hypothesis, forms: Forms) -> list[tuple[tuple[Nodes, ...], tuple[Nodes, ...]]]:
+        """For each track, its nodes, and their derivatives in the shared parameters and its own."""
+        shared, shape = hypothesis.vector()[:SHARED], self.detector.geometry.shape
+        return [
+            _nodes_and_slopes(
+                np.float32([*shared, *track.own]),
+                np.float32(track.axes),
+                np.bool_(track.kinked),
+                form,
+                shape,
+                self.glows,
+            )
+            for track, form in zip(hypothesis.tracks, forms.shapings, strict=True)
+        ]
+
+    def direct(self, hypothesis: Hypothesis, forms: Forms) -> list[DirectLight]:
+        lights = []
+        for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
+            charges, first_ns = (
+                np.asarray(part, float) for part in direct_light(nodes, cones, self.targets, self.sightlines)
+            )
+            photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
+            lights.append(
+                DirectLight(charges[0], charges[1], first_ns, sum(photons), photons[0] / float(form.profile.photons))
+            )
+        return lights
+
+    def indirect(
+        self, hypothesis: Hypothesis, observed: Observed, round_: int = 0, varied: Detector | None = None
+    ) -> Background:
+        """The scattered and reflected light on every sensor, per photon emitted. Each round has other rays."""
+        total, lit = np.zeros((3, len(self.position_m))), observed.lit
+        lights = self.direct(hypothesis, self.forms(hypothesis, fluctuating=False))
+        for number, (track, light) in enumerate(zip(hypothesis.tracks, lights, strict=True)):
+            ahead_m = track.own[CONVERSION]
+            start = (
+                hypothesis.vertex_m + ahead_m * track.direction,
+                track.direction,
+                hypothesis.t0_ns + ahead_m / LIGHT_M_PER_NS,
+            )
+            source = TrackSource(*(np.float32(part) for part in (track.energy_mev, *start)), self.emitters[track.kind])
+            afterglow = self.indirect_light.trace(source, light.first_ns, _fold(self.key, 16 * round_ + number), varied)
+            spread_ns = float(self.detector.sensors.transit_spread_ns)
+            total[0] += afterglow.charge_pe
+            total[1:, lit] += self.indirect_light.arrivals(afterglow, lit, observed.time_ns[lit], spread_ns)
+        return Background(*total / max(sum(light.photons for light in lights), 1.0))
+
+
+_fold = jax.jit(jax.random.fold_in)
+
+
+@partial(jax.jit, static_argnames="glows")
+def _nodes_and_slopes(parameters: Array, axes: Array, kinked: Array, form: Shaping, shape: Shape, glows: bool) -> Any:
+    def along(tangent: Array) -> Any:
+        return jax.jvp(lambda point: track_nodes(point, axes, kinked, form, shape, glows), (parameters,), (tangent,))
+
+    return jax.vmap(along, out_axes=(None, -1))(jnp.eye(SHARED + PER_TRACK))

@@ -1,0 +1,174 @@
+"""One stage of a track fit: lay the event out, add the priors, and run the optimiser."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
+from lumigrad.tracking import hypothesis as place
+from lumigrad.tracking.apparatus import Apparatus, Forms
+from lumigrad.tracking.hypothesis import Hypothesis
+from lumigrad.tracking.likelihood import BLOCK, Background, Noise, Readings, Scene, linearise
+from lumigrad.tracking.observed import Observed, crossing_ns
+
+_LOG_ENERGY_PRIOR = 1.0
+"""A pull towards the energy that the stage starts from. It matters only for a track that leaves the detector."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    sensors: int | None
+    """How many sensors with a hit stand for them all, and how many without; None for every one."""
+    blur_rad: float
+    blur_ns: float
+    excess: float
+    """Charges are given the variance mean + `excess` mean², for the light that no smooth model predicts."""
+    fluctuating: bool
+    steps: int
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    hypothesis: Hypothesis
+    loss: float
+    curvature: np.ndarray
+    """Over the parameters that are `free`."""
+    free: np.ndarray
+    fluctuating: bool
+    indirect: Background
+    history: tuple[tuple[float, Hypothesis], ...] = ()
+
+
+def fit_stage(
+    apparatus: Apparatus,
+    observed: Observed,
+    start: Hypothesis,
+    indirect: Background,
+    stage: Stage,
+    before: Fit | None = None,
+) -> Fit:
+    """`before` is only for the history."""
+    start, fluctuating = start.rebased(), stage.fluctuating and not apparatus.plain
+    forms = apparatus.forms(start, fluctuating)
+    scene = _scene(apparatus, observed, forms, indirect, stage)
+    free, scale, low, high = _freedom(apparatus, start, forms, fluctuating)
+    whole = start.vector()
+
+    def hypothesis_at(point: np.ndarray) -> Hypothesis:
+        vector = whole.copy()
+        vector[free] = point
+        return start.at(vector)
+
+    def model(point: np.ndarray, _: int) -> Quadratic:
+        hypothesis = hypothesis_at(point)
+        losses, gradient, curvature = (
+            np.asarray(part, float) for part in linearise(apparatus.nodes(hypothesis, forms), scene)
+        )
+        prior = _prior(hypothesis, forms)
+        return Quadratic(
+            losses.sum() + prior.loss,
+            (gradient + prior.gradient)[free],
+            (curvature + prior.curvature)[np.ix_(free, free)],
+        )
+
+    schedule = Schedule(steps=stage.steps, tolerance=stage.tolerance, clip=1.0, damping=1e-5)
+    best = minimise(model, whole[free].clip(low, high), schedule, scale, lambda point: point.clip(low, high))
+    history = tuple(zip(best.state.losses, map(hypothesis_at, best.state.trail), strict=True))
+    history = before.history + history if before else history
+    loss = best.state.model.loss if best.state.model.is_finite() else np.inf
+    return Fit(hypothesis_at(best.point), loss, best.state.model.curvature, free, fluctuating, indirect, history)
+
+
+def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Background:
+    """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place and in time."""
+    lights = apparatus.direct(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
+    size = np.asarray(apparatus.targets.gain) * np.asarray(apparatus.targets.radius_m) ** 2
+    charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(sum(light.photons for light in lights), 1.0)
+    return Background(charge_pe, 0.1 * charge_pe, charge_pe / crossing_ns(apparatus.detector))
+
+
+def dark_light(apparatus: Apparatus, observed: Observed) -> Background:
+    """Dark noise, flat over the gate."""
+    rate_per_ns = np.full(len(observed.usable), float(apparatus.detector.sensors.dark_rate_hz) * 1e-9 + 1e-9)
+    opens_ns, closes_ns = observed.gate_ns
+    return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
+
+
+def _scene(apparatus: Apparatus, observed: Observed, forms: Forms, indirect: Background, stage: Stage) -> Scene:
+    order = apparatus.shuffle[observed.usable[apparatus.shuffle]]
+    rows, weights = [], []
+    for group in (order[observed.charge_pe[order] > 0], order[observed.charge_pe[order] == 0]):
+        chosen = group[: stage.sensors]
+        padding = -len(chosen) % BLOCK
+        rows.append(np.pad(chosen, (0, padding)))
+        weights.append(np.pad(np.full(len(chosen), len(group) / max(len(chosen), 1)), (0, padding)))
+    blocks = np.cumsum([len(part) // BLOCK for part in rows], dtype=np.int32)
+    spare = (0, (len(observed.usable) // BLOCK + 2 - blocks[1]) * BLOCK)
+    row, weight = (np.pad(np.concatenate(parts), spare).reshape(-1, BLOCK) for parts in (rows, weights))
+
+    per_sensor = apparatus.targets, observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed)
+    targets, charge_pe, time_ns, indirect, dark = jax.tree.map(
+        lambda values: np.asarray(values, np.float32)[row], per_sensor
+    )
+    sensors = apparatus.detector.sensors
+    noise = Noise(
+        *np.float32(
+            [
+                stage.excess,
+                1 + float(sensors.charge_spread) ** 2,
+                np.hypot(float(sensors.transit_spread_ns), stage.blur_ns),
+                _OUTLIERS / np.ptp(observed.gate_ns),
+                stage.blur_rad,
+            ]
+        )
+    )
+    readings = Readings(targets, np.float32(weight), charge_pe, time_ns, blocks)
+    return jax.device_put(Scene(readings, apparatus.sightlines, forms.cones, indirect, dark, noise))
+
+
+_OUTLIERS = 0.02
+
+
+def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
+    """The free parameters, the longest step of each, and their bounds."""
+    half_m = apparatus.detector.geometry.shape.half_size_m()
+    stride_m = half_m.max() / 8
+    vertex = [np.array([*[stride_m] * 3, 5 * stride_m]), np.array([*-half_m, -np.inf]), np.array([*half_m, np.inf])]
+    columns = [np.array(vertex)]
+    for track, form in zip(start.tracks, forms.shapings, strict=True):
+        scale, low, high = own = np.array([[0.0], [-np.inf], [np.inf]]).repeat(place.PER_TRACK, 1)
+        scale[place.LOG_ENERGY], scale[place.TURN] = 0.4, 0.25
+        low[place.LOG_ENERGY], high[place.LOG_ENERGY] = np.log(apparatus.emitters[track.kind].energy_range_mev)
+        if fluctuating:
+            scale[place.TILTS] = scale[place.SHIFTS] = 3.0
+        if (conversion_m := float(form.conversion_m)) > 0:
+            scale[place.CONVERSION], low[place.CONVERSION] = 2 * conversion_m, 0.03 * conversion_m
+        if track.kinked:
+            scale[place.KINK_AT], scale[place.KINK_TURN], low[place.KINK_AT] = 0.5, 0.3, 0.0
+        columns.append(own)
+    scale, low, high = np.hstack(columns)
+    free = np.flatnonzero(scale)
+    return free, scale[free], low[free], high[free]
+
+
+def _prior(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
+    loss, gradients, weights = 0.0, [np.zeros(place.SHARED)], [np.zeros(place.SHARED)]
+    for track, form in zip(hypothesis.tracks, forms.shapings, strict=True):
+        pull, weight = np.zeros((2, place.PER_TRACK))
+        for part in (place.TILTS, place.SHIFTS):
+            pull[part], weight[part] = track.own[part], 1.0
+        pull[place.LOG_ENERGY] = track.own[place.LOG_ENERGY] - float(form.log_energy)
+        weight[place.LOG_ENERGY] = _LOG_ENERGY_PRIOR**-2
+        loss += weight @ pull**2 / 2
+        gradient = weight * pull
+        if (mean_m := float(form.conversion_m)) > 0:
+            # The exponential law, as a density in the root of the distance: its mode then lies off the bound at zero.
+            ratio = track.own[place.CONVERSION] / mean_m
+            loss += ratio - np.log(2 * ratio) / 2 - 0.5
+            gradient[place.CONVERSION] = (1 - 0.5 / ratio) / mean_m
+            weight[place.CONVERSION] = max(0.5 / ratio**2, 0.5) / mean_m**2
+        gradients.append(gradient)
+        weights.append(weight)
+    return Quadratic(loss, np.concatenate(gradients), np.diag(np.concatenate(weights)))

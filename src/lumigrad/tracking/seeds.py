@@ -1,0 +1,155 @@
+"""First guesses from the hits alone: a point from the times, a direction from the ring, an energy from the charge."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.tracking.apparatus import Apparatus
+from lumigrad.tracking.hypothesis import CONVERSION, LOG_ENERGY, Hypothesis, Track
+from lumigrad.tracking.observed import Observed, ns_per_m
+
+_HITS = 384
+_CANDIDATES = 160
+
+
+def _fibonacci_sphere(count: int) -> np.ndarray:
+    z, azimuth = 1 - (2 * np.arange(count) + 1) / count, np.pi * (5**0.5 - 1) * np.arange(count)
+    return np.column_stack([np.sqrt(1 - z * z) * np.cos(azimuth), np.sqrt(1 - z * z) * np.sin(azimuth), z])
+
+
+DIRECTIONS = np.float32(_fibonacci_sphere(1000))
+
+
+def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, float]:
+    """The place and time of the flash that explains the most hit times, by a random search that narrows."""
+    detector, rng = apparatus.detector, np.random.default_rng(0)
+    shape, slowness = detector.geometry.shape, np.float32(ns_per_m(detector))
+    lit = observed.lit
+    row = lit[np.argsort(-observed.charge_pe[lit] / rng.exponential(size=len(lit)))[:_HITS]]
+    position_m = np.float32(apparatus.position_m[row])
+    spread_ns = float(detector.sensors.transit_spread_ns)
+    # The first of many photons comes early, by Blom's estimate of the lowest of n Gaussians.
+    time_ns = np.float32(observed.time_ns[row] - spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25)))
+
+    def goodness(points: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
+        square = sum((np.float32(points[:, axis, None]) - position_m[:, axis]) ** 2 for axis in range(3))
+        emitted_ns = time_ns - slowness * np.sqrt(square)
+        flash_ns = np.sort(emitted_ns, axis=1)[:, len(row) // 3, None]
+        for _ in range(2):
+            weight = np.exp(-np.minimum(((emitted_ns - flash_ns) / np.float32(width_ns * 2**0.5)) ** 2, 30))
+            flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
+        return weight.sum(1), flash_ns[:, 0]
+
+    half_m = shape.half_size_m()
+    reach_m = half_m.max() / 3
+    if shape.walled:
+        points = rng.uniform(-half_m, half_m, (4 * _CANDIDATES, 3))
+    else:
+        reach_m = min(reach_m, float(detector.geometry.spacing_m) * 2)
+        points = position_m[rng.integers(len(row), size=2 * _CANDIDATES)] + reach_m * rng.standard_normal(
+            (2 * _CANDIDATES, 3)
+        )
+    for _ in range(5):
+        points = points[shape.depth_m(points) > 0]
+        scores, flash_ns = goodness(points, np.hypot(spread_ns, 0.4 * reach_m * slowness))
+        best = np.argsort(-scores)[:6]
+        found = points[best[0]], float(flash_ns[best[0]])
+        reach_m /= 2
+        nearby = points[rng.choice(best, _CANDIDATES)] + reach_m * rng.standard_normal((_CANDIDATES, 3))
+        points = np.vstack([points[best], nearby])
+    return found
+
+
+def ring_scores(
+    apparatus: Apparatus, vertex_m: np.ndarray, row: np.ndarray, weight: np.ndarray, template: np.ndarray
+) -> np.ndarray:
+    """A Hough transform: for each of `DIRECTIONS`, the weighted sum over sensors of a template in the cosine."""
+    toward = apparatus.position_m[row] - vertex_m
+    toward /= np.linalg.norm(toward, axis=1, keepdims=True) + 1e-9
+    cosine = DIRECTIONS @ np.float32(toward.T)
+    return np.einsum(
+        "ds,s->d",
+        np.float32(template)[((cosine + 1.001) * (len(template) / 2.002)).astype(np.int32)],
+        np.float32(weight),
+    )
+
+
+def ring_template(cone_rad: float = 0.72, width_rad: float = 0.12) -> np.ndarray:
+    """A soft ring with some light inside it, at evenly spaced cosines."""
+    angle = np.arccos(np.linspace(-1, 1, 256))
+    return np.exp(-0.5 * ((angle - cone_rad) / width_rad) ** 2) + 0.3 * (angle < cone_rad)
+
+
+def first_guesses(
+    apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str
+) -> list[Hypothesis]:
+    """Tracks through the bright point. Times cannot tell where along its own line a track lies, so several do."""
+    point_m, flash_ns = point
+    lit = observed.lit
+    offset_m = apparatus.position_m[lit] - point_m
+    late_ns = observed.time_ns[lit] - flash_ns - np.linalg.norm(offset_m, axis=1) * ns_per_m(apparatus.detector)
+    weight = np.minimum(observed.charge_pe[lit], 20)
+    if apparatus.glows:
+        # Scintillation has no direction, but Cherenkov light and the far end of the track make hits early.
+        lead_ns = np.median(late_ns) - late_ns
+        weight = np.clip(lead_ns, -5, 5) - np.clip(lead_ns, -5, 5).mean()
+    chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
+    scores = ring_scores(
+        apparatus, point_m, lit[chosen], np.sign(weight[chosen]) * np.abs(weight[chosen]) ** 0.5, ring_template()
+    )
+    directions = [np.float64(DIRECTIONS[np.argmax(scores)])]
+    if not apparatus.detector.geometry.shape.walled:
+        directions += _drift_directions(offset_m, observed.time_ns[lit], weight)
+
+    guesses = []
+    stride_m = apparatus.detector.geometry.shape.half_size_m().min() / 9
+    for direction in directions:
+        track = Track.along(kind, direction, 500.0)
+        for _ in range(2):
+            track = with_observed_charge(
+                apparatus, observed, _centred(apparatus, track, point_m, flash_ns, 0.0)
+            ).tracks[0]
+        guesses += [_centred(apparatus, track, point_m, flash_ns, ahead * stride_m) for ahead in (-2, -1, 0, 1)]
+    return guesses
+
+
+def with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Hypothesis:
+    """A single track with the energy whose direct light is three quarters of the observed charge."""
+    (track,) = hypothesis.tracks
+    forms = apparatus.forms(hypothesis, fluctuating=False)
+    (light,), (form,) = apparatus.direct(hypothesis, forms), forms.shapings
+    ratio = 0.75 * observed.charge_pe.sum() / max(light.charge_pe[observed.usable].sum() / max(light.inside, 0.3), 1e-6)
+    power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
+    return replace(
+        hypothesis,
+        tracks=(
+            with_energy(apparatus, track, track.energy_mev * ratio ** (1 / (power if ratio > 1 else 1.5 * power))),
+        ),
+    )
+
+
+def with_energy(apparatus: Apparatus, track: Track, energy_mev: float) -> Track:
+    """The energy is kept in the emitter's range, and a gamma converts at its likeliest distance."""
+    emitter = apparatus.emitters[track.kind]
+    track = track.having(LOG_ENERGY, np.log(np.clip(energy_mev, *emitter.energy_range_mev)))
+    return track.having(CONVERSION, 0.25 if track.kind == "gamma" else 0.0)
+
+
+def _centred(apparatus: Apparatus, track: Track, point_m: np.ndarray, flash_ns: float, ahead_m: float) -> Hypothesis:
+    """The track whose light comes on average from `ahead_m` beyond the point, or as near as the wall allows."""
+    profile = apparatus.forms(Hypothesis(point_m, 0.0, (track,)), fluctuating=False).shapings[0].profile
+    moves_m = (ahead_m - float(np.mean(np.asarray(profile.centre_m)))) * np.linspace(1, 0, 20)
+    move_m = moves_m[
+        np.argmax(apparatus.detector.geometry.shape.depth_m(point_m + np.outer(moves_m, track.direction)) > 0)
+    ]
+    return Hypothesis(point_m + move_m * track.direction, flash_ns + move_m / LIGHT_M_PER_NS, (track,))
+
+
+def _drift_directions(offset_m: np.ndarray, time_ns: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+    """In an open array the hits follow the track: how their place drifts with time, and their longest axis."""
+    central = np.abs(time_ns - np.median(time_ns)) <= 2 * np.subtract(*np.percentile(time_ns, [75, 25]))
+    moments = np.cov(np.column_stack([offset_m, time_ns])[central].T, aweights=weight[central] ** 2, ddof=0)
+    drift, longest = moments[3, :3] + 1e-9, np.linalg.eigh(moments[:3, :3])[1][:, -1]
+    return [drift / np.linalg.norm(drift), longest, -longest]

@@ -1,0 +1,129 @@
+"""From a converged fit to the numbers that a user reads: energies, errors, mass and goodness."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from lumigrad.emission.particle import MASS_MEV, Particle
+from lumigrad.geometry.frame import Frame
+from lumigrad.inference.gauss_newton import covariance
+from lumigrad.tracking import hypothesis as place
+from lumigrad.tracking.apparatus import Apparatus, DirectLight
+from lumigrad.tracking.fit import Fit, dark_light
+from lumigrad.tracking.hypothesis import Hypothesis, Track
+from lumigrad.tracking.observed import Observed
+from lumigrad.tracking.result import EventFit, TrackFit
+
+_CONTAINED = 0.98
+_CONE_68 = math.sqrt(-2 * math.log(0.32))
+_ENERGY_EXCESS = 0.005
+"""Keeps the few sensors that a track passes closely from deciding its energy."""
+_WORST_GOODNESS = 3.0
+
+
+class Prediction(NamedTuple):
+    """Expected charge on every sensor."""
+
+    direct: list[DirectLight]
+    by_track: np.ndarray
+    """(tracks, sensors), each with its share of the indirect light."""
+    dark_pe: np.ndarray
+
+    @property
+    def charge_pe(self) -> np.ndarray:
+        return self.by_track.sum(0) + self.dark_pe
+
+
+def predict(apparatus: Apparatus, observed: Observed, fit: Fit) -> Prediction:
+    direct = apparatus.direct(fit.hypothesis, apparatus.forms(fit.hypothesis, fit.fluctuating))
+    by_track = np.array([light.charge_pe + light.photons * fit.indirect.charge_pe for light in direct])
+    return Prediction(direct, by_track, np.asarray(dark_light(apparatus, observed).charge_pe))
+
+
+def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) -> EventFit:
+    hypothesis, prediction = fit.hypothesis, predict(apparatus, observed, fit)
+    errors = np.zeros((len(hypothesis.vector()),) * 2)
+    errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
+    axes = np.array(frame.axes)
+    position_err_m = np.sqrt(np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes))
+    scales, scale_errors = _brightness(apparatus, observed, prediction)
+
+    tracks = []
+    forms = apparatus.forms(hypothesis, fit.fluctuating).shapings
+    for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
+        own = slice(place.SHARED + number * place.PER_TRACK, None)
+        variance = np.diag(errors)[own]
+        contained = light.inside >= _CONTAINED
+        if contained:
+            # The total charge does not care about the pattern's details, which fluctuate more than it does.
+            power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
+            track = track.having(place.LOG_ENERGY, math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)))
+            intrinsic = 0.0 if apparatus.glows else float(form.profile.yield_spread)
+            geometric = variance[place.LOG_ENERGY] - (scale_errors[number] / power) ** 2
+            energy_err = math.sqrt((scale_errors[number] ** 2 + intrinsic**2) / power**2 + max(geometric, 0))
+        else:
+            # What a track would have done outside is a guess, and is given an error as large as itself.
+            energy_err = math.hypot(math.sqrt(variance[place.LOG_ENERGY]), 1 - light.inside)
+        tracks.append(
+            TrackFit(
+                particle=as_particle(hypothesis, track, frame, observed.origin_ns),
+                energy_err_mev=energy_err * track.energy_mev,
+                position_err_m=tuple(position_err_m.tolist()),
+                direction_err_deg=min(math.degrees(_CONE_68 * math.sqrt(variance[place.TURN].mean())), 180.0),
+                t0_err_ns=math.sqrt(errors[place.T0, place.T0]),
+                contained=bool(contained),
+            )
+        )
+    order = np.argsort(-prediction.by_track.sum(1))
+    goodness = _goodness(apparatus, observed, scales @ prediction.by_track + prediction.dark_pe)
+    return EventFit(
+        status="ok",
+        tracks=tuple(tracks[number] for number in order),
+        nll=fit.loss,
+        mass_mev=invariant_mass_mev([track.particle for track in tracks]) if len(tracks) > 1 else math.nan,
+        goodness=goodness,
+        described=goodness < _WORST_GOODNESS,
+        dropped_hits=observed.dropped,
+        history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
+    )
+
+
+def as_particle(hypothesis: Hypothesis, track: Track, frame: Frame, origin_ns: float) -> Particle:
+    position_m, direction = frame.point_to_user(hypothesis.vertex_m), frame.direction_to_user(track.direction)
+    return Particle(
+        track.kind,
+        track.energy_mev,
+        tuple(position_m.tolist()),
+        tuple(direction.tolist()),
+        origin_ns + hypothesis.t0_ns,
+    )
+
+
+def invariant_mass_mev(particles: list[Particle]) -> float:
+    energy_mev = sum(particle.energy_mev + MASS_MEV[particle.kind] for particle in particles)
+    momentum_mev = np.sum([particle.momentum_mev * np.array(particle.direction) for particle in particles], axis=0)
+    return math.sqrt(max(energy_mev**2 - momentum_mev @ momentum_mev, 0.0))
+
+
+def _brightness(apparatus: Apparatus, observed: Observed, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+    """The factor on each track's light that matches the observed charge, and its error from counting."""
+    usable = observed.usable
+    by_track, expected_pe = prediction.by_track[:, usable], prediction.charge_pe[usable]
+    variance = (
+        expected_pe * (1 + _ENERGY_EXCESS * expected_pe) * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
+    )
+    scales = nnls(
+        (by_track / np.sqrt(variance)).T, (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance)
+    )[0]
+    return scales, np.sqrt(np.diag(covariance((by_track / variance) @ by_track.T)))
+
+
+def _goodness(apparatus: Apparatus, observed: Observed, expected_pe: np.ndarray) -> float:
+    """The chi-square per patch of sensors, allowing each patch the error that a track's fluctuations leave."""
+    patch = apparatus.indirect_light.patch[observed.usable]
+    seen, expected = (np.bincount(patch, charge_pe[observed.usable]) for charge_pe in (observed.charge_pe, expected_pe))
+    variance = expected * (1 + float(apparatus.detector.sensors.charge_spread) ** 2) + (0.15 * expected) ** 2 + 1
+    counted = seen + expected > 1
+    return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))
