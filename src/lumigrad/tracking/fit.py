@@ -33,6 +33,7 @@ class Stage:
 class Fit:
     hypothesis: Hypothesis
     loss: float
+    gradient: np.ndarray
     curvature: np.ndarray
     """Over the parameters that are `free`."""
     free: np.ndarray
@@ -78,7 +79,7 @@ def fit_stage(
     history = tuple(zip(best.state.losses, map(hypothesis_at, best.state.trail), strict=True))
     history = before.history + history if before else history
     loss = best.state.model.loss if best.state.model.is_finite() else np.inf
-    return Fit(hypothesis_at(best.point), loss, best.state.model.curvature, free, fluctuating, indirect, history)
+    return Fit(hypothesis_at(best.point), loss, *best.state.model[1:], free, fluctuating, indirect, history)
 
 
 def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Background:

@@ -69,9 +69,12 @@ class Reconstructor:
         observed = observe(hits, self._detector)
         if len(observed.lit) < FEWEST_HITS:
             return EventFit("too_few_hits", dropped_hits=observed.dropped)
+        return self._fit(self.apparatus, observed)
+
+    @property
+    def apparatus(self) -> Apparatus:
         with self._setting_up:
-            apparatus = self._apparatus
-        return self._fit(apparatus, observed)
+            return self._apparatus
 
     @cached_property
     def _apparatus(self) -> Apparatus:
