@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 KNOTS = 32
 
@@ -28,6 +31,13 @@ def smoother(energies_mev: np.ndarray, floor_mev: float, events: np.ndarray, sti
     return np.linalg.solve(design.T * events @ design + penalty, design.T * events)
 
 
-def knot_energies_mev(range_mev: tuple[float, float], floor_mev: float) -> np.ndarray:
-    """As many energies as there are knots, evenly placed over the range."""
-    return floor_mev + np.geomspace(range_mev[0] - floor_mev, range_mev[1] - floor_mev, KNOTS)
+def place_of(energy_mev: ArrayLike, range_mev: Array, floor_mev: Array) -> Array:
+    """Where an energy lies in a range, from 0 to 1."""
+    low, high = jnp.log(range_mev - floor_mev)
+    return (jnp.log(energy_mev - floor_mev) - low) / (high - low)
+
+
+def even_energies_mev(range_mev: Any, floor_mev: Any, count: int) -> np.ndarray:
+    """Energies at evenly spaced places, from one end of a range to the other."""
+    low, high = np.asarray(range_mev, float) - float(floor_mev)
+    return float(floor_mev) + np.geomspace(low, high, count)

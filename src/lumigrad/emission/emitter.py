@@ -1,34 +1,56 @@
-"""Emitters by name, and their files."""
+"""Emitters by name or from a file, whether tables or networks."""
 
 import functools
-import json
-import zipfile
-import zlib
 from pathlib import Path
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lumigrad.emission import storage
 from lumigrad.emission.profile import ANGLE_LEVELS, DELAY_COSINES, SHARES, Profile
+from lumigrad.emission.siren.surrogate import Surrogate
+from lumigrad.emission.siren.tabulate import tabulate
 from lumigrad.emission.tables import PARTICLES, Emitter
 from lumigrad.errors import InputError, unknown
-from lumigrad.files import atomic
 from lumigrad.optics.spectrum import floats
-from lumigrad.version import __version__
 
 __all__ = ["ANGLE_LEVELS", "DELAY_COSINES", "SHARES", "Emitter", "Profile", "load_emitter", "save_emitter"]
 
 DATA = Path(__file__).with_name("data")
-SHIPPED = PARTICLES
-FORMAT, VERSION = "lumigrad-emitter", 1
-_GROUPS = ("overall", "pooled", "aligned", "modes")
+SHIPPED = (*PARTICLES, "mu-siren", "e-siren")
+_AXES, _GROUPS = ("range_mev", "floor_mev", "index"), ("overall", "pooled", "aligned", "modes")
 
 
 def load_emitter(name_or_path: str | Path) -> Emitter:
-    """A shipped emitter by name, or the file that `lumigrad emitter build` wrote."""
-    path = locate(name_or_path)
-    return _load(path.resolve(), path.stat().st_mtime_ns)
+    """A shipped emitter by name, or a file from `lumigrad emitter build` or `train`. Networks are tabulated once."""
+    return _load(name_or_path)[0]
+
+
+def load_surrogate(name_or_path: str | Path) -> Surrogate:
+    """The networks themselves, of an emitter from `lumigrad emitter train`."""
+    surrogate = _load(name_or_path)[1]
+    if surrogate is None:
+        raise InputError(f"{name_or_path} is a table, not a network; give mu-siren, e-siren or a trained file")
+    return surrogate
+
+
+def made_from(name_or_path: str | Path) -> str:
+    """An emitter's own account of its origin."""
+    return str(storage.read(locate(name_or_path))[0].get("made_from", "an unknown source"))
+
+
+def save_emitter(emitter: Emitter | Surrogate, path: str | Path, origin: str) -> None:
+    """Write tables or networks, with a line on where they came from."""
+    arrays = {name: np.asarray(getattr(emitter, name)) for name in _AXES}
+    arrays |= storage.grouped("overall", emitter.overall)
+    if isinstance(emitter, Surrogate):
+        arrays |= {"timing": np.asarray(emitter.timing)}
+        arrays |= storage.grouped("light", emitter.light) | storage.grouped("deposit", emitter.deposit)
+    else:
+        for name in _GROUPS[1:]:
+            arrays |= storage.grouped(name, jax.tree.map(storage.shortened, getattr(emitter, name)))
+    storage.write(path, {"particle": PARTICLES[int(emitter.kind)], "made_from": origin}, arrays)
 
 
 def locate(name_or_path: str | Path) -> Path:
@@ -42,42 +64,29 @@ def locate(name_or_path: str | Path) -> Path:
     raise unknown("particle or emitter", name_or_path, SHIPPED)
 
 
+def _load(name_or_path: str | Path) -> tuple[Emitter, Surrogate | None]:
+    path = locate(name_or_path)
+    with jax.ensure_compile_time_eval():  # What is cached must not belong to a caller's `jit`.
+        return _read(path.resolve(), path.stat().st_mtime_ns)
+
+
 @functools.lru_cache(maxsize=16)
-def _load(path: Path, _modified: int) -> Emitter:
-    header, arrays = read(path)
-    groups = {
-        group: {name.split("/")[1]: floats(knots) for name, knots in arrays.items() if name.startswith(f"{group}/")}
-        for group in _GROUPS
-    }
-    kind = jnp.asarray(np.int32(PARTICLES.index(header["particle"])))
-    return Emitter(kind, *(floats(arrays[name]) for name in ("range_mev", "floor_mev", "index")), **groups)
+def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
+    header, arrays = storage.read(path)
 
+    def curves(name: str) -> dict[str, jax.Array]:
+        return jax.tree.map(floats, storage.group(arrays, name))
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays of an emitter file."""
     try:
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays.pop("header")))
-        found = header["format"], header["version"]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path}: not an emitter file, or cut short; make one with `lumigrad emitter build`"
-        ) from error
-    if found != (FORMAT, VERSION):
-        raise InputError(f"{path}: is {found[0]} version {found[1]}, not {FORMAT} version {VERSION}; build it again")
-    return header, arrays
-
-
-def save_emitter(emitter: Emitter, path: str | Path, made_from: str) -> None:
-    """Write an emitter, with a line on where it came from."""
-    arrays = {name: np.asarray(getattr(emitter, name)) for name in ("range_mev", "floor_mev", "index")}
-    for group in _GROUPS:
-        arrays |= {f"{group}/{name}": np.asarray(knots) for name, knots in getattr(emitter, group).items()}
-    write(path, {"particle": emitter.particle, "made_from": made_from}, arrays)
-
-
-def write(path: str | Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION, "lumigrad": __version__} | header)
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, header=np.array(text), **arrays)
+        axes = jnp.asarray(np.int32(PARTICLES.index(header["particle"]))), *(floats(arrays[name]) for name in _AXES)
+        if "timing" in arrays:
+            surrogate = Surrogate(
+                *axes, curves("overall"), curves("light"), curves("deposit"), floats(arrays["timing"])
+            )
+            emitter = tabulate(surrogate)
+        else:
+            surrogate, emitter = None, Emitter(*axes, *map(curves, _GROUPS))
+        emitter.check()
+    except (KeyError, ValueError, TypeError) as error:
+        raise storage.damaged(path) from error
+    return emitter, surrogate

@@ -57,3 +57,18 @@ class Profile(NamedTuple):
     """(S,) mean time of the deposit, less its distance over c."""
     loss_shares: Array
     """(S, len(LOSSES_KEV_PER_MM)) the share of a slice's deposit that is made at each dE/dx."""
+
+
+def angle_shares(angle_rad: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+    """For each row of quantiles, the share of the light between neighbours among some sorted cosines."""
+    within = np.apply_along_axis(
+        lambda row: np.interp(-cosines, -np.cos(row), ANGLE_LEVELS), -1, angle_rad.astype(float)
+    )
+    return np.abs(np.diff(within))
+
+
+def distance_shares(centre_m: np.ndarray, length_m: np.ndarray, edges_m: np.ndarray) -> np.ndarray:
+    """For each slice, as a uniform segment, its share in each bin. What lies before the first bin joins it."""
+    before = np.clip((edges_m - centre_m[..., None]) / length_m[..., None] + 0.5, 0, 1)
+    before[..., 0] = 0
+    return np.diff(before)

@@ -9,8 +9,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lumigrad.emission.curves import basis
-from lumigrad.emission.profile import SHARES, SHIFT_MODES, SLICES, TILT_MODES, Profile
+from lumigrad.emission.curves import KNOTS, basis, place_of
+from lumigrad.emission.profile import (
+    ANGLE_LEVELS,
+    DELAY_COSINES,
+    LOSSES_KEV_PER_MM,
+    SHARES,
+    SHIFT_MODES,
+    SLICES,
+    TILT_MODES,
+    Profile,
+)
 from lumigrad.emission.spectra import frank_tamm
 from lumigrad.errors import InputError
 from lumigrad.optics.medium import Medium
@@ -24,6 +33,15 @@ _SEEN = (WAVELENGTHS_NM >= 320) & (WAVELENGTHS_NM <= 520)
 
 Curves = dict[str, Array]
 """Knots of `curves`, on the first axis. Lengths without a unit are in units of exp(`log_scale_m`)."""
+_LOGS = ("log_photons", "log_scale_m", "log_deposit_scale_m", "log_s_max_m")
+_OVERALL = dict.fromkeys((*_LOGS, "yield_spread", "conversion_m"), ()) | {"index_response": (2,)}
+_SLICED = {
+    **dict.fromkeys(("centre", "length", "deposit_centre", "deposit_length", "deposit_delay_ns"), (SLICES,)),
+    **dict.fromkeys(("delay_ns", "spread_ns"), (SLICES, len(DELAY_COSINES))),
+    "angle_rad": (SLICES, len(ANGLE_LEVELS)),
+    "loss_shares": (SLICES, len(LOSSES_KEV_PER_MM)),
+}
+MODE_SHAPES = {"tilt": (TILT_MODES, SLICES), "offset": (TILT_MODES, SLICES), "shift": (SHIFT_MODES, SLICES)}
 
 
 class Emitter(eqx.Module):
@@ -61,8 +79,7 @@ class Emitter(eqx.Module):
 
     def average(self, energy_mev: ArrayLike) -> Profile:
         """The mean event, about the initial direction. Its modes are zero."""
-        still = jnp.zeros((TILT_MODES, SLICES))
-        return self._profile(energy_mev, self.pooled, {"tilt": still, "offset": still, "shift": still[:SHIFT_MODES]})
+        return self._profile(energy_mev, self.pooled, {name: jnp.zeros(shape) for name, shape in MODE_SHAPES.items()})
 
     def fluctuating(self, energy_mev: ArrayLike) -> Profile:
         """Emission about each slice's own direction, and the modes in which events differ."""
@@ -98,22 +115,30 @@ class Emitter(eqx.Module):
             aligned=self.aligned | {"angle_rad": _with_cone(self.aligned["angle_rad"], *seen)},
         )
 
-    def _place(self, energy_mev: ArrayLike) -> Array:
-        low, high = jnp.log(self.range_mev - self.floor_mev)
-        return (jnp.log(energy_mev - self.floor_mev) - low) / (high - low)
+    def check(self) -> None:
+        """Raise ValueError unless every table is there, has its shape and is finite."""
+        groups = (self.overall, _OVERALL), (self.pooled, _SLICED), (self.aligned, _SLICED), (self.modes, MODE_SHAPES)
+        for curves, shapes in groups:
+            if {name: knots.shape for name, knots in curves.items()} != {n: (KNOTS, *s) for n, s in shapes.items()}:
+                raise ValueError("the tables are not those of an emitter")
+        low, high = self.energy_range_mev
+        if self.index.shape != WAVELENGTHS_NM.shape or not float(self.floor_mev) < low < high:
+            raise ValueError("the axes are not those of an emitter")
+        if not all(np.isfinite(values).all() for values in jax.tree.leaves(self)):
+            raise ValueError("a table is not finite")
 
     def _within(self, energy_mev: ArrayLike) -> Array:
         low, high = self.range_mev
         return jnp.where(energy_mev < low, low, jnp.where(energy_mev > high, high, energy_mev))
 
     def _at(self, curves: Curves, energy_mev: ArrayLike) -> Curves:
-        weights = basis(self._place(self._within(energy_mev)))
+        weights = basis(place_of(self._within(energy_mev), self.range_mev, self.floor_mev))
         return {name: jnp.tensordot(weights, knots, 1, precision="highest") for name, knots in curves.items()}
 
     def _sizes(self, energy_mev: ArrayLike) -> Curves:
         """The overall yield and lengths, which go on as power laws beyond both ends of the range."""
         within = self._within(energy_mev)
-        logs = {name: knots for name, knots in self.overall.items() if name.startswith("log_")}
+        logs = {name: self.overall[name] for name in _LOGS}
         values, slopes = jax.jvp(lambda energy: self._at(logs, energy), (within,), (within,))
         beyond = jnp.log(jnp.clip(energy_mev / within, 0.05, 20.0))
         return {name.removeprefix("log_"): jnp.exp(values[name] + beyond * slopes[name].clip(0)) for name in logs}
@@ -140,6 +165,19 @@ class Emitter(eqx.Module):
             deposit_delay_ns=slices["deposit_delay_ns"],
             loss_shares=slices["loss_shares"],
         )
+
+
+def bounded(knots: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Restore what smoothing may break: slices in order, angles that rise from 0 to pi, and shares that add up."""
+    angle = np.sort(knots["angle_rad"].clip(0, np.pi))
+    angle[..., 0], angle[..., -1] = 0, np.pi
+    shares = knots["loss_shares"].clip(0)
+    return knots | {
+        "centre": np.sort(knots["centre"]),
+        "deposit_centre": np.sort(knots["deposit_centre"]),
+        "angle_rad": angle + 1e-3 * (np.linspace(0, np.pi, len(ANGLE_LEVELS)) - angle),
+        "loss_shares": shares / shares.sum(axis=-1, keepdims=True),
+    }
 
 
 def _with_cone(angle_rad: Array, index: float, new_index: float) -> Array:

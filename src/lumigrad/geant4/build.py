@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from lumigrad.emission.curves import basis, smoother
-from lumigrad.emission.profile import ANGLE_LEVELS, SLICES
+from lumigrad.emission.profile import SLICES
 from lumigrad.emission.source import Photons
-from lumigrad.emission.tables import INDEX_REACH, PARTICLES, Emitter
+from lumigrad.emission.tables import INDEX_REACH, PARTICLES, Emitter, bounded
 from lumigrad.errors import InputError
 from lumigrad.geant4.light import Cherenkov
-from lumigrad.geant4.modes import Paths, find_modes
+from lumigrad.geant4.modes import Paths, find_modes, neighbourhoods
 from lumigrad.geant4.sample import BUSIEST_MEV, Sample
 from lumigrad.geant4.slices import Points
 from lumigrad.geant4.steps import Steps
@@ -60,6 +60,10 @@ def build_emitter(sample: Sample, medium: Medium, progress: Callable[[int, int],
         report(len(energies) + node + 1, 2 * len(energies))
 
     curves = [*(_smoothed(fit, measured) for measured in (overall, pooled, aligned)), modes]
+    # One conversion distance is as uncertain as it is long, and their mean levels off: a spline would follow noise.
+    curves[0]["conversion_m"] = (
+        gentle @ neighbourhoods(np.array(counts), 1000) @ [one["conversion_m"] for one in overall]
+    )
     axis = floats(sample.range_mev), floats(sample.floor_mev), floats(cherenkov.index)
     return Emitter(jnp.asarray(np.int32(PARTICLES.index(sample.particle))), *axis, *jax.tree.map(floats, curves))
 
@@ -71,7 +75,7 @@ class Events:
         self.steps, self.conversions_m = from_start(sample.particle, sample.events(energy_mev))
         self._cherenkov = cherenkov
         rng = np.random.default_rng([sample.seed, round(energy_mev * 1e3)])
-        count = int(np.clip(sample.effort, 0.1, 4) * (9e5 if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else 2.5e5))
+        count = int(np.clip(sample.effort, 0.1, 4) * (9e5 if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else 4e5))
 
         means = [cherenkov.mean(steps) for steps in self.steps]
         self.yields = np.array([mean.sum() for mean in means])
@@ -116,19 +120,4 @@ def _smoothed(fit: np.ndarray, measured: list[Measured]) -> Measured:
             knots[name] = np.exp(np.tensordot(fit, np.log(values + 1e-4), 1))
         else:
             knots[name] = np.tensordot(fit, values, 1)
-    return bounded(knots)
-
-
-def bounded(knots: Measured) -> Measured:
-    """Restore what smoothing may break: slices in order, angles that rise from 0 to pi, and shares that add up."""
-    if "angle_rad" not in knots:
-        return knots
-    angle = np.sort(knots["angle_rad"].clip(0, np.pi))
-    angle[..., 0], angle[..., -1] = 0, np.pi
-    shares = knots["loss_shares"].clip(0)
-    return knots | {
-        "centre": np.sort(knots["centre"]),
-        "deposit_centre": np.sort(knots["deposit_centre"]),
-        "angle_rad": angle + 1e-3 * (np.linspace(0, np.pi, len(ANGLE_LEVELS)) - angle),
-        "loss_shares": shares / shares.sum(axis=-1, keepdims=True),
-    }
+    return bounded(knots) if "angle_rad" in knots else knots

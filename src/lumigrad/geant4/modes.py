@@ -8,8 +8,10 @@ from scipy.linalg import orthogonal_procrustes
 from lumigrad.emission.profile import SHARES, SHIFT_MODES, SLICES, TILT_MODES
 from lumigrad.geant4.slices import Slices
 
-_POOLED_EVENTS = 150
+_POOLED_EVENTS = 600
 """Correlations are averaged over neighbouring energies until about this many events stand behind them."""
+_CLIP_SIGMAS = 5.0
+"""Without a limit, one hard scatter in a sample makes a mode of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,9 @@ class Paths:
     def bending(self) -> np.ndarray:
         """The covariance of slopes and offsets together. Both transverse axes are samples of it."""
         both = np.concatenate([self.slope, self.offset], axis=2)
+        for _ in range(3):
+            reach = _CLIP_SIGMAS * np.sqrt(np.mean(both**2, axis=(0, 1)))
+            both = both.clip(-reach, reach)
         return np.einsum("e,eai,eaj->ij", self.weight / 2, both, both)
 
     def stretching(self) -> np.ndarray:
@@ -63,14 +68,18 @@ def find_modes(paths: list[Paths], smooth: np.ndarray) -> dict[str, np.ndarray]:
     return {"tilt": bends[..., :SLICES], "offset": bends[..., SLICES:], "shift": shifts}
 
 
+def neighbourhoods(events: np.ndarray, wanted: int) -> np.ndarray:
+    """Positive weights that average each energy with its neighbours: the fewer its events, the more widely."""
+    nodes, width = np.arange(len(events)), np.clip(wanted / events / 2.5, 0.5, 4.0)
+    kernel = events * np.exp(-0.5 * ((nodes - nodes[:, None]) / width[:, None]) ** 2)
+    return kernel / kernel.sum(axis=1, keepdims=True)
+
+
 def _pooled(covariances: np.ndarray, events: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """Smooth the sizes and average the correlations, which keeps every covariance positive."""
     rms = np.sqrt(np.einsum("kii->ki", covariances) + 1e-12)
     correlations = covariances / rms[:, :, None] / rms[:, None, :]
-    nodes = np.arange(len(events))
-    width = np.clip(_POOLED_EVENTS / events / 2.5, 0.7, 3.0)
-    kernel = events * np.exp(-0.5 * ((nodes - nodes[:, None]) / width[:, None]) ** 2)
-    correlations = np.tensordot(kernel / kernel.sum(axis=1, keepdims=True), correlations, 1)
+    correlations = np.tensordot(neighbourhoods(events, _POOLED_EVENTS), correlations, 1)
     rms = np.exp(smooth @ np.log(rms))
     return correlations * rms[:, :, None] * rms[:, None, :]
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lumigrad.emission.curves import even_energies_mev
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import atomic
 from lumigrad.geant4.session import Geant4, split, track_seed
@@ -74,7 +75,7 @@ class Sample:
     def energies_mev(self) -> np.ndarray:
         low, high = np.subtract(self.range_mev, self.floor_mev)
         count = max(round(math.log(high / low) / RECIPES[self.particle].spacing) + 1, 4)
-        return self.floor_mev + np.geomspace(low, high, count)
+        return even_energies_mev(self.range_mev, self.floor_mev, count)
 
     def fill(self, progress: Callable[[int, int], None] | None = None) -> str:
         """Run Geant4 for the events that the folder lacks, and say which Geant4 made the folder's events."""

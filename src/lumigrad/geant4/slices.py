@@ -13,6 +13,7 @@ from lumigrad.optics.medium import LIGHT_M_PER_NS
 _ANGLE_BINS = 7200
 _CORE_WIDTHS_RAD = (0.5, 0.3, 0.2, 0.12, 0.12)
 _CLIP_SIGMAS = 3.5
+_LEAST_PER_EVENT = 240
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Points:
     ) -> tuple[Steps, np.ndarray]:
         """About `count` steps, by systematic sampling, and the totals of the events that had anything to give."""
         pairs = [(steps, np.cumsum(amount, dtype=float)) for steps, amount in zip(events, amounts, strict=True)]
-        pairs = [(steps, ends) for steps, ends in pairs if ends[-1] > 0][: max(count // 500, 1)]
+        pairs = [(steps, ends) for steps, ends in pairs if ends[-1] > 0][: max(count // _LEAST_PER_EVENT, 1)]
         each = count // len(pairs)
         chosen = [
             steps[np.searchsorted(ends, (np.arange(each) + 1 - rng.random()) / each * ends[-1])]
@@ -54,8 +55,8 @@ class Points:
 
     @cached_property
     def scale_m(self) -> float:
-        """The rms distance from the start, which the tables use as their unit of length."""
-        return float(np.sqrt(self.weight @ self.z**2))
+        """The mean distance from the start, which the tables use as their unit of length."""
+        return float(self.weight @ np.abs(self.z))
 
     def quantile_m(self, levels: np.ndarray | float) -> np.ndarray:
         weights, edges = np.histogram(self.z, 20_000, weights=self.weight)
@@ -97,7 +98,9 @@ class Slices:
         return self.points.z - self.own_mean(self.points.z)[self.cell]
 
     def extent(self) -> dict[str, np.ndarray]:
-        centre_m, length_m = self.mean(self.points.z), np.sqrt(12 * self.mean(self.from_centre_m**2))
+        """The events' lengths are averaged, not their squares, which the rare slice across a gap would dominate."""
+        centre_m = self.mean(self.points.z)
+        length_m = self.mean(np.sqrt(12 * self.own_mean(self.from_centre_m**2))[self.cell])
         return {"centre": centre_m / self.points.scale_m, "length": length_m / self.points.scale_m}
 
     def cores(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,69 @@
+"""The shipped emitters against published yields and against fresh Geant4 events: python benchmarks/emitters.py
+
+None of the energies is one that the tables were made from. `--steps DIR` keeps the events for another run.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from lumigrad.detector.presets import preset
+from lumigrad.emission.emitter import load_emitter
+from lumigrad.emission.scintillation import scintillation_photons
+from lumigrad.geant4.check import compare, fresh_events, table
+from lumigrad.geant4.light import Scintillation
+from lumigrad.geant4.session import Geant4
+from lumigrad.geant4.steps import Steps
+
+PHOTONSIM_YIELDS = {
+    "mu": {100: 3_113, 200: 19_132, 500: 84_704, 1000: 202_018, 2000: 437_801, 10_000: 2_298_288},
+    "e": {10: 2_151, 100: 21_624, 500: 107_478, 1000: 214_841, 2000: 429_778},
+}
+EVENTS = {
+    "mu": {130: 1000, 330: 400, 750: 200, 1500: 150, 6000: 60},
+    "e": {25: 4000, 130: 2500, 330: 1500, 1000: 600},
+    "gamma": {70: 3000, 300: 1000},
+}
+EMITTERS = {"mu": ("mu", "mu-siren"), "e": ("e", "e-siren"), "gamma": ("gamma",)}
+
+
+def events_at(geant4, particle, energy_mev, count, folder):
+    path = folder and folder / f"{particle}-{energy_mev}-{count}.npz"
+    if path and path.exists():
+        ends, *columns = np.load(path).values()
+        return [Steps(*parts) for parts in zip(*(np.split(column, ends[:-1]) for column in columns), strict=True)]
+    events = fresh_events(geant4, particle, energy_mev, count)
+    if path:
+        folder.mkdir(parents=True, exist_ok=True)
+        np.savez(path, np.cumsum([len(steps) for steps in events]), *vars(Steps.join(events)).values())
+    return events
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("particles", nargs="*", default=list(EVENTS))
+    parser.add_argument("--steps", type=Path)
+    arguments = parser.parse_args()
+    scintillator = preset("juno-like").medium.scintillator
+
+    for particle, yields in PHOTONSIM_YIELDS.items():
+        emitter = load_emitter(particle)
+        off = (f"{e} MeV {100 * (emitter.average(e).photons / n - 1):+.2f}" for e, n in yields.items())
+        print(f"{particle}, yield against PhotonSim's, %:", ", ".join(off))
+
+    with Geant4() as geant4:
+        for particle in arguments.particles:
+            samples = {e: events_at(geant4, particle, e, n, arguments.steps) for e, n in EVENTS[particle].items()}
+            stepwise = {e: Scintillation(scintillator).mean(Steps.join(s)).sum() / len(s) for e, s in samples.items()}
+            for name in EMITTERS[particle]:
+                emitter = load_emitter(name)
+                print(f"\n{name}\n{table([compare(emitter, energy, events) for energy, events in samples.items()])}")
+                ratios = (
+                    scintillation_photons(emitter.average(e), scintillator).sum() / n for e, n in stepwise.items()
+                )
+                print("scintillation, off by %:", " ".join(f"{100 * (ratio - 1):+.2f}" for ratio in ratios), flush=True)
+
+
+if __name__ == "__main__":
+    main()

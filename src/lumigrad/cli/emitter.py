@@ -1,0 +1,147 @@
+"""`lumigrad emitter`: make emitters, and check them against Geant4."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lumigrad.cli.common import DetectorName, Force, Resume, Seed, check_output, progress_bar, say
+from lumigrad.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Make and check models of a particle's light.")
+
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz", help="The file to write.")]
+EmitterName = Annotated[str, typer.Argument(metavar="EMITTER", help="A shipped emitter's name, or a file.")]
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+@app.command()
+def build(
+    particle: Annotated[str, typer.Option(metavar="mu|e|gamma")],
+    output: Output,
+    detector: DetectorName = "sk-like",
+    energy: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="In MeV; by default up to 100 GeV.")] = None,
+    effort: Annotated[float, typer.Option(metavar="X", help="Scales the number of events; 1 takes minutes.")] = 1.0,
+    steps: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep Geant4's steps here, to resume or to build again.")
+    ] = None,
+    seed: Seed = 0,
+    force: Force = False,
+) -> None:
+    """Make a particle's tables from Geant4, for the refractive index of a detector's medium."""
+    from lumigrad.emission.emitter import save_emitter
+    from lumigrad.geant4.build import build_emitter
+    from lumigrad.geant4.sample import Sample
+    from lumigrad.io.detector_file import load_detector
+
+    check_output(output, force, detector)
+    if steps:
+        check_output(steps, True, folder=True)
+    with tempfile.TemporaryDirectory(prefix="lumigrad-steps-") as scratch:
+        sample = Sample.plan(particle, steps or Path(scratch), _range(energy) if energy else None, effort, seed)
+        medium = load_detector(detector).medium
+        with progress_bar("Geant4") as progress:
+            origin = sample.fill(progress)
+        with progress_bar("tables") as progress:
+            emitter = build_emitter(sample, medium, progress)
+    save_emitter(emitter, output, origin)
+    say(f"wrote {output}: {particle} from {sample.range_mev[0]:g} to {sample.range_mev[1]:g} MeV, by {origin}")
+
+
+@app.command()
+def train(
+    name: EmitterName,
+    output: Output,
+    steps: Annotated[int | None, typer.Option(metavar="N", help="Optimiser steps. The paper: 150000.")] = None,
+    width: Annotated[int | None, typer.Option(metavar="N", help="Neurons per layer. The paper: 256.")] = None,
+    hidden_layers: Annotated[int | None, typer.Option(metavar="N", help="The paper: 3.")] = None,
+    batch: Annotated[int | None, typer.Option(metavar="N", help="Bins per step. The paper: 25000.")] = None,
+    learning_rate: Annotated[float | None, typer.Option(metavar="X", help="At the start. The paper: 1e-4.")] = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    force: Force = False,
+) -> None:
+    """Train the Cherenkov and dE/dx SIRENs on an emitter's tables. The defaults are those of the shipped networks."""
+    from lumigrad.emission.emitter import load_emitter, locate, made_from, save_emitter
+    from lumigrad.emission.siren import training
+
+    given = {
+        "steps": steps,
+        "width": width,
+        "hidden_layers": hidden_layers,
+        "batch": batch,
+        "learning_rate": learning_rate,
+    }
+    settings = training.Training(seed=seed, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    check_output(output, force or (resume and checkpoint.exists()), locate(name))
+    emitter = load_emitter(name)
+    if checkpoint.exists() and not resume:
+        if not force:
+            raise InputError(
+                f"{checkpoint}: an earlier training is there; add --resume to go on, or --force to start anew"
+            )
+        checkpoint.unlink()
+    with progress_bar("training") as progress:
+        surrogate, losses = training.train(emitter, settings, checkpoint, progress)
+    save_emitter(surrogate, output, f"{settings} on tables from {made_from(name)}")
+    say(f"wrote {output}; validation loss {losses['light']:.2e} for light and {losses['deposit']:.2e} for dE/dx")
+    say(f"{checkpoint} is needed only to train further, with --resume and more --steps")
+
+
+@app.command()
+def check(
+    name: EmitterName,
+    energy: Annotated[list[float] | None, typer.Option(metavar="MEV", help="Repeat it for several.")] = None,
+    events: Annotated[int, typer.Option("--events", "-n", min=2, metavar="N", help="Per energy.")] = 100,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="Also plot.")] = None,
+    seed: Seed = 0,
+    force: Force = False,
+) -> None:
+    """Compare an emitter's yield, ring and mean emission distance with fresh Geant4 events."""
+    from lumigrad.emission.emitter import load_emitter
+    from lumigrad.files import atomic
+    from lumigrad.geant4.check import compare, fresh_events, table
+    from lumigrad.geant4.session import Geant4
+
+    if output:
+        if output.suffix not in _PICTURES:
+            raise InputError(
+                f"{output}: cannot plot to this kind of file; end its name with one of {', '.join(_PICTURES)}"
+            )
+        check_output(output, force, name)
+    emitter = load_emitter(name)
+    low, high = emitter.energy_range_mev
+    energies = energy or sorted({min(max(usual, low), high) for usual in (250.0, 1000.0)})
+    for energy_mev in energies:
+        emitter.require_energy(energy_mev)
+    comparisons = []
+    with Geant4() as geant4:
+        for energy_mev in energies:
+            with progress_bar(f"{energy_mev:g} MeV") as progress:
+                fired = fresh_events(geant4, emitter.particle, energy_mev, events, seed, progress)
+            comparisons.append(compare(emitter, energy_mev, fired))
+    print(f"{name} against {geant4.description}\n{table(comparisons)}")
+    if output:
+        from lumigrad.plots.emitter import comparison_figure
+
+        with atomic(output) as scratch:
+            comparison_figure(comparisons, Path(name).name).savefig(scratch)
+
+
+@app.command()
+def tracks(output: Output, force: Force = False) -> None:
+    """Remake the file of bundled Geant4 tracks."""
+    from lumigrad.geant4.bundled import write_bundled_tracks
+
+    check_output(output, force)
+    write_bundled_tracks(output)
+
+
+def _range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"--energy {text!r}: expected two numbers in MeV, as in --energy 100:3000") from None
+    return low, high
