@@ -15,11 +15,12 @@ from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.shapes import Shape
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.hypothesis import CONVERSION, PER_TRACK, SHARED, Hypothesis, Shaping, shaping, track_nodes
-from lumigrad.tracking.likelihood import Background, direct_light
+from lumigrad.tracking.likelihood import Background, TrackNodes, couple
 from lumigrad.tracking.observed import Observed
+from lumigrad.tracking.selection import in_blocks
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectLight
-from lumigrad.transport.quadrature import Cones, Nodes, Targets
+from lumigrad.transport.quadrature import Cones, Targets
 from lumigrad.transport.sightlines import survey_sightlines
 
 
@@ -60,6 +61,8 @@ class Apparatus:
         geometry = detector.geometry
         self.position_m = geometry.positions_m()
         self.targets = Targets(geometry.centre, geometry.facing, geometry.radius_m, detector.sensors.gain())
+        self.host_targets = jax.tree.map(np.asarray, self.targets)
+        self.everyone = jax.device_put(in_blocks(len(geometry), (np.arange(len(geometry)), np.ones(len(geometry)))))
         self.glows = detector.medium.scintillator is not None
         self.sightlines = survey_sightlines(detector)
         self.indirect_light = IndirectLight(detector, tracing)
@@ -76,7 +79,7 @@ class Apparatus:
         )
         return Forms(shapings, tuple(Cones.of(form.profile) for form in shapings))
 
-    def nodes(self, hypothesis: Hypothesis, forms: Forms) -> list[tuple[tuple[Nodes, ...], tuple[Nodes, ...]]]:
+    def nodes(self, hypothesis: Hypothesis, forms: Forms) -> list[TrackNodes]:
         """For each track, its nodes, and their derivatives in the shared parameters and its own."""
         shared, shape = hypothesis.vector()[:SHARED], self.detector.geometry.shape
         return [
@@ -92,14 +95,19 @@ class Apparatus:
         ]
 
     def direct(self, hypothesis: Hypothesis, forms: Forms) -> list[DirectLight]:
-        lights = []
+        lights, size = [], len(self.position_m)
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
-            charges, first_ns = (
-                np.asarray(part, float) for part in direct_light(nodes, cones, self.targets, self.sightlines)
-            )
+            _, charges, first_ns = couple(nodes, cones, self.targets, self.sightlines, self.everyone, np.float32([1, 0]))
+            cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
             photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
             lights.append(
-                DirectLight(charges[0], charges[1], first_ns, sum(photons), photons[0] / float(form.profile.photons))
+                DirectLight(
+                    cherenkov_pe=cherenkov_pe,
+                    scintillation_pe=glow_pe[0] if glow_pe else np.zeros(size),
+                    first_ns=np.asarray(first_ns, float).ravel()[:size],
+                    photons=sum(photons),
+                    inside=photons[0] / float(form.profile.photons),
+                )
             )
         return lights
 

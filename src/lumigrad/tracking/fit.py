@@ -9,8 +9,9 @@ from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking.apparatus import Apparatus, Forms
 from lumigrad.tracking.hypothesis import Hypothesis
-from lumigrad.tracking.likelihood import BLOCK, Background, Noise, Readings, Scene, linearise
+from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, couple, joined_tracks, linearise
 from lumigrad.tracking.observed import Observed, crossing_ns
+from lumigrad.tracking.selection import select
 
 _LOG_ENERGY_PRIOR = 1.0
 """A pull towards the energy that the stage starts from. It matters only for a track that leaves the detector."""
@@ -19,7 +20,7 @@ _LOG_ENERGY_PRIOR = 1.0
 @dataclass(frozen=True)
 class Stage:
     sensors: int | None
-    """How many sensors with a hit stand for them all, and how many without; None for every one."""
+    """How many sensors with a hit stand for them all, or None for every one."""
     blur_rad: float
     blur_ns: float
     excess: float
@@ -53,7 +54,7 @@ def fit_stage(
     """`before` is only for the history."""
     start, fluctuating = start.rebased(), stage.fluctuating and not apparatus.plain
     forms = apparatus.forms(start, fluctuating)
-    scene = _scene(apparatus, observed, forms, indirect, stage)
+    scene = _scene(apparatus, observed, start, forms, indirect, stage)
     free, scale, low, high = _freedom(apparatus, start, forms, fluctuating)
     whole = start.vector()
 
@@ -84,9 +85,10 @@ def fit_stage(
 
 def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Background:
     """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place and in time."""
-    lights = apparatus.direct(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
-    size = np.asarray(apparatus.targets.gain) * np.asarray(apparatus.targets.radius_m) ** 2
-    charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(sum(light.photons for light in lights), 1.0)
+    tracks = apparatus.nodes(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
+    photons = sum(np.asarray(kind.photons).sum() for nodes, _ in tracks for kind in nodes)
+    size = apparatus.host_targets.gain * apparatus.host_targets.radius_m**2
+    charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(photons, 1.0)
     return Background(charge_pe, 0.1 * charge_pe, charge_pe / crossing_ns(apparatus.detector))
 
 
@@ -97,36 +99,25 @@ def dark_light(apparatus: Apparatus, observed: Observed) -> Background:
     return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
 
 
-def _scene(apparatus: Apparatus, observed: Observed, forms: Forms, indirect: Background, stage: Stage) -> Scene:
-    order = apparatus.shuffle[observed.usable[apparatus.shuffle]]
-    rows, weights = [], []
-    for group in (order[observed.charge_pe[order] > 0], order[observed.charge_pe[order] == 0]):
-        chosen = group[: stage.sensors]
-        padding = -len(chosen) % BLOCK
-        rows.append(np.pad(chosen, (0, padding)))
-        weights.append(np.pad(np.full(len(chosen), len(group) / max(len(chosen), 1)), (0, padding)))
-    blocks = np.cumsum([len(part) // BLOCK for part in rows], dtype=np.int32)
-    spare = (0, (len(observed.usable) // BLOCK + 2 - blocks[1]) * BLOCK)
-    row, weight = (np.pad(np.concatenate(parts), spare).reshape(-1, BLOCK) for parts in (rows, weights))
-
-    per_sensor = apparatus.targets, observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed)
-    targets, charge_pe, time_ns, indirect, dark = jax.tree.map(
-        lambda values: np.asarray(values, np.float32)[row], per_sensor
-    )
+def _scene(apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: Forms, indirect: Background, stage: Stage) -> Scene:
     sensors = apparatus.detector.sensors
-    noise = Noise(
-        *np.float32(
-            [
-                stage.excess,
-                1 + float(sensors.charge_spread) ** 2,
-                np.hypot(float(sensors.transit_spread_ns), stage.blur_ns),
-                _OUTLIERS / np.ptp(observed.gate_ns),
-                stage.blur_rad,
-            ]
-        )
+    selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
+    widths = np.float32([np.hypot(float(sensors.transit_spread_ns), stage.blur_ns), stage.blur_rad])
+    couplings = [
+        couple(nodes, cones, apparatus.targets, apparatus.sightlines, selection, widths)[0]
+        for (nodes, _), cones in zip(apparatus.nodes(start, forms), forms.cones, strict=True)
+    ]
+    readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed))
+    targets, readings = jax.tree.map(lambda values: np.float32(values)[selection.row], (apparatus.host_targets, readings))
+    return Scene(
+        selection,
+        targets,
+        readings,
+        couplings[0] if len(couplings) == 1 else joined_tracks(couplings),
+        np.concatenate([cones.cumulative for cones in forms.cones]),
+        apparatus.sightlines,
+        Noise(*np.float32([stage.excess, 1 + float(sensors.charge_spread) ** 2, _OUTLIERS / np.ptp(observed.gate_ns)])),
     )
-    readings = Readings(targets, np.float32(weight), charge_pe, time_ns, blocks)
-    return jax.device_put(Scene(readings, apparatus.sightlines, forms.cones, indirect, dark, noise))
 
 
 _OUTLIERS = 0.02

@@ -8,99 +8,132 @@ compiled program serves every event.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lumigrad.geometry.vector import take
 from lumigrad.inference.losses import first_arrival, overdispersed
 from lumigrad.tracking.hypothesis import PER_TRACK, SHARED
 from lumigrad.transport import quadrature
-from lumigrad.transport.quadrature import Cones, Nodes, Pulses, Targets
+from lumigrad.transport.quadrature import Cones, Coupling, Nodes, Pulses, Targets
 from lumigrad.transport.sightlines import Sightlines
 
 BLOCK = 256
 T = TypeVar("T")
 
 
-class Readings(NamedTuple):
-    """Sensors in (blocks, BLOCK) arrays, those with a hit first."""
-
-    targets: Targets
-    weight: Array
-    """How many sensors this one stands for; 0 for padding."""
-    charge_pe: Array
-    time_ns: Array
-    blocks: Array
-    """How many blocks have hits, and how many are in use."""
+TrackNodes = tuple[tuple[Nodes, ...], tuple[Nodes, ...]]
+"""A track's Cherenkov nodes and any scintillation nodes, and their derivatives with the parameters on a last axis."""
 
 
 class Background(NamedTuple):
-    """Light that the quadrature leaves out, laid out like `Readings`: all of it, before the hit, and per ns then."""
+    """Light that the quadrature leaves out, on each sensor: all of it, before the hit, and per nanosecond then."""
+
+    charge_pe: Any
+    earlier_pe: Any
+    rate_per_ns: Any
+
+
+class Readings(NamedTuple):
+    """What is known of each sensor."""
 
     charge_pe: Array
-    earlier_pe: Array
-    rate_per_ns: Array
+    time_ns: Array
+    indirect: Background
+    """Per photon emitted inside the detector."""
+    dark: Background
+
+
+class Selection(NamedTuple):
+    """The sensors that take part, in (blocks, BLOCK) arrays, those with a hit first."""
+
+    row: Any
+    weight: Any
+    """How many sensors this one stands for; 0 for padding."""
+    blocks: Any
+    """How many blocks have hits, and how many are in use."""
 
 
 class Noise(NamedTuple):
     excess: Array
     """Charges have the variance `dispersion` (mean + `excess` mean²)."""
     dispersion: Array
-    transit_spread_ns: Array
     outliers_per_ns: Array
-    blur_rad: Array
 
 
 class Scene(NamedTuple):
-    """All that stays fixed during one stage of a fit."""
+    """All that stays fixed during one stage of a fit. What is per sensor is laid out like the selection."""
 
+    selection: Selection
+    targets: Targets
     readings: Readings
+    couplings: tuple[Coupling, ...]
+    cumulative: Array
     sightlines: Sightlines
-    cones: tuple[Cones, ...]
-    """One for each track."""
-    indirect: Background
-    """Per photon emitted inside the detector."""
-    dark: Background
     noise: Noise
 
 
-def _joined(parts: Sequence[T]) -> T:
-    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+def _joined(parts: Sequence[T], axis: int = 0) -> T:
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows, axis), *parts)
 
 
-def _pulses(nodes: tuple[Nodes, ...], targets: Targets, scene: Scene) -> list[Pulses]:
-    cones = _joined(scene.cones)
-    cherenkov = quadrature.cherenkov_pulses(nodes[0], cones, targets, scene.sightlines, scene.noise.blur_rad)
-    return [cherenkov, *(quadrature.scintillation_pulses(glow, targets, scene.sightlines) for glow in nodes[1:])]
+@jax.jit
+def couple(
+    nodes: tuple[Nodes, ...], cones: Cones, targets: Targets, sightlines: Sightlines, selection: Selection, widths: Array
+) -> tuple[tuple[Coupling, ...], Array, Array]:
+    """One track's couplings, its charge from each kind of light, and when its Cherenkov light first arrives.
+
+    `widths` are the transit-time spread and the blur in radians.
+    """
+    columns = jax.tree.map(lambda column: column[:, None], nodes)
+
+    def of_block(block: Array) -> tuple[tuple[Coupling, ...], Array, Array]:
+        chosen = take(targets, selection.row[block])
+        couplings = (
+            quadrature.cherenkov_coupling(columns[0], cones, chosen, sightlines, widths[0], widths[1]),
+            *(quadrature.scintillation_coupling(glow, chosen, sightlines) for glow in columns[1:]),
+        )
+        light = _pulses(columns, couplings, cones.cumulative, chosen)
+        return couplings, jnp.stack([kind.charge_pe.sum(0) for kind in light]), light[0].time_ns.min(0)
+
+    def fill(block: Array, whole: T) -> T:
+        return jax.tree.map(lambda blocks, part: blocks.at[block].set(part), whole, of_block(block))
+
+    blank = jax.tree.map(lambda part: jnp.zeros((len(selection.row), *part.shape)), jax.eval_shape(of_block, 0))
+    return jax.lax.fori_loop(0, selection.blocks[1], fill, blank)
+
+
+@jax.jit
+def joined_tracks(couplings: list[tuple[Coupling, ...]]) -> tuple[Coupling, ...]:
+    """The couplings of several tracks, as those of all their nodes."""
+    return _joined(couplings, axis=1)
+
+
+def _pulses(nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, targets: Targets) -> list[Pulses]:
+    kinds = zip(nodes, couplings, strict=True)
+    return [quadrature.pulses(kind, coupling, cumulative, targets.centre, targets.radius_m) for kind, coupling in kinds]
 
 
 def _block(nodes: tuple[Nodes, ...], scene: Scene, block: Array, timed: bool) -> tuple[Array, Array]:
     """Each sensor's expected charge, and the loss of its time."""
-    readings = scene.readings
-    targets, observed_pe, time_ns, indirect, dark = jax.tree.map(
-        lambda blocks: blocks[block],
-        (readings.targets, readings.charge_pe, readings.time_ns, scene.indirect, scene.dark),
-    )
+    targets, readings, couplings = jax.tree.map(lambda blocks: blocks[block], (scene.targets, scene.readings, scene.couplings))
     photons = sum(kind.photons.sum(0) for kind in nodes)
-    other = Background(*(photons * per_photon + fixed for per_photon, fixed in zip(indirect, dark, strict=True)))
-    pulses = _pulses(nodes, targets, scene)
-    expected_pe = other.charge_pe + sum(kind.charge_pe.sum(0) for kind in pulses)
+    other = Background(*(photons * each + fixed for each, fixed in zip(readings.indirect, readings.dark, strict=True)))
+    light = _pulses(nodes, couplings, scene.cumulative, targets)
+    expected_pe = other.charge_pe + sum(kind.charge_pe.sum(0) for kind in light)
     if not timed:
         return expected_pe, jnp.zeros(BLOCK)
-    arrivals = [
-        (other.earlier_pe, other.rate_per_ns),
-        quadrature.cherenkov_arrivals(pulses[0], time_ns, scene.noise.transit_spread_ns),
-        *(quadrature.scintillation_arrivals(glow, time_ns, scene.sightlines) for glow in pulses[1:]),
-    ]
-    earlier_pe, rate = (sum(parts) for parts in zip(*arrivals, strict=True))
-    loss = first_arrival(observed_pe, 1 - earlier_pe / expected_pe, rate / expected_pe, scene.noise.outliers_per_ns)
-    return expected_pe, jnp.where(observed_pe > 0, loss, 0.0)
+    arrivals = [quadrature.arrivals(*kind, readings.time_ns, scene.sightlines) for kind in zip(light, couplings, strict=True)]
+    earlier_pe, rate = (sum(parts) for parts in zip(other[1:], *arrivals, strict=True))
+    loss = first_arrival(readings.charge_pe, 1 - earlier_pe / expected_pe, rate / expected_pe, scene.noise.outliers_per_ns)
+    return expected_pe, jnp.where(readings.charge_pe > 0, loss, 0.0)
 
 
 @jax.jit
-def linearise(tracks: list[tuple[tuple[Nodes, ...], tuple[Nodes, ...]]], scene: Scene) -> tuple[Array, Array, Array]:
+def linearise(tracks: list[TrackNodes], scene: Scene) -> tuple[Array, Array, Array]:
     """The loss of each block, the gradient and the Fisher matrix, from each track's nodes and their derivatives."""
 
     def among_all(number: int, slope: Array) -> Array:
@@ -120,7 +153,7 @@ def linearise(tracks: list[tuple[tuple[Nodes, ...], tuple[Nodes, ...]]], scene: 
 
     def add_block(block: Array, total: tuple[Array, Array, Array], timed: bool) -> tuple[Array, Array, Array]:
         (expected_pe, time_loss), pull_back = jax.vjp(lambda nodes: _block(nodes, scene, block, timed), per_sensor)
-        weight = scene.readings.weight[block]
+        weight = scene.selection.weight[block]
         terms = overdispersed(expected_pe, scene.readings.charge_pe[block], scene.noise.excess)
         share = weight / scene.noise.dispersion
         rows = [(in_parameters(*pull_back((ones, zeros))), share * terms.slope, share * terms.weight)]
@@ -134,19 +167,7 @@ def linearise(tracks: list[tuple[tuple[Nodes, ...], tuple[Nodes, ...]]], scene: 
             total[2] + jnp.matmul(jacobian * curvature, jacobian.T, precision="highest"),
         )
 
-    with_hits, in_use = scene.readings.blocks
-    total = (jnp.zeros(len(scene.readings.weight)), jnp.zeros(count), jnp.zeros((count, count)))
+    with_hits, in_use = scene.selection.blocks
+    total = (jnp.zeros(len(scene.selection.weight)), jnp.zeros(count), jnp.zeros((count, count)))
     total = jax.lax.fori_loop(0, with_hits, lambda block, total: add_block(block, total, True), total)
     return jax.lax.fori_loop(with_hits, in_use, lambda block, total: add_block(block, total, False), total)
-
-
-@jax.jit
-def direct_light(
-    nodes: tuple[Nodes, ...], cones: Cones, targets: Targets, sightlines: Sightlines
-) -> tuple[Array, Array]:
-    """Each target's charge from Cherenkov light and from scintillation, and when the first direct light arrives."""
-    columns = jax.tree.map(lambda column: column[:, None], nodes)
-    cherenkov = quadrature.cherenkov_pulses(columns[0], cones, targets, sightlines)
-    glow = sum(quadrature.scintillation_pulses(kind, targets, sightlines).charge_pe.sum(0) for kind in columns[1:])
-    charge_pe = cherenkov.charge_pe.sum(0)
-    return jnp.stack([charge_pe, glow + jnp.zeros_like(charge_pe)]), cherenkov.time_ns.min(0)

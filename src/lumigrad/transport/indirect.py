@@ -67,7 +67,7 @@ class IndirectLight:
         self.patch = _patches(position_m)
         # Rays resolve about one part in a thousand of a tank; an open array's light falls too steeply for as much.
         reach = min(_SMOOTHING_SENSORS * len(geometry) / 10_000, 100) if geometry.shape.walled else 1
-        self._neighbours, self._passes = _neighbour_mean(position_m), max(1, round(reach / 9))
+        self.neighbours, self._passes = _neighbour_mean(position_m), max(1, round(reach / 9))
         crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * 4.5
         self._step_ns = min(2 * crossing_ns, 3000) / _DELAYS**2
 
@@ -87,7 +87,7 @@ class IndirectLight:
 
         flux = charge_pe / self._area
         for _ in range(self._passes):
-            flux = self._neighbours @ flux
+            flux = self.neighbours @ flux
         # Averaging does not quite conserve light, and an unlucky sensor must not be predicted to be dark.
         smooth = (flux + 1e-2 * np.median(flux) + 1e-6 * flux.mean() + 1e-30) * self._area
         smooth *= charge_pe.sum() / smooth.sum() / self._oversize**2

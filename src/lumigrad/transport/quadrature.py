@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 from lumigrad.geometry.vector import Vec, lookup, take
+from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.transport.sightlines import GLOW_TIMES_NS, Passage, Sightlines
 
-_COSINES = np.linspace(-1, 1, 2048)
+_COSINES = np.linspace(-1, 1, 1024)
+_NS_PER_M = 4.5
+"""About the slowness of light in water or ice. `Coupling.lag_ns` makes up the difference."""
 
 
 class Nodes(NamedTuple):
@@ -40,7 +44,8 @@ class Cones(NamedTuple):
         """In NumPy, and so without a gradient in the energy."""
         cosines = np.cos(np.maximum.accumulate(np.asarray(profile.angle_rad, float), axis=1))
         cumulative = np.float32([1 - np.interp(-_COSINES, -row, ANGLE_LEVELS) for row in cosines])
-        return Cones(jnp.asarray(cumulative), profile.length_m, profile.delay_ns, profile.spread_ns)
+        return Cones(cumulative,  # type: ignore[arg-type]
+ profile.length_m, profile.delay_ns, profile.spread_ns)
 
 
 class Targets(NamedTuple):
@@ -52,89 +57,104 @@ class Targets(NamedTuple):
     gain: Array
 
 
+class Coupling(NamedTuple):
+    """What changes only slowly as a node moves, for each node and sensor.
+
+    A fit holds it fixed for a few steps, which spares it most of the arithmetic and leaves its answer unbiased.
+    """
+
+    strength_m2: Array
+    """Photoelectrons at one metre, for each photon within the window (for scintillation, for each photon)."""
+    lag_ns: Array
+    """All of the arrival time but the flight to the sensor's centre at `_NS_PER_M`."""
+    window: tuple[Array, Array] | None = None
+    """Its two ends, as cosines beyond that of the sensor's centre."""
+    sharpness_per_ns: Array | None = None
+    """1 / (sqrt(2) sigma) of the recorded time."""
+
+
 class Pulses(NamedTuple):
     """What each node gives each sensor."""
 
     charge_pe: Array
     time_ns: Array
-    spread_ns: Array
-    """Before the transit-time spread."""
 
 
-class _View(NamedTuple):
-    toward: Vec
-    inverse_m: Array
-    incidence: Array
-    charge_per_intensity: Array
-    """Photoelectrons for one photon per steradian."""
-    distance_m: Array
-    flight_ns: Array
-
-
-def _view(nodes: Nodes, targets: Targets, sightlines: Sightlines, passage: Passage) -> _View:
-    offset = targets.centre - nodes.position_m
-    # The floor of half a radius keeps a node that passes through a sensor finite.
-    square_m2 = jnp.maximum(offset.dot(offset), targets.radius_m**2 / 4)
+def _reach(nodes: Nodes, centre: Vec, radius_m: Array) -> tuple[Vec, Array, Array]:
+    """The offset of each sensor, its distance, and the inverse. A node within a sensor stays finite."""
+    offset = centre - nodes.position_m
+    square_m2 = offset.dot(offset) + radius_m**2 / 16
     inverse_m = jax.lax.rsqrt(square_m2)
-    distance_m, toward = square_m2 * inverse_m, offset * inverse_m
-    incidence = -toward.dot(targets.facing)
+    return offset, square_m2 * inverse_m, inverse_m
+
+
+def _coupling(targets: Targets, sightlines: Sightlines, passage: Passage, distance_m: Array, incidence: Array) -> Coupling:
     path_m = distance_m - targets.radius_m * sightlines.bulge(incidence)
-    solid_angle = jnp.pi * (targets.radius_m * inverse_m) ** 2 * jnp.maximum(sightlines.area(incidence), 0)
-    charge = targets.gain * solid_angle * jnp.exp(jnp.minimum(passage.log_survival(path_m), 0))
-    return _View(toward, inverse_m, incidence, charge, distance_m, path_m * passage.ns_per_m(path_m))
+    area_m2 = jnp.pi * targets.radius_m**2 * jnp.maximum(sightlines.area(incidence), 0)
+    survival = jnp.exp(jnp.minimum(passage.log_survival(path_m), 0))
+    return Coupling(targets.gain * area_m2 * survival / (4 * jnp.pi), path_m * passage.ns_per_m(path_m) - distance_m * _NS_PER_M)
 
 
-def cherenkov_pulses(
-    nodes: Nodes, cones: Cones, targets: Targets, sightlines: Sightlines, blur_rad: Array | float = 0.0
-) -> Pulses:
-    """The angular density is a difference of its cumulative over a window as wide as the sensor and the node appear.
+def scintillation_coupling(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Coupling:
+    assert sightlines.scintillation is not None
+    offset, distance_m, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
+    return _coupling(targets, sightlines, sightlines.scintillation, distance_m, -offset.dot(targets.facing) * inverse_m)
+
+
+def cherenkov_coupling(
+    nodes: Nodes, cones: Cones, targets: Targets, sightlines: Sightlines, spread_ns: ArrayLike, blur_rad: ArrayLike = 0.0
+) -> Coupling:
+    """The angular density is averaged over a window as wide as the sensor and the node appear.
 
     So the thin ring does not alias. `blur_rad` widens the window, for a fit that is still far from its answer.
+    `spread_ns` is the transit-time spread.
     """
-    view = _view(nodes, targets, sightlines, sightlines.cherenkov)
-    cosine = view.toward.dot(nodes.direction)
-    lift = sightlines.lift(view.incidence) * targets.radius_m * view.inverse_m
-    cosine = jnp.clip(cosine + lift * (targets.facing.dot(nodes.direction) + view.incidence * cosine), -1, 1)
+    offset, distance_m, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
+    incidence, cosine = -offset.dot(targets.facing) * inverse_m, offset.dot(nodes.direction) * inverse_m
+    plain = _coupling(targets, sightlines, sightlines.cherenkov, distance_m, incidence)
+    lift = sightlines.lift(incidence) * targets.radius_m * inverse_m
+    middle = jnp.clip(cosine + lift * (targets.facing.dot(nodes.direction) + incidence * cosine), -1, 1)
 
-    sine2 = 1 - cosine**2
-    length_m = cones.length_m[:, None]
-    angle2 = (0.75 * targets.radius_m**2 + length_m**2 * sine2 / 4) * view.inverse_m**2 + blur_rad**2
+    sine2, length_m = 1 - middle**2, cones.length_m[:, None]
+    angle2 = (0.75 * targets.radius_m**2 + length_m**2 * sine2 / 4) * inverse_m**2 + jnp.square(blur_rad)
     half_window = jnp.sqrt(angle2 * (sine2 + angle2 / 4) + 1e-6)
-    low, high = jnp.maximum(cosine - half_window, -1), jnp.minimum(cosine + half_window, 1)
-    share = _by_cosine(cones.cumulative, high) - _by_cosine(cones.cumulative, low)
-    intensity = nodes.photons * jnp.maximum(share, 0) / (2 * jnp.pi * (high - low))
+    low, high = jnp.maximum(middle - half_window, -1), jnp.minimum(middle + half_window, 1)
 
     # Along a node, the particle's progress and the shorter way to the sensor cancel on the cone and nowhere else.
-    skew_ns = length_m * (3.336 - 4.5 * cosine) / 12**0.5
-    dispersion_ns = view.distance_m * sightlines.cherenkov.dispersion_ns_per_m
-    spread2 = _by_cosine(cones.spread_ns, cosine) ** 2 + skew_ns**2 + dispersion_ns**2 + targets.radius_m**2
-    time_ns = nodes.time_ns + _by_cosine(cones.delay_ns, cosine) + view.flight_ns
-    return Pulses(intensity * view.charge_per_intensity, time_ns, jnp.sqrt(spread2))
-
-
-def scintillation_pulses(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Pulses:
-    assert sightlines.scintillation is not None
-    view = _view(nodes, targets, sightlines, sightlines.scintillation)
-    return Pulses(
-        nodes.photons / (4 * jnp.pi) * view.charge_per_intensity, nodes.time_ns + view.flight_ns, jnp.zeros(())
+    skew_ns = length_m * (1 / LIGHT_M_PER_NS - _NS_PER_M * middle) / 12**0.5
+    dispersion_ns = distance_m * sightlines.cherenkov.dispersion_ns_per_m
+    curvature_ns = targets.radius_m * _NS_PER_M / 18**0.5
+    variance = _by_cosine(cones.spread_ns, middle) ** 2 + skew_ns**2 + dispersion_ns**2 + curvature_ns**2
+    return Coupling(
+        strength_m2=plain.strength_m2 * 2 / (high - low),
+        lag_ns=plain.lag_ns + _by_cosine(cones.delay_ns, middle),
+        window=(low - cosine, high - cosine),
+        sharpness_per_ns=jax.lax.rsqrt(2 * (variance + jnp.square(spread_ns))),
     )
 
 
-def cherenkov_arrivals(pulses: Pulses, time_ns: Array, transit_spread_ns: Array) -> tuple[Array, Array]:
+def pulses(nodes: Nodes, coupling: Coupling, cumulative: Array, centre: Vec, radius_m: Array) -> Pulses:
+    """`cumulative` is that of the `Cones`. Scintillation, which has no window, does not read it."""
+    offset, distance_m, inverse_m = _reach(nodes, centre, radius_m)
+    photons = nodes.photons
+    if coupling.window is not None:
+        cosine = offset.dot(nodes.direction) * inverse_m
+        below, within = (_by_cosine(cumulative, cosine + end) for end in coupling.window)
+        photons = photons * jnp.where(within > below, within - below, 0.0)
+    return Pulses(photons * coupling.strength_m2 * inverse_m**2, nodes.time_ns + coupling.lag_ns + distance_m * _NS_PER_M)
+
+
+def arrivals(light: Pulses, coupling: Coupling, time_ns: Array, sightlines: Sightlines) -> tuple[Array, Array]:
     """Each sensor's expected charge before its given time, and per nanosecond at that time."""
-    sharpness = jax.lax.rsqrt(2 * (pulses.spread_ns**2 + transit_spread_ns**2))
-    z = (time_ns - pulses.time_ns) * sharpness
-    earlier = pulses.charge_pe * (1 + jax.lax.erf(z)) / 2
-    rate = pulses.charge_pe * jnp.exp(-jnp.minimum(z * z, 30)) * sharpness / jnp.pi**0.5
-    return earlier.sum(0), rate.sum(0)
-
-
-def scintillation_arrivals(pulses: Pulses, time_ns: Array, sightlines: Sightlines) -> tuple[Array, Array]:
-    """As `cherenkov_arrivals`."""
-    assert sightlines.glow_cumulative is not None and sightlines.glow_density is not None
-    place = (time_ns - pulses.time_ns - float(GLOW_TIMES_NS[0])) / float(GLOW_TIMES_NS[1] - GLOW_TIMES_NS[0])
-    earlier, rate = lookup(sightlines.glow_cumulative, place), lookup(sightlines.glow_density, place)
-    return (pulses.charge_pe * earlier).sum(0), (pulses.charge_pe * rate).sum(0)
+    wait_ns = time_ns - light.time_ns
+    if coupling.sharpness_per_ns is not None:
+        z = wait_ns * coupling.sharpness_per_ns
+        earlier, rate = (1 + jax.lax.erf(z)) / 2, jnp.exp(-z * z) * coupling.sharpness_per_ns / jnp.pi**0.5
+    else:
+        assert sightlines.glow_cumulative is not None and sightlines.glow_density is not None
+        place = (wait_ns - float(GLOW_TIMES_NS[0])) / float(GLOW_TIMES_NS[1] - GLOW_TIMES_NS[0])
+        earlier, rate = lookup(sightlines.glow_cumulative, place), lookup(sightlines.glow_density, place)
+    return (light.charge_pe * earlier).sum(0), (light.charge_pe * rate).sum(0)
 
 
 def _by_cosine(tables: Array, cosine: Array) -> Array:
