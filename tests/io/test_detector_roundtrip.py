@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from lumigrad.detector.model import Numbering
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError
+from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Sphere
 from lumigrad.io.detector_file import load_detector, load_settings, save_detector
 from lumigrad.io.detector_store import fingerprint, read_detector, write_detector
@@ -31,9 +32,11 @@ FAR_AND_TURNED = {
 
 
 def calibrated():
-    """Every kind of value is off its preset, and the numbering has gaps."""
+    """Every kind of value is off its preset, the sensors have two sizes, and the numbering has gaps."""
     detector = preset("juno-like", geometry=TINY["juno-like"] | FAR_AND_TURNED)
     rng = np.random.default_rng(1)
+    mixed = Geometry.build(detector.geometry.shape, detector.geometry.positions_m(), rng.choice([0.1, 0.25], 60))
+    detector = dataclasses.replace(detector, geometry=mixed)
     changed = jax.tree.map(
         lambda leaf: floats(np.asarray(leaf) * rng.uniform(0.9, 1, leaf.shape)) if leaf.dtype != bool else leaf,
         (detector.medium, detector.wall, detector.sensors),
