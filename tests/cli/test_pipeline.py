@@ -1,12 +1,14 @@
 """The commands from end to end, in a small detector."""
 
 import json
+from contextlib import nullcontext
 
 import awkward as ak
 import numpy as np
 import pytest
 import uproot
 
+from lumigrad.cli import common
 from lumigrad.cli.main import run
 from lumigrad.io.events import read_events
 from lumigrad.io.track_tables import read_fits, read_truth
@@ -26,9 +28,9 @@ def lumigrad(command):
 
 
 def test_simulate_reconstruct_evaluate(capsys):
-    lumigrad(f"{MUONS} -n 2 -o near.h5 --t0 0")
+    lumigrad(f"{MUONS} -n 2 --vertex 0,0,0 -o near.h5 --t0 0")
     assert "tracks do not fluctuate" in capsys.readouterr().err
-    lumigrad(f"{MUONS} -n 3 -o far.csv --t0 8330867200")
+    lumigrad(f"{MUONS} -n 3 --vertex 0,0,0 -o far.csv --t0 8330867200")
     lumigrad("reconstruct near.h5 --particle mu -o near.parquet")
     lumigrad("reconstruct far.csv -d small.toml --particle mu --events 1:2 -o fits.csv")
     lumigrad("evaluate near.parquet near.h5 --json")
@@ -79,3 +81,18 @@ def test_no_light_writes_the_empty_schema_and_says_so(capsys, tmp_path):
     lumigrad("simulate -d small.toml --particle mu --photons photons.root --vertex 0,0,0 -o hits.csv")
     assert "no light was detected, so" in capsys.readouterr().err
     assert (tmp_path / "hits.csv").read_text() == "event,sensor,charge_pe,time_ns\n"
+
+
+def test_an_interrupted_simulation_resumes_to_the_same_file_and_only_with_its_settings(capsys, tmp_path, monkeypatch):
+    def stop_after_one(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    lumigrad(f"{MUONS} -n 2 -o whole.csv")
+    with monkeypatch.context() as patch:
+        patch.setattr(common, "progress_bar", lambda label: nullcontext(stop_after_one))
+        assert run(f"{MUONS} -n 2 -o hits.csv".split()) == 1
+    assert run(f"{MUONS} -n 2 -o hits.csv --resume --t0 5".split()) == 2
+    assert "cannot resume, as the t0_ns was None" in capsys.readouterr().err
+    lumigrad(f"{MUONS} -n 2 -o hits.csv --resume")
+    assert (tmp_path / "hits.csv").read_text() == (tmp_path / "whole.csv").read_text()
