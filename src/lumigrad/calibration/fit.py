@@ -1,0 +1,115 @@
+"""`calibrate`: the optical model, every sensor's efficiency, and their timing, from source runs."""
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from lumigrad.calibration.checkpoint import Checkpoint
+from lumigrad.calibration.comparison import Counts
+from lumigrad.calibration.descent import Descent
+from lumigrad.calibration.freedom import Freedom
+from lumigrad.calibration.parameters import Parameters
+from lumigrad.calibration.result import Calibration, conclude
+from lumigrad.calibration.runs import HitTimes, Map, Progress, Run, check_runs
+from lumigrad.calibration.timing import fit_timing
+from lumigrad.detector.model import Detector
+from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.inference.losses import CHARGE_LOSSES
+from lumigrad.transport.expected import Tracing
+from lumigrad.version import __version__
+
+_RAYS_PER_COUNT = 1.8
+"""In water, this many rays for each photoelectron add about a quarter to the variance of the counts."""
+_MOST_DEFAULT_RAYS = 16_000_000
+_LEAST_RAYS_PER_SENSOR = 200
+
+
+def calibrate(
+    detector: Detector,
+    runs: Sequence[Run],
+    counts: np.ndarray,
+    *,
+    times: HitTimes | None = None,
+    freedom: Freedom | None = None,
+    loss: str = "poisson",
+    rays: int | None = None,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    map_: Map = map,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Fit a detector, starting from `detector`, to the photoelectrons of source runs.
+
+    `counts` has a row for each run and a column for each sensor, with NaN where nothing was recorded. `rays` is the
+    least number behind each run's final prediction; by default it follows the counts. Every step is saved to
+    `checkpoint`, and a call that finds its own checkpoint carries on from there.
+    """
+    freedom, counts = freedom or Freedom(), np.asarray(counts, float)
+    check_runs(detector, runs)
+    if loss not in CHARGE_LOSSES:
+        raise unknown("loss", loss, CHARGE_LOSSES)
+    data = _checked_counts(detector, runs, counts, "efficiency" not in freedom.fixed)
+    if times is not None:
+        _check_times(times, *counts.shape)
+    parameters = Parameters(detector, runs, freedom.choose(detector, runs))
+    rays = _default_rays(detector, data) if rays is None else Tracing(rays).rays
+
+    job = _digest(
+        __version__, detector.frame, runs, parameters.free, loss, rays, seed, *data, *jax.tree.leaves(detector)
+    )
+    saved = Checkpoint.open(Path(checkpoint) if checkpoint else None, job)
+    descent = Descent(parameters, data, CHARGE_LOSSES[loss], rays, seed, saved, map_, progress or (lambda *_: None))
+    result = conclude(parameters, *descent.run())
+    if times is not None:
+        timing_rays = max(result.rays // 8, _LEAST_RAYS_PER_SENSOR * counts.shape[1])
+        if timing := fit_timing(result.detector, result.runs, times, freedom.fixed, timing_rays, seed, map_):
+            result = result.timed(timing)
+        else:
+            warnings.warn(
+                "no sensor has enough prompt hit times, so the timing is unchanged", InputWarning, stacklevel=2
+            )
+    for problem in result.problems():
+        warnings.warn(problem, InputWarning, stacklevel=2)
+    return result
+
+
+def _checked_counts(detector: Detector, runs: Sequence[Run], counts: np.ndarray, fit_efficiency: bool) -> Counts:
+    shape = (len(runs), len(detector.geometry))
+    if counts.shape != shape:
+        raise InputError(f"the counts have the shape {counts.shape}; give {shape}, for the runs and the sensors")
+    for run, row in np.argwhere((counts < 0) | np.isinf(counts))[:1]:
+        raise InputError(
+            f"run {runs[run].name!r}, sensor {detector.numbering.numbers[row]}: {counts[run, row]:g} is no count; "
+            "give photoelectrons, or NaN to leave it out"
+        )
+    given = ~np.isnan(counts) & np.asarray(detector.sensors.live)
+    observed_pe = np.where(given, counts, 0.0)
+    for run in np.flatnonzero(~observed_pe.any(1))[:1]:
+        raise InputError(f"run {runs[run].name!r}: no live sensor has a count; check its column, or drop the run")
+    dark_pe = np.array([[run.dark_pe(detector)] for run in runs])
+    return Counts(observed_pe, given, dark_pe, np.asarray(detector.sensors.efficiency, float), fit_efficiency)
+
+
+def _check_times(times: HitTimes, runs: int, sensors: int) -> None:
+    fits = len({np.shape(column) for column in times}) == 1 and len(times.run) and np.isfinite(times.time_ns).all()
+    if not (fits and np.isin(times.run, range(runs)).all() and np.isin(times.row, range(sensors)).all()):
+        raise InputError("hit times need a run's place, a sensor's row and a finite time each; give three such arrays")
+
+
+def _default_rays(detector: Detector, counts: Counts) -> int:
+    """Sparse sensors catch few rays, so open arrays always get the most."""
+    if not detector.geometry.shape.walled:
+        return _MOST_DEFAULT_RAYS
+    wanted = _RAYS_PER_COUNT * np.median(counts.observed_pe.sum(1))
+    return int(min(max(wanted, _LEAST_RAYS_PER_SENSOR * len(detector.geometry)), _MOST_DEFAULT_RAYS))
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(np.asarray(part).tobytes() if isinstance(part, np.ndarray | jax.Array) else repr(part).encode())
+    return digest.hexdigest()

@@ -1,0 +1,162 @@
+"""The light of every run and its derivatives, from two independent halves of the rays, pooled over steps.
+
+Paths do not depend on the optics, so forward-mode differentiation gives all optical derivatives for about a quarter
+of the cost of the trace. A source's place and pointing are differenced instead, over a step that is a sizeable part
+of what the sensors can resolve.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from lumigrad.calibration.prediction import key_of
+from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, FIELDS, OPTICS, moved
+from lumigrad.calibration.runs import Run
+from lumigrad.detector.model import Detector
+from lumigrad.emission.source import Source
+from lumigrad.transport.expected import Tracing, trace
+from lumigrad.transport.tallies import Deposits, Tally, add_at
+
+_NEIGHBOURS = 25
+_ENOUGH_RAYS = 250
+"""A sensor with this many rays' worth of indirect light is guided half by its own, and half by its neighbours'."""
+
+
+class Order(NamedTuple):
+    """A piece of work: some batches of rays for one half of one run."""
+
+    run: Run
+    conditions: np.ndarray
+    columns: tuple[int, ...]
+    """The source's free columns of `conditions`."""
+    batches: int
+    tracing: Tracing
+    seed: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Light:
+    """Photoelectrons per detectable photon, on sensors of unit efficiency."""
+
+    conditions: np.ndarray
+    """Where it holds."""
+    halves: np.ndarray
+    """Of shape (half, run, direct or indirect, sensor, value and then derivatives in the conditions)."""
+    scatter: np.ndarray
+    """How each of the latest batches differed from their mean, of shape (half, run, batch, sensor)."""
+    batches: int
+    """In each half."""
+    batch_rays: int
+
+    @staticmethod
+    def gathered(orders: Sequence[Order], results: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Light":
+        """From what `fill` made of the orders: those of every run for one half, and then for the other."""
+        halves, scatter = (np.reshape(part, (2, -1, *part[0].shape)) for part in zip(*results, strict=True))
+        conditions = np.array([order.conditions for order in orders[: len(orders) // 2]])
+        return Light(conditions, halves, scatter, orders[0].batches, orders[0].tracing.rays)
+
+    @property
+    def rays(self) -> int:
+        return 2 * self.batches * self.batch_rays
+
+    def carried(self, conditions: np.ndarray) -> "Light":
+        """The same rays under nearby conditions. Light is nearly linear in rates and shares, so this is too."""
+        shift = (conditions - self.conditions)[:, : self.halves.shape[-1] - 1].astype(np.float32)
+        halves = self.halves.copy()
+        halves[..., 0] += (self.halves[..., 1:] @ shift[:, None, :, None])[..., 0]
+        return replace(self, conditions=conditions, halves=halves)
+
+    def joined(self, newer: "Light") -> "Light":
+        """The rays of both, under the conditions of the newer."""
+        halves, batches = self.carried(newer.conditions).halves, self.batches + newer.batches
+        halves += (newer.halves - halves) * (newer.batches / batches)
+        return replace(newer, halves=halves, batches=batches)
+
+    def guide(self, smoother: csr_array) -> np.ndarray:
+        """Each half's value and derivatives with the indirect part smoothed: a little blurred, and far less noisy."""
+        guide = self.halves[:, :, 0].copy()
+        for place in np.ndindex(guide.shape[:2]):
+            own = self.halves[place][1]
+            rays = np.maximum(own[:, :1], 0) * (self.rays / 2)
+            guide[place] += own + (smoother @ own - own) * (_ENOUGH_RAYS / (_ENOUGH_RAYS + rays))
+        guide[..., 0] = np.maximum(guide[..., 0], 0) + 0.5 / self.rays  # No ray on a sensor does not mean no light.
+        return guide
+
+
+def neighbour_mean(detector: Detector) -> csr_array:
+    """The matrix that averages over each sensor's nearest neighbours."""
+    position_m = detector.geometry.positions_m()
+    sensors = len(position_m)
+    count = int(np.clip(sensors // 40, 1, _NEIGHBOURS))
+    nearest = KDTree(position_m).query(position_m, count)[1].ravel()
+    return csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, count * np.arange(sensors + 1)))
+
+
+def fill(detector: Detector, with_sources: bool, order: Order) -> tuple[np.ndarray, np.ndarray]:
+    """The mean light and derivatives of an order, and the scatter of its batches."""
+    centred, optics = detector.centred(), np.asarray(order.conditions[: len(OPTICS)], np.float32)
+
+    def batch(conditions: np.ndarray, number: int) -> np.ndarray:
+        lamp = moved(order.run, conditions).model_copy(update={"photons": 1.0}).lamp(detector.frame)
+        return np.asarray(_linearised(optics, centred, lamp, key_of(*order.seed, number), order.tracing))
+
+    batches = np.array([batch(order.conditions, number) for number in range(order.batches)])
+    columns = len(COLUMNS) - len(FACTORS) if with_sources else len(OPTICS)
+    light = np.pad(batches.mean(0), ((0, 0), (0, 0), (0, columns - len(OPTICS))))
+    for column in order.columns:
+        step = _step(detector, order, column)
+        ahead, behind = (batch(order.conditions + sign * step, order.batches)[..., 0] for sign in (1, -1))
+        light[..., 1 + column] = (ahead - behind) / (2 * step[column])
+    values = batches[..., 0].sum(1)
+    return light, values - values.mean(0)
+
+
+def clearance_m(detector: Detector, position_m: object) -> float:
+    """The distance from a point in the user's frame to the nearest surface; negative beyond it."""
+    geometry, point = detector.geometry, detector.frame.point_to_tank(position_m)
+    gaps_m = np.linalg.norm(geometry.positions_m() - point, axis=1) - np.asarray(geometry.radius_m)
+    return float(min(gaps_m.min(), geometry.shape.depth_m(point)))
+
+
+def _step(detector: Detector, order: Order, column: int) -> np.ndarray:
+    """A flash moves by a tenth of its clearance. A laser's spot has an edge, which moves by half a sensor's radius."""
+    run, geometry = moved(order.run, order.conditions), detector.geometry
+    room_m, radius_m = clearance_m(detector, run.position_m), float(np.median(geometry.radius_m))
+    if COLUMNS[column] in DIRECTION:
+        size = radius_m / 2 / (2 * geometry.shape.half_size_m().min())
+    else:
+        size = min(radius_m / 2, 0.9 * room_m) if run.source == "laser" else room_m / 10
+    return size * np.eye(len(COLUMNS))[column]
+
+
+class _DirectAndIndirect(Tally):
+    def empty(self, detector: Detector) -> Array:
+        return jnp.zeros(2 * len(detector.geometry))
+
+    def add(self, total: Array, deposits: Deposits, detector: Detector) -> Array:
+        return add_at(total, 2 * deposits.sensor + jnp.minimum(deposits.leg, 1), deposits.charge_pe)
+
+    def finish(self, total: Array, detector: Detector) -> Array:
+        return total.reshape(-1, 2).T
+
+
+@eqx.filter_jit
+def _linearised(optics: Array, detector: Detector, lamp: Source, key: Array, tracing: Tracing) -> Array:
+    """One batch, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
+
+    def light(optics: Array) -> tuple[Array, Array]:
+        fields = [FIELDS[name] for name in (*OPTICS, "quantum_efficiency")]
+        coloured = eqx.tree_at(lambda tree: [field(tree) for field in fields], detector, [*optics, jnp.ones(())])
+        tally = trace(coloured, lamp, key, tracing, _DirectAndIndirect()).tally
+        return tally, tally
+
+    slopes, value = jax.jacfwd(light, has_aux=True)(optics)
+    return jnp.concatenate([value[..., None], slopes], axis=-1)
