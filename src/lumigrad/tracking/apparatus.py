@@ -1,7 +1,7 @@
 """A detector and its emitters with all that track fits need of them, worked out once."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from lumigrad.tracking.hypothesis import CONVERSION, PER_TRACK, SHARED, Hypothes
 from lumigrad.tracking.likelihood import Background, TrackNodes, couple
 from lumigrad.tracking.observed import Observed
 from lumigrad.tracking.selection import in_blocks
+from lumigrad.tracking.tuning import sharpened
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectLight
 from lumigrad.transport.quadrature import Cones, Targets
@@ -63,6 +64,7 @@ class Apparatus:
         self.targets = Targets(geometry.centre, geometry.facing, geometry.radius_m, detector.sensors.gain())
         self.host_targets = jax.tree.map(np.asarray, self.targets)
         self.everyone = jax.device_put(in_blocks(len(geometry), (np.arange(len(geometry)), np.ones(len(geometry)))))
+        self._form = lru_cache(64)(self._make_form)
         self.glows = detector.medium.scintillator is not None
         self.sightlines = survey_sightlines(detector)
         self.indirect_light = IndirectLight(detector, tracing)
@@ -70,14 +72,13 @@ class Apparatus:
         """A fixed random order of the sensors, from which subsets are taken."""
 
     def forms(self, hypothesis: Hypothesis, fluctuating: bool) -> Forms:
-        scintillator = self.detector.medium.scintillator
-        shapings = tuple(
-            shaping(
-                self.emitters[track.kind], np.float32(np.log(track.energy_mev)), np.bool_(fluctuating), scintillator
-            )
-            for track in hypothesis.tracks
-        )
-        return Forms(shapings, tuple(Cones.of(form.profile) for form in shapings))
+        made = [self._form(track.kind, track.energy_mev, fluctuating) for track in hypothesis.tracks]
+        return Forms(*zip(*made, strict=True))
+
+    def _make_form(self, kind: str, energy_mev: float, fluctuating: bool) -> tuple[Shaping, Cones]:
+        log_energy, scintillator = np.float32(np.log(energy_mev)), self.detector.medium.scintillator
+        form = shaping(self.emitters[kind], log_energy, np.bool_(fluctuating), scintillator)
+        return form, Cones.of(sharpened(form.profile))
 
     def nodes(self, hypothesis: Hypothesis, forms: Forms) -> list[TrackNodes]:
         """For each track, its nodes, and their derivatives in the shared parameters and its own."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
 from lumigrad.tracking import hypothesis as place
+from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus, Forms
 from lumigrad.tracking.hypothesis import Hypothesis
 from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, couple, joined_tracks, linearise
@@ -109,6 +110,7 @@ def _scene(apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: F
     ]
     readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed))
     targets, readings = jax.tree.map(lambda values: np.float32(values)[selection.row], (apparatus.host_targets, readings))
+    dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
         targets,
@@ -116,11 +118,8 @@ def _scene(apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: F
         couplings[0] if len(couplings) == 1 else joined_tracks(couplings),
         np.concatenate([cones.cumulative for cones in forms.cones]),
         apparatus.sightlines,
-        Noise(*np.float32([stage.excess, 1 + float(sensors.charge_spread) ** 2, _OUTLIERS / np.ptp(observed.gate_ns)])),
+        Noise(*np.float32([stage.excess, dispersion, tuning.OUTLIER_SHARE / np.ptp(observed.gate_ns)])),
     )
-
-
-_OUTLIERS = 0.02
 
 
 def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
@@ -149,8 +148,8 @@ def _prior(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
     loss, gradients, weights = 0.0, [np.zeros(place.SHARED)], [np.zeros(place.SHARED)]
     for track, form in zip(hypothesis.tracks, forms.shapings, strict=True):
         pull, weight = np.zeros((2, place.PER_TRACK))
-        for part in (place.TILTS, place.SHIFTS):
-            pull[part], weight[part] = track.own[part], 1.0
+        for part, tightness in ((place.TILTS, 1.0), (place.SHIFTS, tuning.SHIFT_WEIGHT)):
+            pull[part], weight[part] = track.own[part], tightness
         pull[place.LOG_ENERGY] = track.own[place.LOG_ENERGY] - float(form.log_energy)
         weight[place.LOG_ENERGY] = _LOG_ENERGY_PRIOR**-2
         loss += weight @ pull**2 / 2

@@ -129,13 +129,14 @@ def track_nodes(
 
     tilts = own[TILTS].reshape(2, TILT_MODES)
     tilt, offset = across(modes(tilts, profile.tilt_modes)), across(modes(tilts, profile.offset_modes))
-    shift_m = modes(own[SHIFTS], profile.shift_modes)
+    # Shifts act on the logarithm of the distance: a shower can run far ahead of its mean, but not behind its start.
+    swell = jnp.exp(modes(own[SHIFTS], profile.shift_modes) / profile.centre_m)
     kink = jnp.where(kinked, own[KINK_TURN], 0)
     angle = jnp.sqrt(kink @ kink + 1e-12)
     bend = axis * (jnp.cos(angle) - 1) + across(kink) * (jnp.sin(angle) / angle)
 
     def nodes(centre_m: Array, length_m: Array, photons: Array, delay_ns: Array | float) -> Nodes:
-        distance_m = (centre_m + shift_m) * stretch + own[CONVERSION]
+        distance_m = centre_m * stretch * swell + own[CONVERSION]
         past_kink_m = distance_m - own[KINK_AT]
         position_m = Vec.of(parameters[VERTEX]) + axis * distance_m + offset + bend * jnp.maximum(past_kink_m, 0)
         direction = (axis + tilt + bend * jnp.clip(past_kink_m / length_m + 0.5, 0, 1)).unit()

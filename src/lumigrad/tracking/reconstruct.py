@@ -19,7 +19,7 @@ from lumigrad.tracking.rings import MOST_TRACKS, add_rings
 from lumigrad.tracking.seeds import bright_point
 from lumigrad.tracking.single import approach, locate, loss_of, polish
 from lumigrad.tracking.summary import summarise
-from lumigrad.transport.expected import Tracing
+from lumigrad.transport.indirect import indirect_tracing
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -78,7 +78,7 @@ class Reconstructor:
 
     @cached_property
     def _apparatus(self) -> Apparatus:
-        return Apparatus(self._detector, self._emitters, Tracing(24_000, 8, 0.5), self._seed, self._plain)
+        return Apparatus(self._detector, self._emitters, indirect_tracing(self._detector), self._seed, self._plain)
 
     def _fit(self, apparatus: Apparatus, observed: Observed) -> EventFit:
         point = bright_point(apparatus, observed)

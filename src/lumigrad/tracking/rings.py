@@ -12,15 +12,11 @@ from lumigrad.tracking.observed import Observed
 from lumigrad.tracking.seeds import DIRECTIONS, ring_scores, ring_template, with_energy
 from lumigrad.tracking.single import COARSE, NEAR, approach, loss_of, polish
 from lumigrad.tracking.summary import predict
+from lumigrad.tracking.tuning import ring_penalty
 
 MOST_TRACKS = 4
 _TRIAL = Stage(sensors=768, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False, steps=7, tolerance=3.0)
 _SPLIT_RAD = 0.2
-
-
-def penalty(observed: Observed) -> float:
-    """What another ring has to gain. A bright shower has bright branches, which are not particles of their own."""
-    return 30 + 0.01 * observed.charge_pe.sum()
 
 
 def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str], count: int | None) -> Fit:
@@ -30,7 +26,7 @@ def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequenc
         richer = polish(
             apparatus, observed, _with_best_kinds(apparatus, observed, approach(apparatus, observed, trial), kinds)
         )
-        if count is None and fit.loss - richer.loss < penalty(observed):
+        if count is None and fit.loss - richer.loss < ring_penalty(observed.charge_pe.sum()):
             break
         fit = richer
     return fit

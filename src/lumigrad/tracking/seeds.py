@@ -1,7 +1,5 @@
 """First guesses from the hits alone: a point from the times, a direction from the ring, an energy from the charge."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -84,50 +82,75 @@ def ring_template(cone_rad: float = 0.72, width_rad: float = 0.12) -> np.ndarray
 
 def first_guesses(
     apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str
-) -> list[Hypothesis]:
-    """Tracks through the bright point. Times cannot tell where along its own line a track lies, so several do."""
+) -> list[list[Hypothesis]]:
+    """For each likely direction, tracks through the bright point. Times hardly tell where on its line a track lies."""
     point_m, flash_ns = point
-    lit = observed.lit
-    offset_m = apparatus.position_m[lit] - point_m
-    late_ns = observed.time_ns[lit] - flash_ns - np.linalg.norm(offset_m, axis=1) * ns_per_m(apparatus.detector)
-    weight = np.minimum(observed.charge_pe[lit], 20)
-    if apparatus.glows:
-        # Scintillation has no direction, but Cherenkov light and the far end of the track make hits early.
-        lead_ns = np.median(late_ns) - late_ns
-        weight = np.clip(lead_ns, -5, 5) - np.clip(lead_ns, -5, 5).mean()
-    chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
-    scores = ring_scores(
-        apparatus, point_m, lit[chosen], np.sign(weight[chosen]) * np.abs(weight[chosen]) ** 0.5, ring_template()
-    )
-    directions = [np.float64(DIRECTIONS[np.argmax(scores)])]
-    if not apparatus.detector.geometry.shape.walled:
-        directions += _drift_directions(offset_m, observed.time_ns[lit], weight)
+    shape, lit = apparatus.detector.geometry.shape, observed.lit
+    offset_m, charge_pe = apparatus.position_m[lit] - point_m, np.minimum(observed.charge_pe[lit], 20)
+    stride_m = shape.half_size_m().min() / 9
 
-    guesses = []
-    stride_m = apparatus.detector.geometry.shape.half_size_m().min() / 9
-    for direction in directions:
-        track = Track.along(kind, direction, 500.0)
-        for _ in range(2):
-            track = with_observed_charge(
-                apparatus, observed, _centred(apparatus, track, point_m, flash_ns, 0.0)
-            ).tracks[0]
-        guesses += [_centred(apparatus, track, point_m, flash_ns, ahead * stride_m) for ahead in (-2, -1, 0, 1)]
+    guesses, track = [], None
+    for direction in _directions(apparatus, observed, point):
+        ahead_m = [-2 * stride_m, 0.0]
+        if shape.walled and not apparatus.glows:
+            # The place on the line from which the charge looks most like a Cherenkov ring.
+            moves_m = stride_m * np.arange(-9, 14)
+            moves_m = moves_m[(shape.depth_m(point_m + np.outer(moves_m, direction)) > 0) | (moves_m == 0)]
+            along_m = offset_m @ direction - moves_m[:, None]
+            across_m = np.linalg.norm(np.cross(offset_m, direction), axis=1)
+            ring_m = moves_m[np.argmax(np.exp(-0.5 * ((np.arctan2(across_m, along_m) - 0.7) / 0.12) ** 2) @ charge_pe)]
+            ahead_m = [ring_m - stride_m, ring_m, *([0.0] if abs(ring_m) > 1.5 * stride_m else [])]
+        energy_mev = 500.0 if track is None else track.energy_mev
+        for _ in range(2 if track is None else 1):
+            start = _centred(apparatus, Track.along(kind, direction, energy_mev), point_m, flash_ns, ahead_m[1])
+            track = _with_observed_charge(apparatus, observed, start)
+            energy_mev = track.energy_mev
+        assert track is not None
+        guesses.append([_centred(apparatus, track, point_m, flash_ns, ahead) for ahead in ahead_m])
     return guesses
 
 
-def with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Hypothesis:
-    """A single track with the energy whose direct light is three quarters of the observed charge."""
+def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float]) -> list[np.ndarray]:
+    """The best ring, and whichever other clues point elsewhere."""
+    point_m, flash_ns = point
+    lit, walled = observed.lit, apparatus.detector.geometry.shape.walled
+    offset_m, charge_pe = apparatus.position_m[lit] - point_m, np.minimum(observed.charge_pe[lit], 20)
+    distance_m = np.linalg.norm(offset_m, axis=1) + 1e-9
+    weight = charge_pe
+    if apparatus.glows:
+        # Scintillation has no direction, but Cherenkov light and the far end of the track make hits early.
+        late_ns = observed.time_ns[lit] - flash_ns - distance_m * ns_per_m(apparatus.detector)
+        weight = np.clip(np.median(late_ns) - late_ns, -5, 5)
+        weight -= weight.mean()
+    chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
+    scores = ring_scores(apparatus, point_m, lit[chosen], np.cbrt(weight[chosen]), ring_template())
+    best = np.float64(DIRECTIONS[np.argmax(scores)])
+
+    # Seen from a point too far back, a small ring is a spot, which the mean direction of the light finds.
+    clues = [(weight * np.abs(weight) / distance_m) @ offset_m]
+    if not walled:
+        clues += _drift_directions(offset_m, observed.time_ns[lit], charge_pe)
+    if not walled or apparatus.glows or len(lit) < _HITS:
+        clues += [DIRECTIONS[np.argmax(np.where(DIRECTIONS @ best < 0.6, scores, -np.inf))], -best]
+    directions = [best]
+    for clue in clues:
+        clue = np.float64(clue) / (np.linalg.norm(clue) + 1e-30)
+        if clue.any() and np.max(np.dot(directions, clue)) < np.cos(0.35):
+            directions.append(clue)
+    return directions
+
+
+def _with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Track:
+    """A step towards the energy at which a single track's direct light is three quarters of the observed charge."""
     (track,) = hypothesis.tracks
     forms = apparatus.forms(hypothesis, fluctuating=False)
     (light,), (form,) = apparatus.direct(hypothesis, forms), forms.shapings
-    ratio = 0.75 * observed.charge_pe.sum() / max(light.charge_pe[observed.usable].sum() / max(light.inside, 0.3), 1e-6)
+    direct_pe = light.charge_pe[observed.usable].sum() / max(light.inside, 0.3)
+    ratio = 0.75 * observed.charge_pe.sum() / max(direct_pe, 1e-6)
     power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
-    return replace(
-        hypothesis,
-        tracks=(
-            with_energy(apparatus, track, track.energy_mev * ratio ** (1 / (power if ratio > 1 else 1.5 * power))),
-        ),
-    )
+    # A muon's yield steepens towards threshold, so a step down is shortened.
+    power *= 1.5 if ratio < 1 and track.kind == "mu" else 1.0
+    return with_energy(apparatus, track, track.energy_mev * ratio ** (1 / power))
 
 
 def with_energy(apparatus: Apparatus, track: Track, energy_mev: float) -> Track:

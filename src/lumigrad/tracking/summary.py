@@ -10,6 +10,7 @@ from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.geometry.frame import Frame
 from lumigrad.inference.gauss_newton import covariance
 from lumigrad.tracking import hypothesis as place
+from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus, DirectLight
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
@@ -18,9 +19,6 @@ from lumigrad.tracking.result import EventFit, TrackFit
 
 _CONTAINED = 0.98
 _CONE_68 = math.sqrt(-2 * math.log(0.32))
-_ENERGY_EXCESS = 0.005
-"""Keeps the few sensors that a track passes closely from deciding its energy."""
-_WORST_GOODNESS = 3.0
 
 
 class Prediction(NamedTuple):
@@ -46,37 +44,38 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
     hypothesis, prediction = fit.hypothesis, predict(apparatus, observed, fit)
     errors = np.zeros((len(hypothesis.vector()),) * 2)
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
-    axes = np.array(frame.axes)
-    position_err_m = np.sqrt(np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes))
     scales, scale_errors = _brightness(apparatus, observed, prediction)
+    order = np.argsort(-prediction.by_track.sum(1))
+    axes, shared = np.array(frame.axes), tuning.inflation(hypothesis.tracks[order[0]].kind, fit.fluctuating).vertex
+    position_err_m = shared * np.sqrt(np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes))
 
     tracks = []
     forms = apparatus.forms(hypothesis, fit.fluctuating).shapings
     for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
-        own = slice(place.SHARED + number * place.PER_TRACK, None)
-        variance = np.diag(errors)[own]
+        variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
+        inflation = tuning.inflation(track.kind, fit.fluctuating)
+        energy_variance = variance[place.LOG_ENERGY]
         contained = light.inside >= _CONTAINED
-        if contained:
+        if contained or (track.kind != "mu" and light.inside > 0.5):
             # The total charge does not care about the pattern's details, which fluctuate more than it does.
             power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
             track = track.having(place.LOG_ENERGY, math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)))
             intrinsic = 0.0 if apparatus.glows else float(form.profile.yield_spread)
-            geometric = variance[place.LOG_ENERGY] - (scale_errors[number] / power) ** 2
-            energy_err = math.sqrt((scale_errors[number] ** 2 + intrinsic**2) / power**2 + max(geometric, 0))
-        else:
-            # What a track would have done outside is a guess, and is given an error as large as itself.
-            energy_err = math.hypot(math.sqrt(variance[place.LOG_ENERGY]), 1 - light.inside)
+            measured = max((scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION)
+            energy_variance = measured + (intrinsic / power) ** 2
+        # What a track does outside the detector is a guess, so all that it is thought to lose there counts as error.
+        energy_err = math.hypot(inflation.energy * math.sqrt(energy_variance), max(1 - light.inside, 0))
+        cone_rad = inflation.direction * _CONE_68 * math.sqrt(variance[place.TURN].mean())
         tracks.append(
             TrackFit(
                 particle=as_particle(hypothesis, track, frame, observed.origin_ns),
                 energy_err_mev=energy_err * track.energy_mev,
                 position_err_m=tuple(position_err_m.tolist()),
-                direction_err_deg=min(math.degrees(_CONE_68 * math.sqrt(variance[place.TURN].mean())), 180.0),
-                t0_err_ns=math.sqrt(errors[place.T0, place.T0]),
+                direction_err_deg=min(math.degrees(cone_rad), 180.0),
+                t0_err_ns=shared * math.sqrt(errors[place.T0, place.T0]),
                 contained=bool(contained),
             )
         )
-    order = np.argsort(-prediction.by_track.sum(1))
     goodness = _goodness(apparatus, observed, scales @ prediction.by_track + prediction.dark_pe)
     return EventFit(
         status="ok",
@@ -84,7 +83,7 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
         nll=fit.loss,
         mass_mev=invariant_mass_mev([track.particle for track in tracks]) if len(tracks) > 1 else math.nan,
         goodness=goodness,
-        described=goodness < _WORST_GOODNESS,
+        described=goodness < tuning.WORST_GOODNESS,
         dropped_hits=observed.dropped,
         history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
     )
@@ -112,7 +111,7 @@ def _brightness(apparatus: Apparatus, observed: Observed, prediction: Prediction
     usable = observed.usable
     by_track, expected_pe = prediction.by_track[:, usable], prediction.charge_pe[usable]
     variance = (
-        expected_pe * (1 + _ENERGY_EXCESS * expected_pe) * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
+        expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe) * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
     )
     scales = nnls(
         (by_track / np.sqrt(variance)).T, (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance)

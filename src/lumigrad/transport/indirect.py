@@ -13,10 +13,13 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from lumigrad.detector.model import Detector
+from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Source
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import take
+from lumigrad.optics.spectrum import at
 from lumigrad.transport.expected import Tracing, trace
+from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 
 _DELAYS = 40
@@ -109,6 +112,16 @@ class IndirectLight:
         kernels = (ndtr(z), np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * widths_ns[:, None]))
         earlier, rate = (np.einsum("pd,dg->pg", light.delay_shares, k)[self.patch[row], column] for k in kernels)
         return light.charge_pe[row] * earlier, light.charge_pe[row] * rate
+
+
+def indirect_tracing(detector: Detector) -> Tracing:
+    """Enough rays for a track fit. Water in a tank needs no pilot; other media and open arrays get one."""
+    medium, half_m = detector.medium, detector.geometry.shape.half_size_m().max()
+    scatters = float(at(medium.rayleigh_per_m, 400.0) + at(medium.mie_per_m, 400.0)) * half_m
+    mirrors = max(float(detector.wall.reflectivity), float(detector.sensors.surface.reflectivity))
+    if detector.geometry.shape.walled and scatters < 0.3 and mirrors < 0.4:
+        return Tracing(rays=24_000, depth=8, thinning=0.5)
+    return suited_tracing(detector.centred(), Flash([0.0, 0.0, 0.0], 400.0, 1.0), rays=48_000, untraced=5e-3)
 
 
 def _optics(detector: Detector) -> tuple:
