@@ -60,5 +60,7 @@ def _under(arrays: dict, prefix: str) -> dict:
 
 
 def _state(parts: dict) -> State:
-    model = Quadratic(*(parts.pop(name) for name in Quadratic._fields))
-    return State(model=model, **parts | {"trail": tuple(parts["trail"]), "losses": tuple(parts["losses"])})
+    model = Quadratic(*(parts[name] for name in Quadratic._fields))
+    return State(
+        parts["point"], model, parts["damping"], tuple(parts["trail"]), tuple(parts["losses"]), parts["converged"]
+    )

@@ -15,6 +15,8 @@ from lumigrad.calibration.screening import ratio, screen
 LEAST_PE = 5
 LEAST_RAYS = 10
 """A sensor with less light, or fewer rays, over all runs has no efficiency worth reporting."""
+_RAY_NOISE_SWING = 0.1
+"""The rays' lattice beats against that of the sensors, so the summed ray noise varies by about this from seed to seed."""
 
 
 class Counts(NamedTuple):
@@ -67,8 +69,12 @@ class Comparison:
 
     @cached_property
     def ray_variance(self) -> np.ndarray:
-        """Of `signal_pe`. It rests on one difference, and so is good only in sums."""
-        return (np.subtract(*self.halves_pe) / 2) ** 2 * self.used
+        """Of `signal_pe`. It rests on a few batches, and so is good only in sums."""
+        light, latest = self.light, self.light.scatter.shape[2]
+        if latest == 1:
+            return (np.subtract(*self.halves_pe) / 2) ** 2 * self.used
+        per_batch = (light.scatter**2).mean(0).sum(1) / (latest - 1)
+        return brightness(light.conditions)[:, None] ** 2 * per_batch / (2 * light.batches) * self.used
 
     def profiled(self, signal_pe: np.ndarray) -> np.ndarray:
         """The efficiencies with which a prediction matches each sensor's sum over the runs."""
@@ -88,14 +94,14 @@ class Comparison:
     @cached_property
     def variance(self) -> np.ndarray:
         """Of the counts."""
-        return (np.maximum(self.profiled(self.smooth_pe), 0) * self.smooth_pe + self.counts.dark_pe) * self.used
+        return (np.maximum(self.efficiency * self.signal_pe, 0) + self.counts.dark_pe) * self.used
 
     @cached_property
     def measured(self) -> np.ndarray:
         """The sensors whose efficiency is reported. The choice rests on the prediction, so it selects no luck."""
         signal_pe, dark_pe = self._total(self.smooth_pe), self._total(self.counts.dark_pe)
         signal_pe = signal_pe * ratio(self._total(self.counts.observed_pe).sum() - dark_pe.sum(), signal_pe.sum())
-        rays = self._total(self.signal_pe / brightness(self.light.conditions)[:, None]) * self.light.rays
+        rays = self._total(self.signal_pe / brightness(self.light.conditions)[:, None] * self.light.rays)
         return (
             (signal_pe**2 > LEAST_PE * np.abs(signal_pe + dark_pe)) & (rays > LEAST_RAYS) & self.counts.fit_efficiency
         )
@@ -134,12 +140,15 @@ class Comparison:
     @cached_property
     def goodness(self) -> Goodness:
         variance, share = self._residual_variance(self.ray_variance)
-        weight = ratio(1.0, self.variance + self.efficiency**2 * self.ray_variance_smooth)
+        efficiency = np.maximum(self.profiled(self.smooth_pe), 0)
+        smooth = efficiency * self.smooth_pe + self.counts.dark_pe + efficiency**2 * self.ray_variance_smooth
+        weight = ratio(self.used, smooth)
         dof = ((weight > 0) * (1 - share)).sum(1)
         mean = np.where(dof > 0.5, (weight * variance).sum(1), 0)
         reduced = ratio((weight * self.residual_pe**2).sum(1), mean)
         # Low counts widen the statistic: compare it with the chi-square of the same relative width.
         spread = ((1 - share) ** 2 * (2 * (weight > 0) + weight**2 * self.variance)).sum(1)
+        spread += (_RAY_NOISE_SWING * (weight * self.efficiency**2 * self.ray_variance).sum(1)) ** 2
         effective = np.maximum(ratio(2 * dof**2, spread), 1e-9)
         return Goodness(reduced * dof, dof, np.where(mean > 0, chdtrc(effective, reduced * effective), np.nan))
 

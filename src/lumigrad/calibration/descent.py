@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -50,11 +50,12 @@ class Descent:
     progress: Progress
     _stage: int = 0
     _batches_done: int = 0
-    _light: Light = field(init=False)
 
     def __post_init__(self) -> None:
         self._smoother = neighbour_mean(self.parameters.detector)
         self._batch_rays, self._rounds = budget(self.rays)
+        if not self.parameters.free:
+            self._rounds = [sum(self._rounds)]
         self._columns = [
             tuple(
                 COLUMNS.index(one.quantity)
@@ -76,14 +77,15 @@ class Descent:
         schedule = replace(_POOLING, steps=len(self._rounds))
         point = self._descend(partial(self._pooling, tracing), point, schedule)
 
-        assert self.checkpoint.light
-        self._light = self.checkpoint.light
-        last = minimise(lambda point, _: self._model(point, self._light), point, _POLISH).state
+        light = self.checkpoint.light
+        assert light
+        polish = _POLISH if len(point) else Schedule(steps=1)
+        last = minimise(lambda point, _: self._model(point, light), point, polish).state
         left = last.model.gradient @ np.linalg.solve(last.model.curvature, last.model.gradient) / 2
         stages = [*self.checkpoint.stages, last]
         trail, losses = (sum((getattr(stage, name) for stage in stages), ()) for name in ("trail", "losses"))
         settled = left < _SETTLED and all(search.converged for search in stages[:-2][-1:])
-        return replace(last, trail=trail, losses=losses), self._compare(last.point, self._light), bool(settled)
+        return replace(last, trail=trail, losses=losses), self._compare(last.point, light), bool(settled)
 
     def _descend(
         self, linearise: Callable[[np.ndarray, int], Quadratic], start: np.ndarray, schedule: Schedule
@@ -106,7 +108,9 @@ class Descent:
         return point
 
     def _tracing(self, point: np.ndarray) -> Tracing:
-        return tracing_for(self.parameters.detector_at(point), self.parameters.runs_at(point), self._batch_rays)
+        """The fit learns most from indirect light, which therefore gets at least half of the work."""
+        suited = tracing_for(self.parameters.detector_at(point), self.parameters.runs_at(point), self._batch_rays)
+        return replace(suited, thinning=max(suited.thinning or 0, 0.5))
 
     def _searching(self, tracing: Tracing, point: np.ndarray, step: int) -> Quadratic:
         if not self._is_possible(point):

@@ -40,7 +40,7 @@ def quadratic(comparison: Comparison, chain: np.ndarray, loss: Loss) -> Quadrati
     score, slope, variance = np.zeros(size), np.zeros((size, size - 1)), np.zeros((size, size))
     by_batch = np.zeros((2, len(photons), batches, size))
     noise = comparison.variance + (batches == 1) * comparison.efficiency**2 * comparison.ray_variance
-    for block in _blocks(*noise.shape, size):
+    for block in _blocks(len(photons), noise.shape[1], size):
         mean_z = np.zeros((*noise[:, block].shape, size))
         for half in (0, 1):
             signal_pe, used = comparison.halves_pe[half, :, block], comparison.used[:, block]

@@ -20,14 +20,20 @@ from scipy.spatial import KDTree
 from lumigrad.calibration.prediction import key_of
 from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, FIELDS, OPTICS, moved
 from lumigrad.calibration.runs import Run
+from lumigrad.calibration.screening import ratio
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
+from lumigrad.optics.spectrum import floats
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 
-_NEIGHBOURS = 25
-_ENOUGH_RAYS = 250
+_NEIGHBOURS, _NEIGHBOURS_ON_STRINGS = 25, 3
+_ENOUGH_FOR_VALUE, _ENOUGH_FOR_SLOPES = 50, 10_000
 """A sensor with this many rays' worth of indirect light is guided half by its own, and half by its neighbours'."""
+_PASSES = 3
+"""The derivatives need far more smoothing than the value: they tell apart effects that almost cancel."""
+_REPEATS = {"isotropic": 1, "laser": 3}
+"""Traces in one batch. Outside its spot a laser shows indirect light alone, which is both telling and noisy."""
 
 
 class Order(NamedTuple):
@@ -54,17 +60,19 @@ class Light:
     """How each of the latest batches differed from their mean, of shape (half, run, batch, sensor)."""
     batches: int
     """In each half."""
-    batch_rays: int
+    batch_rays: np.ndarray
+    """For each run, as a column."""
 
     @staticmethod
     def gathered(orders: Sequence[Order], results: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Light":
         """From what `fill` made of the orders: those of every run for one half, and then for the other."""
         halves, scatter = (np.reshape(part, (2, -1, *part[0].shape)) for part in zip(*results, strict=True))
-        conditions = np.array([order.conditions for order in orders[: len(orders) // 2]])
-        return Light(conditions, halves, scatter, orders[0].batches, orders[0].tracing.rays)
+        firsts = orders[: len(orders) // 2]
+        rays = np.array([[order.tracing.rays * _REPEATS[order.run.source]] for order in firsts])
+        return Light(np.array([order.conditions for order in firsts]), halves, scatter, orders[0].batches, rays)
 
     @property
-    def rays(self) -> int:
+    def rays(self) -> np.ndarray:
         return 2 * self.batches * self.batch_rays
 
     def carried(self, conditions: np.ndarray) -> "Light":
@@ -83,10 +91,15 @@ class Light:
     def guide(self, smoother: csr_array) -> np.ndarray:
         """Each half's value and derivatives with the indirect part smoothed: a little blurred, and far less noisy."""
         guide = self.halves[:, :, 0].copy()
-        for place in np.ndindex(guide.shape[:2]):
-            own = self.halves[place][1]
-            rays = np.maximum(own[:, :1], 0) * (self.rays / 2)
-            guide[place] += own + (smoother @ own - own) * (_ENOUGH_RAYS / (_ENOUGH_RAYS + rays))
+        for half, run in np.ndindex(guide.shape[:2]):
+            own = self.halves[half, run, 1]
+            rays = np.maximum(own[:, :1], 0) * self.rays[run] / 2
+            near = wide = smoother @ own
+            for _ in range(_PASSES - 1):
+                wide = smoother @ wide
+            value = own[:, :1] + (near - own)[:, :1] / (1 + rays / _ENOUGH_FOR_VALUE)
+            blend = own + (wide - own) / (1 + rays / _ENOUGH_FOR_SLOPES)
+            guide[half, run] += blend * ratio(value, blend[:, :1])
         guide[..., 0] = np.maximum(guide[..., 0], 0) + 0.5 / self.rays  # No ray on a sensor does not mean no light.
         return guide
 
@@ -95,18 +108,19 @@ def neighbour_mean(detector: Detector) -> csr_array:
     """The matrix that averages over each sensor's nearest neighbours."""
     position_m = detector.geometry.positions_m()
     sensors = len(position_m)
-    count = int(np.clip(sensors // 40, 1, _NEIGHBOURS))
+    count = int(np.clip(sensors // 20, 1, _NEIGHBOURS if detector.geometry.shape.walled else _NEIGHBOURS_ON_STRINGS))
     nearest = KDTree(position_m).query(position_m, count)[1].ravel()
     return csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, count * np.arange(sensors + 1)))
 
 
 def fill(detector: Detector, with_sources: bool, order: Order) -> tuple[np.ndarray, np.ndarray]:
     """The mean light and derivatives of an order, and the scatter of its batches."""
-    centred, optics = detector.centred(), np.asarray(order.conditions[: len(OPTICS)], np.float32)
+    centred, optics = detector.centred(), floats(order.conditions[: len(OPTICS)])
 
     def batch(conditions: np.ndarray, number: int) -> np.ndarray:
         lamp = moved(order.run, conditions).model_copy(update={"photons": 1.0}).lamp(detector.frame)
-        return np.asarray(_linearised(optics, centred, lamp, key_of(*order.seed, number), order.tracing))
+        keys = (key_of(*order.seed, number, repeat) for repeat in range(_REPEATS[order.run.source]))
+        return np.mean([_linearised(optics, centred, lamp, key, order.tracing) for key in keys], axis=0)
 
     batches = np.array([batch(order.conditions, number) for number in range(order.batches)])
     columns = len(COLUMNS) - len(FACTORS) if with_sources else len(OPTICS)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -73,9 +74,8 @@ def tracing_for(detector: Detector, runs: Sequence[Run], rays: int) -> Tracing:
 
 def key_of(*numbers: int) -> Array:
     """A random key that depends on the numbers alone, and so not on which worker asks for it."""
-    return jax.random.wrap_key_data(
-        np.random.SeedSequence([len(numbers), *numbers]).generate_state(2), impl="threefry2x32"
-    )
+    words = np.random.SeedSequence([len(numbers), *numbers]).generate_state(2)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def _counted(results: Iterable[T], total: int, progress: Progress | None) -> Iterator[T]:
@@ -115,7 +115,7 @@ def _photoelectrons(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows and reported times, in batches of bounded size: first the light, then the dark noise of all flashes."""
     sensors = detector.sensors
-    quiet = replace(sensors, dark_rate_hz=np.zeros(()))
+    quiet = replace(sensors, dark_rate_hz=jnp.zeros(()))
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
         row, _, time_ns = pulses(quiet, *arrivals, rng)
         yield row, time_ns

@@ -59,7 +59,7 @@ class Calibration:
     losses: np.ndarray
     converged: bool
     rays: int
-    """Behind the final prediction of each run."""
+    """Behind the final prediction of each run, and three times as many for a laser."""
     timing: Timing | None = None
 
     def __getitem__(self, label: str) -> Estimate:
@@ -142,7 +142,7 @@ def conclude(parameters: Parameters, fit: State, comparison: Comparison, converg
         trail=np.array([parameters.values(point)[0] for point in fit.trail]),
         losses=np.array(fit.losses),
         converged=converged,
-        rays=comparison.light.rays,
+        rays=int(comparison.light.rays.min()),
     )
 
 

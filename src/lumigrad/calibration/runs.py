@@ -12,7 +12,7 @@ from lumigrad.detector.settings import Amount, Number, Section, Triple
 from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
-from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """Anything that works like `map`, such as the one of a thread pool."""
@@ -52,11 +52,13 @@ class Run(Section):
 
     def lamp(self, frame: Frame) -> Flash | Laser:
         """The source in the tank's own frame, for `Detector.centred()`."""
-        position_m = frame.point_to_tank(self.position_m)
+        position_m = floats(frame.point_to_tank(self.position_m))
+        light = floats(self.wavelength_nm), floats(self.photons)
         if self.source == "isotropic":
-            return Flash(position_m, self.wavelength_nm, self.photons)
-        direction = frame.direction_to_tank(self.pointing())
-        return Laser(position_m, direction, self.wavelength_nm, self.photons, self.numerical_aperture)
+            return Flash(position_m, *light)
+        return Laser(
+            position_m, floats(frame.direction_to_tank(self.pointing())), *light, floats(self.numerical_aperture)
+        )
 
     def pointing(self) -> np.ndarray:
         """A laser's direction as a unit vector."""

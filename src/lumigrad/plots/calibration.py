@@ -32,8 +32,8 @@ def write_report(result: Calibration, start: Detector, path: str | Path) -> None
     runs = [(run.name, f"{chi2[n]:.0f}", f"{dof[n]:.0f}", f"{p_value[n]:.2g}") for n, run in enumerate(result.runs)]
     page = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Calibration</title><style>{_STYLE}</style>',
-        f"<h1>Calibration</h1><p>{len(runs)} runs, {np.sum(result.status == 'ok'):,} good sensors, {result.rays:,} rays "
-        f"per run. Chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom.</p>",
+        f"<h1>Calibration</h1><p>{len(runs)} runs, {np.sum(result.status == 'ok'):,} good sensors, "
+        f"{result.rays:,} rays per run. Chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom.</p>",
         "<ul>" + "".join(f"<li>{html.escape(problem)}</li>" for problem in result.problems()) + "</ul>",
         _table(("parameter", "value", "error"), estimates, [np.isinf(one.error) for one in result.estimates]),
     ]

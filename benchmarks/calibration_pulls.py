@@ -1,0 +1,74 @@
+"""Pulls of whole calibrations at about 2 photoelectrons per sensor and run, over repeated photon-by-photon draws.
+
+python benchmarks/calibration_pulls.py [--draws 100] [--losses poisson neyman]
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+
+from lumigrad.batch.pool import pool, usable_cores
+from lumigrad.cache import use_cache
+from lumigrad.calibration.fit import calibrate
+from lumigrad.calibration.freedom import Freedom
+from lumigrad.calibration.prediction import sample_runs
+from lumigrad.calibration.quantities import value_of
+from lumigrad.calibration.runs import Run
+from lumigrad.detector.presets import preset
+from lumigrad.errors import InputWarning
+
+TANK = {"radius_m": 3, "height_m": 6, "sensors": 1500, "sensor_radius_m": 0.12}
+PLACES_M = ((2, 0, 1.8), (-2, 0, 1.8), (0, 2, -1.8), (0, -2, -1.8), (0, 0, 0))
+FREEDOM = Freedom(fixed=("rayleigh_m", "wall_specular", "sensor_specular", "wall_reflectivity", "sensor_reflectivity"))
+"""Fifteen thousand counts determine the absorption length, the quantum efficiency and, roughly, the efficiencies."""
+
+
+def one_draw(start, true, runs, loss, seed):
+    counts = sample_runs(true, runs, seed=seed).counts
+    result = calibrate(start, runs, counts, freedom=FREEDOM, loss=loss, rays=250_000, seed=seed)
+    pulls = {one.label: (one.value - value_of(true, *one[:2])) / one.error for one in result.estimates}
+    efficiency = (result.efficiency - np.asarray(true.sensors.efficiency)) / result.efficiency_err
+    return counts.mean(), pulls, efficiency
+
+
+def report(means, pulls, efficiency):
+    print(f"  {np.mean(means):.2f} photoelectrons per sensor and run")
+    columns = {name: np.array([draw[name] for draw in pulls]) for name in pulls[0]}
+    for name, values in (columns | {"efficiencies": np.concatenate(efficiency)}).items():
+        values = values[np.isfinite(values)]
+        mean, width = values.mean(), values.std(ddof=1)
+        error = width / np.sqrt(len(values))
+        print(f"  {name:24} mean {mean:6.2f} +- {error:.2f}, width {width:.2f} +- {error / 2**0.5:.2f}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--losses", nargs="+", default=["poisson", "neyman"])
+    options = parser.parse_args()
+    use_cache()
+    warnings.simplefilter("ignore", InputWarning)
+
+    start = preset("sk-like", geometry=TANK, medium={"absorption_m": 8})
+    spread = np.random.default_rng(0).normal(0, 0.05, len(start.geometry))
+    uneven = {"sensor": start.numbering.numbers, "value": np.exp(spread - spread.mean())}
+    true = preset(
+        "sk-like", geometry=TANK, medium={"absorption_m": 6}, sensors={"efficiency": uneven, "light_scale": 0.9}
+    )
+    runs = [
+        Run(name=f"flash{number}", source="isotropic", position_m=at, wavelength_nm=405, photons=6e4)
+        for number, at in enumerate(PLACES_M)
+    ]
+    with pool(threads=usable_cores()) as map_:
+        for loss in options.losses:
+            cpu = time.process_time()
+            draws = list(map_(partial(one_draw, start, true, runs, loss), range(options.draws)))
+            print(f"{loss}: {options.draws} draws in {time.process_time() - cpu:.0f} CPU s")
+            report(*zip(*draws, strict=True))
+
+
+if __name__ == "__main__":
+    main()
