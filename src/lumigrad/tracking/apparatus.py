@@ -1,5 +1,6 @@
 """A detector and its emitters with all that track fits need of them, worked out once."""
 
+import copy
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -71,6 +72,13 @@ class Apparatus:
         self.shuffle = np.random.default_rng(seed).permutation(len(geometry))
         """A fixed random order of the sensors, from which subsets are taken."""
 
+    def varied(self, detector: Detector) -> "Apparatus":
+        """The same for a detector with slightly different optics. Pass that detector to `indirect` too."""
+        other = copy.copy(self)
+        other.sightlines = survey_sightlines(detector)
+        other.targets = self.targets._replace(gain=detector.sensors.gain())
+        return other
+
     def forms(self, hypothesis: Hypothesis, fluctuating: bool) -> Forms:
         made = [self._form(track.kind, track.energy_mev, fluctuating) for track in hypothesis.tracks]
         return Forms(*zip(*made, strict=True))
@@ -98,7 +106,9 @@ class Apparatus:
     def direct(self, hypothesis: Hypothesis, forms: Forms) -> list[DirectLight]:
         lights, size = [], len(self.position_m)
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
-            _, charges, first_ns = couple(nodes, cones, self.targets, self.sightlines, self.everyone, np.float32([1, 0]))
+            _, charges, first_ns = couple(
+                nodes, cones, self.targets, self.sightlines, self.everyone, np.float32([1, 0])
+            )
             cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
             photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
             lights.append(

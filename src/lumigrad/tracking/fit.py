@@ -67,7 +67,10 @@ def fit_stage(
     def model(point: np.ndarray, _: int) -> Quadratic:
         hypothesis = hypothesis_at(point)
         losses, gradient, curvature = (
-            np.asarray(part, float) for part in linearise(apparatus.nodes(hypothesis, forms), scene)
+            np.asarray(part, float)
+            for part in linearise(
+                apparatus.nodes(hypothesis, forms), scene, *np.float32([hypothesis.haze, hypothesis.walk_ns])
+            )
         )
         prior = _prior(hypothesis, forms)
         return Quadratic(
@@ -76,8 +79,14 @@ def fit_stage(
             (curvature + prior.curvature)[np.ix_(free, free)],
         )
 
+    def bounded(point: np.ndarray) -> np.ndarray:
+        point = point.clip(low, high)
+        inward = np.outer(np.append(1, 1 - np.geomspace(1e-4, 1, 40)), point[place.VERTEX])
+        point[place.VERTEX] = inward[np.argmax(apparatus.detector.geometry.shape.depth_m(inward) > 0)]
+        return point
+
     schedule = Schedule(steps=stage.steps, tolerance=stage.tolerance, clip=1.0, damping=1e-5)
-    best = minimise(model, whole[free].clip(low, high), schedule, scale, lambda point: point.clip(low, high))
+    best = minimise(model, bounded(whole[free]), schedule, scale, bounded)
     history = tuple(zip(best.state.losses, map(hypothesis_at, best.state.trail), strict=True))
     history = before.history + history if before else history
     loss = best.state.model.loss if best.state.model.is_finite() else np.inf
@@ -100,7 +109,9 @@ def dark_light(apparatus: Apparatus, observed: Observed) -> Background:
     return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
 
 
-def _scene(apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: Forms, indirect: Background, stage: Stage) -> Scene:
+def _scene(
+    apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: Forms, indirect: Background, stage: Stage
+) -> Scene:
     sensors = apparatus.detector.sensors
     selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
     widths = np.float32([np.hypot(float(sensors.transit_spread_ns), stage.blur_ns), stage.blur_rad])
@@ -109,7 +120,9 @@ def _scene(apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: F
         for (nodes, _), cones in zip(apparatus.nodes(start, forms), forms.cones, strict=True)
     ]
     readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed))
-    targets, readings = jax.tree.map(lambda values: np.float32(values)[selection.row], (apparatus.host_targets, readings))
+    targets, readings = jax.tree.map(
+        lambda values: np.float32(values)[selection.row], (apparatus.host_targets, readings)
+    )
     dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
@@ -126,8 +139,10 @@ def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating:
     """The free parameters, the longest step of each, and their bounds."""
     half_m = apparatus.detector.geometry.shape.half_size_m()
     stride_m = half_m.max() / 8
-    vertex = [np.array([*[stride_m] * 3, 5 * stride_m]), np.array([*-half_m, -np.inf]), np.array([*half_m, np.inf])]
-    columns = [np.array(vertex)]
+    # Tubes with no spread of charge are idealised ones, whose electronics have no walk either.
+    walks = fluctuating and float(apparatus.detector.sensors.charge_spread) > 0
+    steps = [*[stride_m] * 3, 5 * stride_m, 0.5 * fluctuating, 2.0 * walks]
+    columns = [np.array([steps, [*-half_m, -np.inf, -2, -np.inf], [*half_m, np.inf, 2, np.inf]])]
     for track, form in zip(start.tracks, forms.shapings, strict=True):
         scale, low, high = own = np.array([[0.0], [-np.inf], [np.inf]]).repeat(place.PER_TRACK, 1)
         scale[place.LOG_ENERGY], scale[place.TURN] = 0.4, 0.25
@@ -145,7 +160,9 @@ def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating:
 
 
 def _prior(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
-    loss, gradients, weights = 0.0, [np.zeros(place.SHARED)], [np.zeros(place.SHARED)]
+    shared, values = np.zeros(place.SHARED), hypothesis.vector()[: place.SHARED]
+    shared[[place.HAZE, place.WALK]] = tuning.HAZE_SPREAD**-2, tuning.WALK_SPREAD_NS**-2
+    loss, gradients, weights = shared @ values**2 / 2, [shared * values], [shared]
     for track, form in zip(hypothesis.tracks, forms.shapings, strict=True):
         pull, weight = np.zeros((2, place.PER_TRACK))
         for part, tightness in ((place.TILTS, 1.0), (place.SHIFTS, tuning.SHIFT_WEIGHT)):

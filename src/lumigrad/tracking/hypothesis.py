@@ -16,7 +16,7 @@ from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
 from lumigrad.transport.quadrature import Nodes
 
-VERTEX, T0, SHARED = slice(0, 3), 3, 4
+VERTEX, T0, HAZE, WALK, SHARED = slice(0, 3), 3, 4, 5, 6
 """The parameters that all tracks share come first. Then each track has:"""
 LOG_ENERGY, TURN, CONVERSION = 0, slice(1, 3), 3
 TILTS = slice(4, 4 + 2 * TILT_MODES)
@@ -73,14 +73,20 @@ class Hypothesis:
     vertex_m: np.ndarray
     t0_ns: float
     tracks: tuple[Track, ...]
+    haze: float = 0.0
+    """The logarithm of a factor on the indirect light, which a real detector never has quite as described."""
+    walk_ns: float = 0.0
+    """How much later than expected real electronics stamp a hit, for each factor of e in its charge."""
 
     def vector(self) -> np.ndarray:
-        return np.concatenate([self.vertex_m, [self.t0_ns], *(track.own for track in self.tracks)])
+        return np.concatenate(
+            [self.vertex_m, [self.t0_ns, self.haze, self.walk_ns], *(track.own for track in self.tracks)]
+        )
 
     def at(self, vector: np.ndarray) -> "Hypothesis":
         owns = vector[SHARED:].reshape(-1, PER_TRACK)
         tracks = tuple(replace(track, own=own) for track, own in zip(self.tracks, owns, strict=True))
-        return Hypothesis(vector[VERTEX], float(vector[T0]), tracks)
+        return Hypothesis(vector[VERTEX], float(vector[T0]), tracks, float(vector[HAZE]), float(vector[WALK]))
 
     def rebased(self) -> "Hypothesis":
         return replace(self, tracks=tuple(track.rebased() for track in self.tracks))

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from lumigrad.geometry.vector import take
 from lumigrad.inference.losses import first_arrival, overdispersed
-from lumigrad.tracking.hypothesis import PER_TRACK, SHARED
+from lumigrad.tracking.hypothesis import HAZE, PER_TRACK, SHARED, WALK
 from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Cones, Coupling, Nodes, Pulses, Targets
 from lumigrad.transport.sightlines import Sightlines
@@ -82,7 +83,12 @@ def _joined(parts: Sequence[T], axis: int = 0) -> T:
 
 @jax.jit
 def couple(
-    nodes: tuple[Nodes, ...], cones: Cones, targets: Targets, sightlines: Sightlines, selection: Selection, widths: Array
+    nodes: tuple[Nodes, ...],
+    cones: Cones,
+    targets: Targets,
+    sightlines: Sightlines,
+    selection: Selection,
+    widths: Array,
 ) -> tuple[tuple[Coupling, ...], Array, Array]:
     """One track's couplings, its charge from each kind of light, and when its Cherenkov light first arrives.
 
@@ -112,28 +118,39 @@ def joined_tracks(couplings: list[tuple[Coupling, ...]]) -> tuple[Coupling, ...]
     return _joined(couplings, axis=1)
 
 
-def _pulses(nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, targets: Targets) -> list[Pulses]:
+def _pulses(
+    nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, targets: Targets
+) -> list[Pulses]:
     kinds = zip(nodes, couplings, strict=True)
     return [quadrature.pulses(kind, coupling, cumulative, targets.centre, targets.radius_m) for kind, coupling in kinds]
 
 
-def _block(nodes: tuple[Nodes, ...], scene: Scene, block: Array, timed: bool) -> tuple[Array, Array]:
+def _block(
+    nodes: tuple[Nodes, ...], haze: Array, walk_ns: Array, scene: Scene, block: Array, timed: bool
+) -> tuple[Array, Array]:
     """Each sensor's expected charge, and the loss of its time."""
-    targets, readings, couplings = jax.tree.map(lambda blocks: blocks[block], (scene.targets, scene.readings, scene.couplings))
-    photons = sum(kind.photons.sum(0) for kind in nodes)
+    targets, readings, couplings = jax.tree.map(
+        lambda blocks: blocks[block], (scene.targets, scene.readings, scene.couplings)
+    )
+    photons = jnp.exp(haze) * sum(kind.photons.sum(0) for kind in nodes)
     other = Background(*(photons * each + fixed for each, fixed in zip(readings.indirect, readings.dark, strict=True)))
     light = _pulses(nodes, couplings, scene.cumulative, targets)
     expected_pe = other.charge_pe + sum(kind.charge_pe.sum(0) for kind in light)
     if not timed:
         return expected_pe, jnp.zeros(BLOCK)
-    arrivals = [quadrature.arrivals(*kind, readings.time_ns, scene.sightlines) for kind in zip(light, couplings, strict=True)]
+    time_ns = readings.time_ns - walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
+    arrivals = [quadrature.arrivals(*kind, time_ns, scene.sightlines) for kind in zip(light, couplings, strict=True)]
     earlier_pe, rate = (sum(parts) for parts in zip(other[1:], *arrivals, strict=True))
-    loss = first_arrival(readings.charge_pe, 1 - earlier_pe / expected_pe, rate / expected_pe, scene.noise.outliers_per_ns)
+    loss = first_arrival(
+        readings.charge_pe, 1 - earlier_pe / expected_pe, rate / expected_pe, scene.noise.outliers_per_ns
+    )
     return expected_pe, jnp.where(readings.charge_pe > 0, loss, 0.0)
 
 
 @jax.jit
-def linearise(tracks: list[TrackNodes], scene: Scene) -> tuple[Array, Array, Array]:
+def linearise(
+    tracks: list[TrackNodes], scene: Scene, haze: ArrayLike = 0.0, walk_ns: ArrayLike = 0.0
+) -> tuple[Array, Array, Array]:
     """The loss of each block, the gradient and the Fisher matrix, from each track's nodes and their derivatives."""
 
     def among_all(number: int, slope: Array) -> Array:
@@ -146,13 +163,16 @@ def linearise(tracks: list[TrackNodes], scene: Scene) -> tuple[Array, Array, Arr
     count = SHARED + len(tracks) * PER_TRACK
     ones, zeros = jnp.ones(BLOCK), jnp.zeros(BLOCK)
 
-    def in_parameters(by_node: tuple[Nodes, ...]) -> Array:
+    def in_parameters(by_node: tuple[Nodes, ...], by_haze: Array, by_walk: Array) -> Array:
+        direct = jnp.eye(count)[:, HAZE, None] * by_haze + jnp.eye(count)[:, WALK, None] * by_walk
         # One product for each channel: XLA makes scalar code of whatever it fuses into a concatenation.
         pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(by_node), strict=True)
-        return sum((jnp.matmul(slope.T, term, precision="highest") for slope, term in pairs), jnp.zeros(()))
+        return sum((jnp.matmul(slope.T, term, precision="highest") for slope, term in pairs), direct)
 
     def add_block(block: Array, total: tuple[Array, Array, Array], timed: bool) -> tuple[Array, Array, Array]:
-        (expected_pe, time_loss), pull_back = jax.vjp(lambda nodes: _block(nodes, scene, block, timed), per_sensor)
+        (expected_pe, time_loss), pull_back = jax.vjp(
+            partial(_block, scene=scene, block=block, timed=timed), per_sensor, haze * ones, walk_ns * ones
+        )
         weight = scene.selection.weight[block]
         terms = overdispersed(expected_pe, scene.readings.charge_pe[block], scene.noise.excess)
         share = weight / scene.noise.dispersion

@@ -8,6 +8,26 @@ from lumigrad.geometry.frame import Triple
 
 
 @dataclass(frozen=True)
+class Kink:
+    """A hard scatter."""
+
+    distance_m: float
+    """From the vertex."""
+    direction: Triple
+    """After it."""
+
+
+@dataclass(frozen=True)
+class CalibrationError:
+    """What the uncertainty of the detector's calibration adds to a track's errors, in quadrature."""
+
+    energy_mev: float
+    position_m: Triple
+    direction_deg: float
+    t0_ns: float
+
+
+@dataclass(frozen=True)
 class TrackFit:
     particle: Particle
     energy_err_mev: float
@@ -17,6 +37,8 @@ class TrackFit:
     t0_err_ns: float
     contained: bool = True
     """False if the track leaves the detector, so that its energy is little more than a lower limit."""
+    kink: Kink | None = None
+    calibration_err: CalibrationError | None = None
 
 
 @dataclass(frozen=True)

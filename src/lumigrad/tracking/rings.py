@@ -15,7 +15,7 @@ from lumigrad.tracking.summary import predict
 from lumigrad.tracking.tuning import ring_penalty
 
 MOST_TRACKS = 4
-_TRIAL = Stage(sensors=768, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False, steps=7, tolerance=3.0)
+TRIAL = Stage(sensors=768, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False, steps=7, tolerance=3.0)
 _SPLIT_RAD = 0.2
 
 
@@ -38,7 +38,7 @@ def _best_trial(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Seque
         fit.hypothesis, tracks=tuple(track.having(TILTS, 0).having(SHIFTS, 0) for track in fit.hypothesis.tracks)
     )
     starts = _starts(apparatus, observed, fit, plain, "e" if "e" in kinds else kinds[0])
-    trial = min((fit_stage(apparatus, observed, start, fit.indirect, _TRIAL, fit) for start in starts), key=loss_of)
+    trial = min((fit_stage(apparatus, observed, start, fit.indirect, TRIAL, fit) for start in starts), key=loss_of)
     return _with_best_kinds(
         apparatus,
         observed,
@@ -48,28 +48,37 @@ def _best_trial(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Seque
     )
 
 
+def unexplained_rings(
+    apparatus: Apparatus, observed: Observed, expected_pe: np.ndarray, vertex_m: np.ndarray
+) -> list[np.ndarray]:
+    """The three directions in which a faint ring would be most significant, over the light expected already."""
+    row, template = apparatus.shuffle[observed.usable[apparatus.shuffle]][:4000], ring_template()
+    seen_pe, expected_pe = observed.charge_pe[row], expected_pe[row]
+    surplus = (np.minimum(seen_pe, 3 * expected_pe + 5) - expected_pe) / (expected_pe + 0.5)
+    scores = ring_scores(apparatus, vertex_m, row, surplus - surplus.mean(), template)
+    scores /= np.sqrt(ring_scores(apparatus, vertex_m, row, 1 / (expected_pe + 0.5), template**2) + 1e-9)
+    directions = []
+    for _ in range(3):
+        directions.append(DIRECTIONS[np.argmax(scores)].astype(float))
+        scores[DIRECTIONS @ directions[-1] > np.cos(0.5)] = -np.inf
+    return directions
+
+
 def _starts(apparatus: Apparatus, observed: Observed, fit: Fit, plain: Hypothesis, kind: str) -> list[Hypothesis]:
     prediction = predict(apparatus, observed, fit)
     expected_pe, seen_pe = prediction.charge_pe, observed.charge_pe
-    row = apparatus.shuffle[observed.usable[apparatus.shuffle]][:4000]
-    surplus = (np.minimum(seen_pe, 3 * expected_pe + 5) - expected_pe) / (expected_pe + 0.5)
-    template = ring_template()
-    scores = ring_scores(apparatus, plain.vertex_m, row, surplus[row] - surplus[row].mean(), template)
-    scores /= np.sqrt(ring_scores(apparatus, plain.vertex_m, row, 1 / (expected_pe[row] + 0.5), template**2) + 1e-9)
-
+    directions = unexplained_rings(apparatus, observed, expected_pe, plain.vertex_m)
     brightest = int(np.argmax(prediction.by_track.sum(1)))
     first = plain.tracks[brightest]
     mev_per_pe = first.energy_mev / prediction.by_track[brightest].sum()
     starts = []
-    for _ in range(3):
-        direction = np.float64(DIRECTIONS[np.argmax(scores)])
+    for direction in directions:
         toward = apparatus.position_m - plain.vertex_m
         within = observed.usable & (toward @ direction > 0.55 * np.linalg.norm(toward, axis=1))
         energy_mev = np.clip(
             2 * np.sum((seen_pe - expected_pe)[within]) * mev_per_pe, 0.1 * first.energy_mev, 3 * first.energy_mev
         )
         starts.append(replace(plain, tracks=(*plain.tracks, _new_track(apparatus, kind, direction, energy_mev))))
-        scores[DIRECTIONS @ direction > np.cos(0.5)] = -np.inf
 
     # Two rings that overlap look like one that lies between them, so that one is also tried in two halves.
     aside = starts[0].tracks[-1].direction - first.direction

@@ -110,6 +110,17 @@ def first_guesses(
     return guesses
 
 
+def wide_guesses(apparatus: Apparatus, near: Hypothesis, point: tuple[np.ndarray, float]) -> list[Hypothesis]:
+    """Tracks that come to the bright point from all sides, as when it is the spot where a muon leaves the tank."""
+    (track,), shape = near.tracks, apparatus.detector.geometry.shape
+    back_m = -shape.half_size_m().min() / 20
+    guesses = [
+        _centred(apparatus, with_energy(apparatus, Track.along(track.kind, way, 1), track.energy_mev), *point, back_m)
+        for way in _fibonacci_sphere(40)
+    ]
+    return [guess for guess in guesses if np.linalg.norm(guess.vertex_m - point[0]) > -back_m]
+
+
 def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float]) -> list[np.ndarray]:
     """The best ring, and whichever other clues point elsewhere."""
     point_m, flash_ns = point

@@ -26,7 +26,10 @@ def select(observed: Observed, neighbours: sparse.csr_array, count: int | None) 
 
 def in_blocks(sensors: int, *groups: tuple[np.ndarray, np.ndarray]) -> Selection:
     """Groups of rows and their weights, each padded to whole blocks, in arrays of one size for a detector."""
-    row, weight = np.zeros((sensors // BLOCK + 2) * BLOCK, np.int32), np.zeros((sensors // BLOCK + 2) * BLOCK, np.float32)
+    row, weight = (
+        np.zeros((sensors // BLOCK + 2) * BLOCK, np.int32),
+        np.zeros((sensors // BLOCK + 2) * BLOCK, np.float32),
+    )
     ends = [0]
     for rows, weights in groups:
         places = slice(ends[-1] * BLOCK, ends[-1] * BLOCK + len(rows))

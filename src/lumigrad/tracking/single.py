@@ -7,7 +7,7 @@ from lumigrad.tracking.fit import Fit, Stage, fit_stage, flat_indirect
 from lumigrad.tracking.hypothesis import Hypothesis
 from lumigrad.tracking.likelihood import Background
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.seeds import first_guesses
+from lumigrad.tracking.seeds import first_guesses, wide_guesses
 
 GLANCE = Stage(sensors=512, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False, steps=1, tolerance=0.0)
 ROUGH = Stage(sensors=512, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False, steps=8, tolerance=1.5)
@@ -18,17 +18,29 @@ EXACT = Stage(sensors=None, blur_rad=0.0, blur_ns=0.0, excess=0.02, fluctuating=
 
 def locate(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str) -> Fit:
     """An average track near the answer, with no rays traced."""
+    groups = first_guesses(apparatus, observed, point, kind)
+    return _best_descent(apparatus, observed, [_ranked(apparatus, observed, guesses)[0] for guesses in groups])
+
+
+def relocate(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], poor: Fit) -> Fit:
+    """As `locate`, from many more guesses, for an event that the first fit does not describe."""
+    guesses = wide_guesses(apparatus, poor.hypothesis, point)
+    return _best_descent(apparatus, observed, _ranked(apparatus, observed, guesses)[:5]) if guesses else poor
+
+
+def _ranked(apparatus: Apparatus, observed: Observed, guesses: list[Hypothesis]) -> list[Hypothesis]:
+    indirect = flat_indirect(apparatus, observed, guesses[0])
+    return sorted(guesses, key=lambda guess: fit_stage(apparatus, observed, guess, indirect, GLANCE).loss)
+
+
+def _best_descent(apparatus: Apparatus, observed: Observed, starts: list[Hypothesis]) -> Fit:
+    """Every start gets a rough fit, and the better half of those a coarse one."""
 
     def from_scratch(start: Hypothesis, stage: Stage, before: Fit | None = None) -> Fit:
         return fit_stage(apparatus, observed, start, flat_indirect(apparatus, observed, start), stage, before)
 
-    def best_of(guesses: list[Hypothesis]) -> Hypothesis:
-        indirect = flat_indirect(apparatus, observed, guesses[0])
-        return min((fit_stage(apparatus, observed, guess, indirect, GLANCE) for guess in guesses), key=loss_of).hypothesis
-
-    starts = [best_of(guesses) for guesses in first_guesses(apparatus, observed, point, kind)]
-    roughs = sorted((from_scratch(start, ROUGH) for start in starts), key=loss_of)
-    return min((from_scratch(rough.hypothesis, COARSE, rough) for rough in roughs[: (len(roughs) + 1) // 2]), key=loss_of)
+    roughs = sorted((from_scratch(start, ROUGH) for start in starts), key=loss_of)[: (len(starts) + 1) // 2]
+    return min((from_scratch(rough.hypothesis, COARSE, rough) for rough in roughs), key=loss_of)
 
 
 def approach(apparatus: Apparatus, observed: Observed, fit: Fit) -> Fit:

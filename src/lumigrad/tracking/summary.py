@@ -15,7 +15,7 @@ from lumigrad.tracking.apparatus import Apparatus, DirectLight
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.result import EventFit, Kink, TrackFit
 
 _CONTAINED = 0.98
 _CONE_68 = math.sqrt(-2 * math.log(0.32))
@@ -28,16 +28,19 @@ class Prediction(NamedTuple):
     by_track: np.ndarray
     """(tracks, sensors), each with its share of the indirect light."""
     dark_pe: np.ndarray
+    haze_pe: np.ndarray
+    """The indirect light that the fit found beyond the expected."""
 
     @property
     def charge_pe(self) -> np.ndarray:
-        return self.by_track.sum(0) + self.dark_pe
+        return self.by_track.sum(0) + self.dark_pe + self.haze_pe
 
 
 def predict(apparatus: Apparatus, observed: Observed, fit: Fit) -> Prediction:
     direct = apparatus.direct(fit.hypothesis, apparatus.forms(fit.hypothesis, fit.fluctuating))
     by_track = np.array([light.charge_pe + light.photons * fit.indirect.charge_pe for light in direct])
-    return Prediction(direct, by_track, np.asarray(dark_light(apparatus, observed).charge_pe))
+    haze_pe = math.expm1(fit.hypothesis.haze) * sum(light.photons for light in direct) * fit.indirect.charge_pe
+    return Prediction(direct, by_track, dark_light(apparatus, observed).charge_pe, haze_pe)
 
 
 def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) -> EventFit:
@@ -74,9 +77,10 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
                 direction_err_deg=min(math.degrees(cone_rad), 180.0),
                 t0_err_ns=shared * math.sqrt(errors[place.T0, place.T0]),
                 contained=bool(contained),
+                kink=_kink(track, frame) if track.kinked else None,
             )
         )
-    goodness = _goodness(apparatus, observed, scales @ prediction.by_track + prediction.dark_pe)
+    goodness = _goodness(apparatus, observed, prediction.charge_pe)
     return EventFit(
         status="ok",
         tracks=tuple(tracks[number] for number in order),
@@ -87,6 +91,13 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
         dropped_hits=observed.dropped,
         history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
     )
+
+
+def _kink(track: Track, frame: Frame) -> Kink:
+    turn = track.own[place.KINK_TURN]
+    angle, across = np.linalg.norm(turn) + 1e-12, turn @ track.rebased().axes[1:]
+    direction = frame.direction_to_user(np.cos(angle) * track.direction + np.sin(angle) / angle * across)
+    return Kink(float(track.own[place.KINK_AT]), tuple(direction.tolist()))
 
 
 def as_particle(hypothesis: Hypothesis, track: Track, frame: Frame, origin_ns: float) -> Particle:
@@ -109,9 +120,11 @@ def invariant_mass_mev(particles: list[Particle]) -> float:
 def _brightness(apparatus: Apparatus, observed: Observed, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
     """The factor on each track's light that matches the observed charge, and its error from counting."""
     usable = observed.usable
-    by_track, expected_pe = prediction.by_track[:, usable], prediction.charge_pe[usable]
+    by_track, expected_pe = prediction.by_track[:, usable], (prediction.charge_pe - prediction.haze_pe)[usable]
     variance = (
-        expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe) * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
+        expected_pe
+        * (1 + tuning.ENERGY_EXCESS * expected_pe)
+        * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
     )
     scales = nnls(
         (by_track / np.sqrt(variance)).T, (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance)

@@ -13,6 +13,10 @@ CHARGE_DISPERSION = 6.0
 """Delta rays and shower branches light many neighbours at once, so charges say less than independent ones would."""
 SHIFT_WEIGHT = 3.0
 """The same lumps mimic a change in the longitudinal profile, whose prior is tightened by this factor."""
+HAZE_SPREAD = 0.3
+"""The prior uncertainty of the amount of indirect light."""
+WALK_SPREAD_NS = 1.0
+"""That of the dependence of hit times on charge, beyond the earliest photon's."""
 OUTLIER_SHARE = 0.02
 """Of hit times, which may fall anywhere in the gate."""
 ENERGY_EXCESS = 0.005
@@ -54,4 +58,6 @@ def sharpened(profile: Profile) -> Profile:
     # The densest 30 % of a Gaussian spans 0.77 standard deviations.
     core, width = even[rows, densest + 15, None], spans[rows, densest, None] / 0.77 + 1e-6
     shrink = 1 - np.sqrt(np.maximum(1 - (_SHARPENING_RAD / width) ** 2, _SHARPEST**2))
-    return profile._replace(angle_rad=angle - (angle - core) * shrink * np.exp(-0.5 * ((angle - core) / (5 * width)) ** 2))
+    return profile._replace(
+        angle_rad=angle - (angle - core) * shrink * np.exp(-0.5 * ((angle - core) / (5 * width)) ** 2)
+    )
