@@ -1,0 +1,19 @@
+"""Saving a figure."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lumigrad.errors import InputError
+from lumigrad.files import atomic
+
+PICTURES = (".png", ".pdf")
+
+
+def save_figure(figure: Figure, path: str | Path, dpi: float = 130) -> None:
+    """Write `.png` or `.pdf`, whole or not at all. The same figure gives the same bytes."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in PICTURES:
+        raise InputError(f"{path}: cannot tell the format from the name; end it in {' or '.join(PICTURES)}")
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=dpi, metadata={"CreationDate": None} if suffix == ".pdf" else None)
