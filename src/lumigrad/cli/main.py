@@ -9,19 +9,35 @@ from typing import Annotated, Any
 
 import typer
 
-from lumigrad.cli import calibrate, detector, emitter, evaluate, predict, reconstruct, simulate
+from lumigrad.cli import (
+    calibrate,
+    demo,
+    design,
+    detector,
+    display,
+    emitter,
+    evaluate,
+    predict,
+    reconstruct,
+    scale,
+    simulate,
+)
 from lumigrad.cli.common import say
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 # Commands, in the order in which help lists them.
+app.command()(demo.demo)
 app.command()(detector.detector)
 app.command()(simulate.simulate)
 app.command()(predict.predict)
 app.command()(calibrate.calibrate)
+app.command()(scale.scale)
 app.command()(reconstruct.reconstruct)
 app.command()(evaluate.evaluate)
+app.command()(display.display)
+app.command()(design.design)
 app.add_typer(emitter.app, name="emitter")
 
 

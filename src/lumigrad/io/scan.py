@@ -1,0 +1,190 @@
+"""The scan TOML: which designs to compare, with what events, and at what cost."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictInt
+
+from lumigrad.detector.overrides import vary
+from lumigrad.detector.placement import place
+from lumigrad.detector.presets import PRESETS
+from lumigrad.detector.settings import Amount, Section, Settings
+from lumigrad.errors import InputError, unknown
+from lumigrad.io import limits
+from lumigrad.io.detector_file import load_settings
+from lumigrad.io.text import shown
+from lumigrad.io.toml import read_toml, validate
+
+VERSION = 1
+DESIGNS = limits.Limit(1000, "designs", "vary fewer settings at once, or give fewer values")
+
+_Positive = Annotated[Amount, Field(gt=0)]
+
+
+class CostTerm(Section):
+    price: Amount
+    powers: dict[str, Any] = Field(default_factory=dict)
+    """The term is `price` times each named setting to its power."""
+
+
+class Cost(Section):
+    term: Annotated[list[CostTerm], Field(min_length=1)]
+    limit: _Positive | None = None
+    minimise: Literal["vertex_cm", "direction_deg", "momentum_percent", "t0_ns"] = "vertex_cm"
+
+
+class _Beam(Section):
+    """What a design can change besides the detector."""
+
+    energy_mev: _Positive = 1000.0
+    rays: Annotated[StrictInt, Field(ge=1000, le=limits.RAYS.most)] | None = None
+
+
+class Plan(_Beam):
+    """The file as written."""
+
+    version: Literal[1] = 1
+    detector: Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[^\x00-\x1f]*$")] = "sk-like"
+    particle: Literal["mu", "e", "gamma"] = "mu"
+    events: Annotated[StrictInt, Field(ge=1, le=1_000_000)] = 100
+    seed: Annotated[StrictInt, Field(ge=0, lt=2**32)] = 0
+    generator: Literal["auto", "geant4", "emitter"] = "auto"
+    method: Literal["quadrature", "rays"] = "quadrature"
+    design: list[dict[str, Any]] = Field(default_factory=list)
+    vary: dict[str, Any] = Field(default_factory=dict)
+    cost: Cost | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    changes: Mapping[str, Any]
+    """By dotted name, as the scan gives them."""
+    settings: Settings
+    energy_mev: float
+    rays: int | None
+
+    def value(self, name: str) -> Any:
+        """A setting by its dotted name, with an index for one of several numbers. None if there is none such."""
+        found: Any = {"energy_mev": self.energy_mev, "rays": self.rays, **dict(self.settings)}
+        for part in name.split("."):
+            parts = {str(at): one for at, one in enumerate(found)} if isinstance(found, tuple) else found
+            found = dict(parts).get(part) if isinstance(parts, dict | Section) else None
+        return self.changes.get(name) if found is None else found
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Every entry of `families`, with every combination of the values in `axes`."""
+
+    plan: Plan
+    base: Settings
+    families: list[dict[str, Any]]
+    axes: dict[str, list[Any]]
+    source: str
+
+    def designs(self) -> list[Design]:
+        grid = [dict(zip(self.axes, values, strict=True)) for values in itertools.product(*self.axes.values())]
+        return [self.design(family | point) for family in self.families for point in grid]
+
+    def design(self, changes: Mapping[str, Any]) -> Design:
+        own = {name: changes.get(name, getattr(self.plan, name)) for name in _Beam.model_fields}
+        where = self.where(changes)
+        settings = vary(self.base, {name: value for name, value in changes.items() if name not in own}, where)
+        return Design(changes, settings, **dict(validate(_Beam, own, where)))
+
+    def where(self, changes: Mapping[str, Any]) -> str:
+        """The opening of a message about one design."""
+        return f"{self.source}, with {label(changes):.200}" if changes else self.source
+
+    def cost(self, design: Design, instead: Mapping[str, float] | None = None) -> float:
+        """With any values `instead` of the design's own.
+
+        A term that names a setting which the design lacks, as a sphere does a height, is left out.
+        """
+        total, instead = 0.0, instead or {}
+        for term in self.plan.cost.term if self.plan.cost else ():
+            factors = [(instead.get(name, design.value(name)), power) for name, power in _dotted(term.powers)]
+            if all(is_number(value) for value, _ in factors):
+                total += term.price * math.prod(math.pow(value, power) for value, power in factors)
+        return total
+
+
+def read_scan(path: str | Path) -> Scan:
+    return scan_of(read_toml(path), str(path), Path(path).parent)
+
+
+def scan_of(content: Mapping[str, Any], source: str = "the scan", folder: Path = Path()) -> Scan:
+    """A scan from the keys of its TOML. Every design is checked, down to whether its sensors fit."""
+    if isinstance(content.get("version"), int) and content["version"] != VERSION:
+        raise InputError(f"{source}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it")
+    plan = validate(Plan, content, source)
+    named = folder / plan.detector
+    if plan.detector not in PRESETS and not named.suffix and not named.exists():
+        raise InputError(f"{unknown('detector', plan.detector, PRESETS, source)}, or give a file")
+    axes, families = dict(_dotted(plan.vary)), [dict(_dotted(entry)) for entry in plan.design] or [{}]
+    for name, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise InputError(
+                f"{source}: vary: found {shown(values)} for {name!r}; give a list of values, in [brackets]"
+            )
+        if any(name in family for family in families):
+            raise InputError(f"{source}: {name!r} is in both [vary] and a [[design]]; keep one of them")
+    DESIGNS.check(len(families) * math.prod(map(len, axes.values())), source)
+
+    scan = Scan(plan, load_settings(plan.detector if plan.detector in PRESETS else named), families, axes, source)
+    designs = scan.designs()
+    for design in designs:
+        if design.rays is not None and plan.method != "rays":
+            raise InputError(f'{source}: rays applies only to the ray method; add method = "rays"')
+        try:
+            place(design.settings)
+        except InputError as error:
+            raise InputError(f"{scan.where(design.changes)}: {error}") from None
+    if plan.cost:
+        _check_cost(scan, plan.cost, designs)
+    return scan
+
+
+def _check_cost(scan: Scan, cost: Cost, designs: list[Design]) -> None:
+    for name, power in (pair for term in cost.term for pair in _dotted(term.powers)):
+        if not is_number(power) or abs(power) > 6:
+            raise InputError(f"{scan.source}: cost.term: the power of {name!r} is {shown(power)}; give -6 to 6")
+        values = [value for design in designs if is_number(value := design.value(name))]
+        if not values or min(values) < 0 or (power < 0 and min(values) < 1e-9):
+            raise InputError(
+                f"{scan.source}: cost.term: {name!r} is not a positive number in these designs; "
+                "name a setting such as geometry.sensors"
+            )
+    if cost.limit is not None and (least := min(map(scan.cost, designs))) > cost.limit:
+        raise InputError(
+            f"{scan.source}: cost.limit is {cost.limit:g}, but the cheapest design costs {least:g}; "
+            "raise the limit, or add cheaper values"
+        )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return value if isinstance(value, str) and value.isprintable() else json.dumps(value, default=str)
+
+
+def label(changes: Mapping[str, Any]) -> str:
+    return ", ".join(f"{as_text(name)} = {as_text(value)}" for name, value in changes.items())
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads a dotted key as nested tables unless it is quoted. Both mean the same here."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

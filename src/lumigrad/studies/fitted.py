@@ -1,0 +1,99 @@
+"""A scan's resolutions, from fits of simulated events."""
+
+import json
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lumigrad.batch.pool import Lazy
+from lumigrad.batch.run import Batch
+from lumigrad.detector.build import build_detector
+from lumigrad.errors import InputError, InputWarning
+from lumigrad.io.detector_store import fingerprint
+from lumigrad.io.scan import Scan
+from lumigrad.simulation.run import Gun, Simulation, simulate
+from lumigrad.simulation.tracks import Tracks, choose_tracks
+from lumigrad.studies.resolution import QUANTITIES, bootstrap_interval, percentile_68, residuals
+from lumigrad.tracking.reconstruct import Reconstructor
+from lumigrad.tracking.result import EventFit
+
+
+class Fitted(NamedTuple):
+    """One design's resolutions, in the order of `QUANTITIES`, and their 68 % bootstrap intervals."""
+
+    events: int
+    failed: int
+    resolution: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@contextmanager
+def fit_scan(scan: Scan, output: str | Path, batch: Batch) -> Iterator[list[Fitted]]:
+    """Yield the result of each design. Until the block succeeds, the fits so far are kept beside `output`."""
+    tracks, count = choose_tracks(scan.plan.generator), scan.plan.events
+    try:
+        bench = Lazy(_Bench, scan, tracks)
+        job = {
+            "list of designs": [bench.get().identity(number) for number in range(len(scan.designs()))],
+            "source of tracks": tracks.description,
+            **scan.plan.model_dump(include={"particle", "events", "seed", "method"}),
+        }
+        with batch.run(output, job, bench, range(count * len(scan.designs()))) as saved:
+            table = np.array([json.loads(record) for record in saved], float).reshape(-1, count, 1 + len(QUANTITIES))
+            yield [_summary(rows[:, 0], rows[:, 1:]) for rows in table]
+    finally:
+        tracks.close()
+
+
+def _summary(failed: np.ndarray, errors: np.ndarray) -> Fitted:
+    columns = np.where(np.isnan(errors), math.inf, errors).T
+    low, high = np.transpose([bootstrap_interval(column) for column in columns])
+    return Fitted(len(failed), int(failed.sum()), np.array([percentile_68(column) for column in columns]), low, high)
+
+
+class _Bench:
+    """Simulates and fits. Items run through one design's events, then the next's, so few designs are held at once."""
+
+    def __init__(self, scan: Scan, tracks: Tracks) -> None:
+        self._scan, self._designs, self._tracks = scan, scan.designs(), tracks
+        self._ready, self._lock = lru_cache(3)(self._set_up), threading.Lock()
+
+    def __call__(self, item: int) -> bytes:
+        design, number = divmod(item, self._scan.plan.events)
+        with self._lock:
+            simulation, reconstruct = self._ready(design)
+        event = simulation.event(number)
+        try:
+            fit = reconstruct(event.hits)
+        except (ArithmeticError, ValueError) as error:
+            where = self._scan.where(self._designs[design].changes)
+            warnings.warn(f"{where}: event {number} counts as failed: {error!r:.200}", InputWarning, stacklevel=2)
+            fit = EventFit("error")
+        (miss,) = residuals(fit, event.truth)
+        return json.dumps([not fit.tracks, *(float(getattr(miss, name)) for name in QUANTITIES)]).encode()
+
+    def identity(self, number: int) -> str:
+        """What a design's results depend on. A design that cannot be run is refused here, before any is."""
+        design = self._designs[number]
+        try:
+            simulation, _ = self._ready(number)
+        except InputError as error:
+            raise InputError(f"{self._scan.where(design.changes)}: {error}") from None
+        return f"{fingerprint(simulation.recorder.detector)} {design.energy_mev} {design.rays}"
+
+    def _set_up(self, number: int) -> tuple[Simulation, Reconstructor]:
+        plan, design = self._scan.plan, self._designs[number]
+        detector, gun = build_detector(design.settings), Gun.single(plan.particle, design.energy_mev)
+        rays: dict[str, Any] = {} if design.rays is None else {"rays": design.rays}
+        return (
+            simulate(detector, gun, plan.events, plan.seed, self._tracks),
+            Reconstructor(detector, particle=plan.particle, method=plan.method, seed=plan.seed, **rays),
+        )
