@@ -18,6 +18,9 @@ def reconstruct(
     method: Annotated[
         str, typer.Option(metavar="quadrature|rays", help="rays is far slower, for media with little direct light.")
     ] = "quadrature",
+    rays: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Rays in each step of --method rays.  [default: 150000]")
+    ] = None,
     model: Annotated[
         str, typer.Option(metavar="fluctuating|plain", help="plain fits the average track, which does not bend.")
     ] = "fluctuating",
@@ -57,7 +60,7 @@ def reconstruct(
         if detector is None:
             raise InputError(f"{path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file")
         count = tracks if tracks == "auto" else int(tracks)
-        settings = {"particle": particle, "tracks": count, "method": method, "model": model, "seed": seed}
+        settings = {"particle": particle, "tracks": count, "method": method, "rays": rays, "model": model, "seed": seed}
         fitter = Lazy(Reconstructor, detector, emitters=emitters or None, **settings)
         fitter.get()  # Bad settings are refused here and now, not on a worker.
         events.check(detector, numbers)

@@ -1,5 +1,6 @@
 """From a seed to the minimum, on the paper's schedule. Everything is in the tank's frame."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Jacobians, 
 from lumigrad.transport.expected import Tracing
 
 _REFRESH = 8
-_REALISATIONS = 8
+"""The metric is rebuilt after this many steps, from their rays."""
 _TAIL = 40 / 150
 _MEMORY = 0.7
 """The weights of the charges come from a running mean of earlier steps, which keeps this much of itself."""
@@ -40,12 +41,12 @@ class Start:
 
     @staticmethod
     def at(particle: Particle, scene: Scene, tracing: Tracing) -> "Start":
-        axes, sensors = np.float32(axes_along(np.array(particle.direction))), scene.detector.sensors
+        axes, sensors = axes_along(np.array(particle.direction)).astype(np.float32), scene.detector.sensors
         photons = float(model.photons_at(np.float32(particle.energy_mev), scene.emitter, scene.detector.medium))
         ceiling = np.max(np.asarray(sensors.quantum_efficiency)) * np.mean(np.asarray(sensors.efficiency))
         grain_pe = np.float32(0.1 * ceiling * photons / tracing.rays + 1e-9)
-        track, unweighted = np.float32(_decoded(_encoded(particle))[0]), np.zeros_like(scene.charge_pe)
-        light = model.gradient(track, axes, scene, np.int32(0), unweighted, grain_pe, tracing)[1]
+        track = np.float32(_decoded(_encoded(particle))[0])
+        light = model.realise(track, axes, scene, np.int32(0), grain_pe, tracing)[0]
         return Start(particle, axes, grain_pe, light, float(model.loss(light, scene, grain_pe)))
 
     @property
@@ -70,30 +71,33 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
     schedule = Schedule(steps, damping=0.01, floor=0.1, clip=3.0, gain=(4.0, 1.5), tolerance=0.0, tail=tail)
     dispersion, dark_pe = 1 + float(scene.detector.sensors.charge_spread) ** 2, float(model.dark_pe(scene))
     mean_pe, metric = start.charge_pe, np.zeros((7, 7))
-    lights: list[Light] = []
-    slopes: list[Jacobians] = []
+    latest: deque[tuple[Light, Jacobians]] = deque(maxlen=max(tail, _REFRESH))
 
     def weight() -> np.ndarray:
-        return np.float32(scene.usable / (dispersion * (mean_pe + dark_pe + start.grain_pe)))
+        return scene.usable / (dispersion * (mean_pe + dark_pe + start.grain_pe))
+
+    def mean_of(count: int) -> tuple[Light, Jacobians]:
+        return jax.tree.map(lambda *parts: sum(parts) / len(parts), *list(latest)[-count:])
 
     def linearise(point: np.ndarray, number: int) -> Quadratic:
         nonlocal mean_pe, metric
         track, chain = _decoded(point)
-        place = np.float32(track), start.axes, scene
-        if number % _REFRESH == 0:
-            slopes.append(jax.device_get(model.jacobians(*place, np.int32(2 * number + 1), start.grain_pe, tracing)))
-            del slopes[: -max(tail // _REFRESH, 1)]
-            fisher, noise = _fisher(slopes[-1], weight())
-            # The paper's gain suits a metric inflated by the noise of eight realisations, so that much is kept.
-            # Where that is little, a gain above 2 would diverge, which the factor prevents.
-            metric = max(schedule.gain) / 2 * fisher + noise / _REALISATIONS
-        gradient, light = jax.device_get(
-            model.gradient(*place, np.int32(2 * number + 2), weight(), start.grain_pe, tracing)
+        light, slopes = jax.device_get(
+            model.realise(np.float32(track), start.axes, scene, np.int32(number + 1), start.grain_pe, tracing)
         )
+        # The Poisson gradient is weight x residual x Jacobian, which is unbiased only if the three share no rays.
+        # So the weight is from earlier steps, and each half's residual multiplies the other half's Jacobian.
+        pulls = weight() * (light.halves_pe[::-1] + dark_pe - scene.charge_pe) / 2
+        gradient = np.tensordot(pulls, slopes.halves, 2) + slopes.scores.sum(0)
         loss = float(model.loss(light, scene, start.grain_pe))
-        if np.isfinite(loss):
+        if np.isfinite([loss, *gradient]).all():
+            latest.append((light, slopes))
             mean_pe = _MEMORY * mean_pe + (1 - _MEMORY) * light.halves_pe.mean(0)
-            lights[:] = [*lights, light][-tail:]
+            if number % _REFRESH == 0:
+                fisher, noise = _fisher(mean_of(_REFRESH)[1], weight())
+                # The paper's gain suits a metric that is inflated by the noise of eight realisations. Where that
+                # noise is little, a gain above 2 would diverge, which the factor on the rest prevents.
+                metric = max(schedule.gain) / 2 * fisher + noise * min(len(latest) / _REFRESH, 1)
         return Quadratic(loss, gradient @ chain, chain.T @ metric @ chain)
 
     half_m = scene.detector.geometry.shape.half_size_m()
@@ -110,9 +114,9 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
     history = tuple(zip(state.losses, map(start.moved, state.trail), strict=True))
     if not state.model.is_finite():
         return Descent(start.particle, np.full((7, 7), np.inf), np.inf, history)
-    light, slope = (jax.tree.map(lambda *parts: np.mean(parts, 0), *kept) for kept in (lights, slopes))
+    light, slopes = mean_of(tail)
     wander = np.cov([_decoded(late)[0] for late in state.trail[-tail:]], rowvar=False, ddof=0)
-    errors = covariance(_fisher(slope, weight())[0]) + wander
+    errors = covariance(_fisher(slopes, weight())[0]) + wander
     return Descent(start.moved(point), errors, float(model.loss(light, scene, start.grain_pe)), history)
 
 
@@ -124,7 +128,7 @@ def axes_along(direction: np.ndarray) -> np.ndarray:
 
 
 def _encoded(particle: Particle) -> np.ndarray:
-    """The nine components: vertex, time, the sine and cosine of each angle, and energy. It lies along the first axis."""
+    """The nine components of a track along the first axis: vertex, time, each angle's sine and cosine, energy."""
     return np.array([*particle.position_m, particle.t0_ns, 1.0, 0.0, 0.0, 1.0, particle.energy_mev])
 
 
@@ -142,8 +146,6 @@ def _fisher(slopes: Jacobians, weight: np.ndarray) -> tuple[np.ndarray, np.ndarr
     first, second = slopes.halves * np.sqrt(weight, dtype=float)[:, None]
     mean, gap, scores = (first + second) / 2, (first - second) / 2, np.asarray(slopes.scores, float)
     noise, noisy = gap.T @ gap, mean.T @ mean + scores.T @ scores
-    if not np.isfinite(noisy).all():
-        return np.zeros_like(noisy), np.zeros_like(noisy)
     # What is left after the subtraction is known only to the noise's own fluctuation, and must not fall below that.
     unit = np.sqrt(np.diag(noisy) + 1e-30)
     values, vectors = np.linalg.eigh((noisy - noise) / np.outer(unit, unit))

@@ -43,15 +43,17 @@ class RayFit:
             raise InputError(f"cannot fit in {steps} steps; give at least 2")
         self._frame, self._detector = detector.frame, _as_traced(detector.centred())
         self._emitters, self._key, self._steps = dict(emitters), jax.random.key(seed), steps
-        emitter = next(iter(emitters.values()))
-        pilot = TrackSource(np.clip(500.0, *emitter.energy_range_mev), np.zeros(3), np.ones(3), 0.0, emitter)
+        kind, emitter = next(iter(emitters.items()))
+        middling = Particle(kind, float(np.clip(500.0, *emitter.energy_range_mev)), (0, 0, 0), (1, 1, 1))
+        pilot = TrackSource.of(middling, detector.medium, emitter)
         self._tracing = suited_tracing(detector.centred(), pilot, rays, _RELAXATION)
 
     def __call__(self, observed: Observed, kinds: tuple[str, ...]) -> EventFit:
         """The likeliest of the `kinds` of particle."""
         by_grid = grid_flash(self._detector, observed)
         flashes = by_grid, multilaterated_flash(self._detector, observed, by_grid)
-        charge_pe, time_ns, gate_ns = map(np.float32, (observed.charge_pe, observed.time_ns, observed.gate_ns))
+        charge_pe, time_ns = np.array([observed.charge_pe, observed.time_ns], np.float32)
+        gate_ns = np.array(observed.gate_ns, np.float32)
         fits = {}
         for kind in kinds:
             scene = Scene(self._detector, self._emitters[kind], self._key, charge_pe, time_ns, observed.usable, gate_ns)

@@ -1,4 +1,4 @@
-"""An event's loss from one trace of relaxed rays, with its gradient in reverse mode and its Jacobians in forward mode.
+"""An event's light and its Jacobians from one trace of relaxed rays, and its loss.
 
 A track is seven numbers here: the vertex, the start time, two angles and the energy. The angles count from the
 first of three `axes`, which keeps the track far from their poles.
@@ -85,16 +85,6 @@ def photons_at(energy_mev: Any, emitter: Emitter, medium: Medium) -> Array:
     return profile.photons + (0.0 if scintillator is None else scintillation_photons(profile, scintillator).sum())
 
 
-def _light(track: Array, axes: Array, scene: Scene, draw: Array, tracing: Tracing) -> Light:
-    # The energy's gradient goes through the total charge alone: the emitter knows that better than the pattern.
-    energy_mev = stop_gradient(track[ENERGY])
-    photons = photons_at(track[ENERGY], scene.emitter, scene.detector.medium)
-    source = TrackSource(energy_mev, track[VERTEX], direction_of(track[ANGLES], axes), track[T0], scene.emitter)
-    key, tally = jax.random.fold_in(scene.key, draw), _SplitTally(FirstArrival(scene.time_ns))
-    light = trace(scene.detector, source, key, tracing, tally).tally
-    return light._replace(halves_pe=light.halves_pe * photons / stop_gradient(photons))
-
-
 def dark_pe(scene: Scene) -> Array:
     return scene.detector.sensors.dark_rate_hz * 1e-9 * (scene.gate_ns[1] - scene.gate_ns[0])
 
@@ -120,27 +110,19 @@ def loss(light: Light, scene: Scene, grain_pe: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames="tracing")
-def gradient(
-    track: Array, axes: Array, scene: Scene, draw: Array, weight: Array, grain_pe: Array, tracing: Tracing
-) -> tuple[Array, Light]:
-    """The gradient of `loss`, with a `weight` from other rays in place of 1 over each expected charge.
+def realise(
+    track: Array, axes: Array, scene: Scene, draw: Array, grain_pe: Array, tracing: Tracing
+) -> tuple[Light, Jacobians]:
+    """One trace in forward mode. On a CPU that costs about as much as the gradient alone would in reverse mode."""
+    key, tally = jax.random.fold_in(scene.key, draw), _SplitTally(FirstArrival(scene.time_ns))
 
-    The Poisson gradient is weight x residual x Jacobian. Its mean is that product of means only if the three share
-    no rays, so each half's residual multiplies the other half's Jacobian.
-    """
+    def predicted(place: Array) -> tuple[Jacobians, Light]:
+        source = TrackSource(track[ENERGY], place[VERTEX], direction_of(place[ANGLES], axes), place[T0], scene.emitter)
+        light = trace(scene.detector, source, key, tracing, tally).tally
+        return Jacobians(light.halves_pe, _time_losses(light, scene, grain_pe)), light
 
-    def surrogate(track: Array) -> tuple[Array, Light]:
-        light = _light(track, axes, scene, draw, tracing)
-        first, second = (half + dark_pe(scene) - scene.charge_pe for half in light.halves_pe)
-        return jnp.sum(weight * first * second / 2 + _time_losses(light, scene, grain_pe)), light
-
-    return jax.grad(surrogate, has_aux=True)(track)
-
-
-@partial(jax.jit, static_argnames="tracing")
-def jacobians(track: Array, axes: Array, scene: Scene, draw: Array, grain_pe: Array, tracing: Tracing) -> Jacobians:
-    def predicted(track: Array) -> Jacobians:
-        light = _light(track, axes, scene, draw, tracing)
-        return Jacobians(light.halves_pe, _time_losses(light, scene, grain_pe))
-
-    return jax.jacfwd(predicted)(track)
+    slopes, light = jax.jacfwd(predicted, has_aux=True)(track[:ENERGY])
+    # The energy acts through the total charge alone, which the emitter knows better than the pattern.
+    photons, per_mev = jax.value_and_grad(photons_at)(track[ENERGY], scene.emitter, scene.detector.medium)
+    by_energy = Jacobians(light.halves_pe * per_mev / photons, jnp.zeros_like(light.earlier_pe))
+    return light, jax.tree.map(lambda rest, last: jnp.concatenate([rest, last[..., None]], -1), slopes, by_energy)

@@ -96,7 +96,7 @@ class _Search:
         return self._best([_advanced(particle, ahead_m) for ahead_m in np.linspace(-reach_m, reach_m, 25)])
 
     def _best(self, particles: list[Particle]) -> Particle:
-        tracks = np.float32([[one.energy_mev, *one.position_m, *one.direction] for one in particles])
+        tracks = np.array([[one.energy_mev, *one.position_m, *one.direction] for one in particles], np.float32)
         losses = [_pattern_loss(track, self.scene, self.patch, self.sketch) for track in tracks]
         return particles[int(np.argmin(jax.device_get(losses)))]
 
@@ -104,7 +104,7 @@ class _Search:
 @partial(jax.jit, static_argnames="tracing")
 def _pattern_loss(track: Array, scene: Scene, patch: Array, tracing: Tracing) -> Array:
     """The loss of the charges, whatever their total. An even fifth stands for the light that is not traced."""
-    source = TrackSource(track[0], track[1:4], track[4:], 0.0, scene.emitter)
+    source = TrackSource(track[0], track[1:4], track[4:], jnp.zeros(()), scene.emitter)
     charge_pe = trace(scene.detector, source, scene.key, tracing).tally
     expected, even, observed = (
         jax.ops.segment_sum(jnp.where(scene.usable, each, 0.0), patch, _PATCHES)

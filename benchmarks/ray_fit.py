@@ -1,0 +1,63 @@
+"""Resolution and time per event of the fit by rays: python benchmarks/ray_fit.py [EVENTS TRUTH]
+
+Without files it fits 1 GeV particles that it generates. The first event, which compiles, is not timed.
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+from lumigrad.cache import use_cache
+from lumigrad.emission.emitter import load_emitter
+from lumigrad.io.detector_file import load_detector
+from lumigrad.io.events import read_events
+from lumigrad.io.track_tables import read_truth
+from lumigrad.simulation.run import Gun, simulate
+from lumigrad.studies.resolution import QUANTITIES, evaluate, residuals
+from lumigrad.tracking.observed import observe
+from lumigrad.tracking.rays.fit import RAYS, STEPS, RayFit
+
+
+def sample(arguments, detector):
+    if arguments.events is None:
+        return [(one.hits, one.truth) for one in simulate(detector, Gun.single(arguments.particle, 1e3), arguments.n)]
+    with read_events(arguments.events) as file:
+        truth = read_truth(arguments.truth) if arguments.truth else None
+        return [(one.hits, truth[one.number] if truth else one.truth) for one in file[: arguments.n]]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("events", nargs="?")
+    parser.add_argument("truth", nargs="?")
+    parser.add_argument("-d", "--detector", default="sk-like")
+    parser.add_argument("-n", type=int, default=20)
+    parser.add_argument("--particle", default="mu")
+    parser.add_argument("--rays", type=int, default=RAYS)
+    parser.add_argument("--steps", type=int, default=STEPS)
+    arguments = parser.parse_args()
+    use_cache()
+    detector, kind = load_detector(arguments.detector), arguments.particle
+    events = sample(arguments, detector)
+    fit = RayFit(detector, {kind: load_emitter(kind).for_medium(detector.medium)}, arguments.rays, 0, arguments.steps)
+
+    fits, seconds = [], []
+    for number, (hits, truth) in enumerate(events):
+        start = time.process_time()
+        fits.append(fit(observe(hits, detector), (kind,)))
+        seconds.append(time.process_time() - start)
+        cm, degrees, percent, *_ = residuals(fits[-1], truth)[0]
+        print(f"{number}: {cm:.1f} cm, {degrees:.2f} degrees, {percent:.2f} %, {seconds[-1]:.1f} s", flush=True)
+
+    found = evaluate(fits, [truth for _, truth in events])
+    print(f"{found.events} events, {found.failed} failed, {np.mean(seconds[1:] or seconds):.1f} s of CPU each")
+    for name in QUANTITIES:
+        low, high = found.intervals[name]
+        print(f"{name}: {getattr(found, name):.2f} ({low:.2f} to {high:.2f})")
+    covers = found.cover_position, found.cover_direction, found.cover_energy
+    print("within one error in position, direction and energy:", ", ".join(f"{share:.2f}" for share in covers))
+
+
+if __name__ == "__main__":
+    main()
