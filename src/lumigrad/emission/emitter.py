@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,18 +75,17 @@ def _load(name_or_path: str | Path) -> tuple[Emitter, Surrogate | None]:
 def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
     header, arrays = storage.read(path)
 
-    def curves(name: str) -> dict[str, jax.Array]:
-        return jax.tree.map(floats, storage.group(arrays, name))
+    def curves(*names: str) -> dict[str, Any]:
+        return {name: jax.tree.map(floats, storage.group(arrays, name)) for name in names}
 
     try:
-        axes = jnp.asarray(np.int32(PARTICLES.index(header["particle"]))), *(floats(arrays[name]) for name in _AXES)
+        fields: dict[str, Any] = {name: floats(arrays[name]) for name in _AXES}
+        fields["kind"] = jnp.asarray(np.int32(PARTICLES.index(header["particle"])))
         if "timing" in arrays:
-            surrogate = Surrogate(
-                *axes, curves("overall"), curves("light"), curves("deposit"), floats(arrays["timing"])
-            )
+            surrogate = Surrogate(**fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"]))
             emitter = tabulate(surrogate)
         else:
-            surrogate, emitter = None, Emitter(*axes, *map(curves, _GROUPS))
+            surrogate, emitter = None, Emitter(**fields, **curves(*_GROUPS))
         emitter.check()
     except (KeyError, ValueError, TypeError) as error:
         raise storage.damaged(path) from error

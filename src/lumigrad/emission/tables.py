@@ -1,6 +1,7 @@
 """An emitter: a particle's `Profile` as a smooth function of its energy."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -28,6 +29,7 @@ from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 PARTICLES = ("mu", "e", "gamma")
 INDEX_REACH = 0.04
 """How far from its own refractive index an emitter can be adapted."""
+_LEAST_GAP_RAD = 7e-5
 _SEEN = (WAVELENGTHS_NM >= 320) & (WAVELENGTHS_NM <= 520)
 """Where photocathodes respond, and so where the cone's angle matters."""
 
@@ -79,11 +81,11 @@ class Emitter(eqx.Module):
 
     def average(self, energy_mev: ArrayLike) -> Profile:
         """The mean event, about the initial direction. Its modes are zero."""
-        return self._profile(energy_mev, self.pooled, {name: jnp.zeros(shape) for name, shape in MODE_SHAPES.items()})
+        return self._profile(floats(energy_mev), self.pooled, None)
 
     def fluctuating(self, energy_mev: ArrayLike) -> Profile:
         """Emission about each slice's own direction, and the modes in which events differ."""
-        return self._profile(energy_mev, self.aligned, self._at(self.modes, energy_mev))
+        return self._profile(floats(energy_mev), self.aligned, self.modes)
 
     def conversion_m(self, energy_mev: ArrayLike) -> Array:
         """The mean distance to a gamma's first interaction, and 0 for a charged particle."""
@@ -131,6 +133,7 @@ class Emitter(eqx.Module):
         low, high = self.range_mev
         return jnp.where(energy_mev < low, low, jnp.where(energy_mev > high, high, energy_mev))
 
+    @functools.partial(jax.jit, inline=True)
     def _at(self, curves: Curves, energy_mev: ArrayLike) -> Curves:
         weights = basis(place_of(self._within(energy_mev), self.range_mev, self.floor_mev))
         return {name: jnp.tensordot(weights, knots, 1, precision="highest") for name, knots in curves.items()}
@@ -143,8 +146,10 @@ class Emitter(eqx.Module):
         beyond = jnp.log(jnp.clip(energy_mev / within, 0.05, 20.0))
         return {name.removeprefix("log_"): jnp.exp(values[name] + beyond * slopes[name].clip(0)) for name in logs}
 
-    def _profile(self, energy_mev: ArrayLike, curves: Curves, modes: Curves) -> Profile:
-        energy_mev = floats(energy_mev)
+    @functools.partial(jax.jit, inline=True)
+    def _profile(self, energy_mev: Array, curves: Curves, mode_curves: Curves | None) -> Profile:
+        still = {name: jnp.zeros(shape) for name, shape in MODE_SHAPES.items()}
+        modes = still if mode_curves is None else self._at(mode_curves, energy_mev)
         sizes, slices = self._sizes(energy_mev), self._at(curves, energy_mev)
         scale_m, deposit_scale_m = sizes["scale_m"], sizes["deposit_scale_m"]
         return Profile(
@@ -169,13 +174,14 @@ class Emitter(eqx.Module):
 
 def bounded(knots: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Restore what smoothing may break: slices in order, angles that rise from 0 to pi, and shares that add up."""
-    angle = np.sort(knots["angle_rad"].clip(0, np.pi))
+    gaps = _LEAST_GAP_RAD * np.arange(len(ANGLE_LEVELS))
+    angle = gaps + np.maximum.accumulate((np.sort(knots["angle_rad"]) - gaps).clip(0, np.pi - gaps[-1]), axis=-1)
     angle[..., 0], angle[..., -1] = 0, np.pi
     shares = knots["loss_shares"].clip(0)
     return knots | {
         "centre": np.sort(knots["centre"]),
         "deposit_centre": np.sort(knots["deposit_centre"]),
-        "angle_rad": angle + 1e-3 * (np.linspace(0, np.pi, len(ANGLE_LEVELS)) - angle),
+        "angle_rad": angle,
         "loss_shares": shares / shares.sum(axis=-1, keepdims=True),
     }
 

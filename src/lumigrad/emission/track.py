@@ -1,5 +1,6 @@
 """The mean light of a charged particle, as rays."""
 
+import dataclasses
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -55,14 +56,21 @@ class TrackSource(Source):
             raise unknown("kind of light", self.light, LIGHTS)
 
     @staticmethod
+    def ahead(energy_mev: float, direction: np.ndarray, distance_m: float, emitter: Emitter) -> "TrackSource":
+        """A track that starts where light from the origin at time 0 would be after `distance_m`."""
+        start_m, start_ns = floats(distance_m * direction), floats(distance_m / LIGHT_M_PER_NS)
+        return TrackSource(floats(energy_mev), start_m, floats(direction), start_ns, emitter)
+
+    @staticmethod
     def of(particle: Particle, medium: Medium, emitter: Emitter | None = None, light: Light = "all") -> "TrackSource":
         """A particle in a medium, by default with the shipped emitter. A gamma converts at its mean distance."""
         emitter = (load_emitter(particle.kind) if emitter is None else emitter).for_medium(medium)
         emitter.require_energy(particle.energy_mev)
         direction = np.divide(particle.direction, np.linalg.norm(particle.direction))
         ahead_m = float(emitter.conversion_m(particle.energy_mev)) if emitter.particle == "gamma" else 0.0
-        start_m, start_ns = particle.position_m + ahead_m * direction, particle.t0_ns + ahead_m / LIGHT_M_PER_NS
-        return TrackSource(particle.energy_mev, start_m, direction, start_ns, emitter, light)
+        track = TrackSource.ahead(particle.energy_mev, direction, ahead_m, emitter)
+        start_m, start_ns = track.position_m + floats(particle.position_m), track.t0_ns + particle.t0_ns
+        return dataclasses.replace(track, position_m=start_m, t0_ns=start_ns, light=light)
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         if self.light == "scintillation" and medium.scintillator is None:

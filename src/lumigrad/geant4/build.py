@@ -12,8 +12,8 @@ from lumigrad.emission.source import Photons
 from lumigrad.emission.tables import INDEX_REACH, PARTICLES, Emitter, bounded
 from lumigrad.errors import InputError
 from lumigrad.geant4.light import Cherenkov
-from lumigrad.geant4.modes import Paths, find_modes, neighbourhoods
-from lumigrad.geant4.sample import BUSIEST_MEV, Sample
+from lumigrad.geant4.modes import Paths, find_modes
+from lumigrad.geant4.sample import BUSIEST_MEV, RECIPES, Sample
 from lumigrad.geant4.slices import Points
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium
@@ -31,15 +31,17 @@ def build_emitter(sample: Sample, medium: Medium, progress: Callable[[int, int],
     speed = LIGHT_M_PER_NS / float(at(medium.group_index, 400.0))
     report = progress or (lambda done, total: None)
 
-    overall, paths, counts = [], [], []
+    yields, sizes, paths, counts = [], [], [], []
     for done, energy in enumerate(energies, 1):
         events = Events(sample, energy, cherenkov)
-        overall.append(events.overall())
+        yields.append(events.total_light() | {"conversion_m": np.array(sample.conversion_m(energy))})
+        sizes.append(events.sizes())
         paths.append(Paths.measure(events.light.aligned()))
         counts.append(len(events.steps))
         report(done, 2 * len(energies))
 
-    fit = smoother(energies, sample.floor_mev, np.array(counts))
+    fit = smoother(energies, sample.floor_mev, np.array(counts), RECIPES[sample.particle].stiffness)
+    overall = _smoothed(smoother(energies, sample.floor_mev, np.array(counts)), yields) | _smoothed(fit, sizes)
     at_energies = basis(np.linspace(0, 1, len(energies)))
     gentle = smoother(energies, sample.floor_mev, 100 + energies / 10)  # The modes are smooth already.
     found = find_modes(paths, at_energies @ fit)
@@ -59,11 +61,7 @@ def build_emitter(sample: Sample, medium: Medium, progress: Callable[[int, int],
         )
         report(len(energies) + node + 1, 2 * len(energies))
 
-    curves = [*(_smoothed(fit, measured) for measured in (overall, pooled, aligned)), modes]
-    # One conversion distance is as uncertain as it is long, and their mean levels off: a spline would follow noise.
-    curves[0]["conversion_m"] = (
-        gentle @ neighbourhoods(np.array(counts), 1000) @ [one["conversion_m"] for one in overall]
-    )
+    curves = overall, _smoothed(fit, pooled), _smoothed(fit, aligned), modes
     axis = floats(sample.range_mev), floats(sample.floor_mev), floats(cherenkov.index)
     return Emitter(jnp.asarray(np.int32(PARTICLES.index(sample.particle))), *axis, *jax.tree.map(floats, curves))
 
@@ -72,7 +70,7 @@ class Events:
     """The events at one energy, with points drawn from their light and their deposit. The same every time."""
 
     def __init__(self, sample: Sample, energy_mev: float, cherenkov: Cherenkov) -> None:
-        self.steps, self.conversions_m = from_start(sample.particle, sample.events(energy_mev))
+        self.steps = from_start(sample.particle, sample.events(energy_mev))
         self._cherenkov = cherenkov
         rng = np.random.default_rng([sample.seed, round(energy_mev * 1e3)])
         count = int(np.clip(sample.effort, 0.1, 4) * (9e5 if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else 4e5))
@@ -88,27 +86,31 @@ class Events:
         depositing, totals = Points.choose(self.steps, [steps.deposit_mev for steps in self.steps], count // 3, rng)
         self.deposit = Points(depositing, *depositing.somewhere(rng), totals)
 
-    def overall(self) -> Measured:
+    def total_light(self) -> Measured:
+        """The yield, and the first two coefficients of its logarithm as a series in a change of the index."""
         every = Steps.join(self.steps)
         moved = (Cherenkov(self._cherenkov.index + step).mean(every).sum() for step in (-INDEX_REACH, INDEX_REACH))
         lower, higher = (np.log(max(photons / self.yields.sum(), 1e-3)) for photons in moved)
         return {
             "log_photons": np.log(self.yields.mean()),
-            "log_scale_m": np.log(self.light.scale_m),
-            "log_deposit_scale_m": np.log(self.deposit.scale_m),
-            "log_s_max_m": np.log(1.1 * self.light.quantile_m(0.9999)),
             "yield_spread": self.yields.std(ddof=1) / self.yields.mean(),
-            "conversion_m": self.conversions_m.mean(),
             "index_response": np.array([(higher - lower) / INDEX_REACH, (higher + lower) / INDEX_REACH**2]) / 2,
         }
 
+    def sizes(self) -> Measured:
+        """The scales come from every step of every event: rare distant light makes them slow to settle."""
+        every = Steps.join(self.steps)
+        distance_m = np.abs(every.start_m[:, 2] + every.chord_m[:, 2] / 2).astype(float)
+        return {
+            "log_scale_m": np.log(np.average(distance_m, weights=self._cherenkov.mean(every))),
+            "log_deposit_scale_m": np.log(np.average(distance_m, weights=every.deposit_mev)),
+            "log_s_max_m": np.log(1.1 * self.light.quantile_m(0.9999)),
+        }
 
-def from_start(particle: str, events: list[Steps]) -> tuple[list[Steps], np.ndarray]:
-    """Events as emitters see them, a gamma's from its first interaction, and how far ahead that was."""
-    if particle != "gamma":
-        return events, np.zeros(len(events))
-    moved = [steps.from_first_interaction() for steps in events]
-    return [steps for steps, _ in moved], np.array([depth for _, depth in moved])
+
+def from_start(particle: str, events: list[Steps]) -> list[Steps]:
+    """Events as emitters see them: a gamma's from its first interaction."""
+    return [steps.from_first_interaction() for steps in events] if particle == "gamma" else events
 
 
 def _smoothed(fit: np.ndarray, measured: list[Measured]) -> Measured:

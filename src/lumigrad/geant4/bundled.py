@@ -35,7 +35,7 @@ def write_bundled_tracks(path: str | Path) -> None:
     with Geant4() as geant4:
         fired = [geant4.fire_rows(*shot, seed=track_seed(number), events=1) for number, shot in enumerate(_SHOTS)]
     counts, rows = (np.concatenate(parts) for parts in zip(*fired, strict=True))
-    kinds, energies = zip(*_SHOTS, strict=True)
+    kinds, energies = [kind for kind, _ in _SHOTS], [energy for _, energy in _SHOTS]
     with atomic(path) as scratch, scratch.open("wb") as file:
         rows = np.asfortranarray(rows)  # Columns compress better than rows.
         np.savez_compressed(

@@ -72,7 +72,7 @@ def fresh_events(
 def compare(emitter: Emitter, energy_mev: float, events: list[Steps]) -> Comparison:
     """The events' light is made with the emitter's own refractive index."""
     rng, cherenkov = np.random.default_rng(0), Cherenkov(np.asarray(emitter.index))
-    events, _ = from_start(emitter.particle, events)
+    events = from_start(emitter.particle, events)
     means = [cherenkov.mean(steps) for steps in events]
     yields = np.array([mean.sum() for mean in means])
     if np.count_nonzero(yields) < 2:

@@ -42,10 +42,10 @@ class Cherenkov:
     def _colour(self, beta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Wavelengths and cone cosines: flat in photon energy, then kept in proportion to the squared sine."""
         wavelength_nm, cosine = np.empty((2, len(beta)), np.float32)
-        waiting = np.arange(len(beta))
+        waiting, (bluest, reddest) = np.arange(len(beta)), CHERENKOV_BAND_NM
         for _ in range(_MOST_TRIES):
             speed = beta[waiting]
-            wavelength_nm[waiting] = tried = 1 / rng.uniform(*1 / np.array(CHERENKOV_BAND_NM[::-1]), len(waiting))
+            wavelength_nm[waiting] = tried = 1 / rng.uniform(1 / reddest, 1 / bluest, len(waiting))
             index = self.index[(tried - WAVELENGTHS_NM[0] + 0.5).astype(int)]
             cosine[waiting] = cone = np.minimum(1 / (speed * index), 1)
             waiting = waiting[rng.random(len(waiting)) * (1 - (speed * self._highest) ** -2) > 1 - cone**2]

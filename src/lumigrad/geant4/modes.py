@@ -68,9 +68,9 @@ def find_modes(paths: list[Paths], smooth: np.ndarray) -> dict[str, np.ndarray]:
     return {"tilt": bends[..., :SLICES], "offset": bends[..., SLICES:], "shift": shifts}
 
 
-def neighbourhoods(events: np.ndarray, wanted: int) -> np.ndarray:
+def _neighbourhoods(events: np.ndarray) -> np.ndarray:
     """Positive weights that average each energy with its neighbours: the fewer its events, the more widely."""
-    nodes, width = np.arange(len(events)), np.clip(wanted / events / 2.5, 0.5, 4.0)
+    nodes, width = np.arange(len(events)), np.clip(_POOLED_EVENTS / events / 2.5, 0.5, 4.0)
     kernel = events * np.exp(-0.5 * ((nodes - nodes[:, None]) / width[:, None]) ** 2)
     return kernel / kernel.sum(axis=1, keepdims=True)
 
@@ -79,7 +79,7 @@ def _pooled(covariances: np.ndarray, events: np.ndarray, smooth: np.ndarray) -> 
     """Smooth the sizes and average the correlations, which keeps every covariance positive."""
     rms = np.sqrt(np.einsum("kii->ki", covariances) + 1e-12)
     correlations = covariances / rms[:, :, None] / rms[:, None, :]
-    correlations = np.tensordot(neighbourhoods(events, _POOLED_EVENTS), correlations, 1)
+    correlations = np.tensordot(_neighbourhoods(events), correlations, 1)
     rms = np.exp(smooth @ np.log(rms))
     return correlations * rms[:, :, None] * rms[:, None, :]
 

@@ -1,9 +1,9 @@
 """Which Geant4 events an emitter is made from, and a folder that keeps them."""
 
 import math
+import zipfile
 import zlib
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ BUSIEST_MEV = (150.0, 3000.0)
 """Where most users' tracks are, and so most of the work goes."""
 BLOCK_MEV, BLOCK_EVENTS = 25e3, 250
 """One request to Geant4, and one file, holds at most this much energy and this many events."""
+_FREE_PATHS, _FREE_PATH_MEV = "gamma-free-paths.npz", np.geomspace(1, 1e5, 201)
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,14 @@ class Recipe:
     spacing: float
     busy_blocks: int
     other_blocks: int
+    stiffness: float
+    """How hard shapes are smoothed across energies. Showers differ far more from each other than muons do."""
 
 
 RECIPES = {
-    "mu": Recipe(45.0, (55.0, 1e5), 0.34, 18, 10),
-    "e": Recipe(0.2, (0.5, 1e5), 0.5, 16, 8),
-    "gamma": Recipe(0.4, (1.0, 1e5), 0.5, 8, 4),
+    "mu": Recipe(45.0, (55.0, 1e5), 0.34, 18, 10, 1.0),
+    "e": Recipe(0.2, (0.5, 1e5), 0.5, 16, 8, 100.0),
+    "gamma": Recipe(0.4, (1.0, 1e5), 0.5, 8, 4, 100.0),
 }
 
 
@@ -81,34 +84,38 @@ class Sample:
         """Run Geant4 for the events that the folder lacks, and say which Geant4 made the folder's events."""
         blocks = [(energy, *block) for energy in self.energies_mev for block in self._blocks(energy)]
         blocks.sort(key=lambda block: abs(math.log(block[0] / 700)))
-        note = self.folder / "geant4.txt"
-        with ExitStack() as stack:
-            geant4 = None
+        note, free_paths = self.folder / "geant4.txt", self.folder / _FREE_PATHS
+        if note.exists() and free_paths.exists() and all(path.exists() for _, path, _, _ in blocks):
+            return note.read_text()
+        with Geant4() as geant4:
+            _claim(note, geant4.description)
+            with atomic(free_paths) as scratch:
+                np.savez(scratch, free_path_m=geant4.free_paths_m(_FREE_PATH_MEV))
             for done, (energy, path, seed, events) in enumerate(blocks, 1):
-                if not (path.exists() and note.exists()):
-                    if geant4 is None:
-                        geant4 = stack.enter_context(Geant4())
-                        _claim(note, geant4.description)
+                if not path.exists():
                     counts, rows = geant4.fire_rows(self.particle, energy, seed, events)
                     with atomic(path) as scratch:
                         np.savez(scratch, counts=counts, rows=rows)
                 if progress:
                     progress(done, len(blocks))
-        return note.read_text()
+        return geant4.description
+
+    def conversion_m(self, energy_mev: float) -> float:
+        """The mean distance to a gamma's first interaction, and 0 for a charged particle."""
+        free_path_m = _stored(self.folder / _FREE_PATHS, "free_path_m")[0]
+        return float(np.interp(energy_mev, _FREE_PATH_MEV, free_path_m)) if self.particle == "gamma" else 0.0
 
     def events(self, energy_mev: float) -> list[Steps]:
         """The steps of every event at one of `energies_mev`."""
-        events = []
-        for path, _, _ in self._blocks(energy_mev):
-            with np.load(path) as block:
-                events += split(block["counts"], block["rows"])
-        return events
+        blocks = (_stored(path, "counts", "rows") for path, _, _ in self._blocks(energy_mev))
+        return [steps for block in blocks for steps in split(*block)]
 
     def _blocks(self, energy_mev: float) -> list[tuple[Path, int, int]]:
         recipe = RECIPES[self.particle]
         blocks = recipe.busy_blocks if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else recipe.other_blocks
         events = min(max(round(BLOCK_MEV / energy_mev), 1), BLOCK_EVENTS)
-        count = max(round(self.effort * blocks * min(1.0, BLOCK_MEV / energy_mev)), math.ceil(3 / events))
+        cheapness = min(BLOCK_MEV / (events * energy_mev), 4.0)
+        count = max(round(self.effort * blocks * cheapness), math.ceil(3 / events))
         names = [f"{self.particle}-{energy_mev:.6g}MeV-{self.seed}-{block}" for block in range(count)]
         return [(self.folder / f"{name}.npz", track_seed(zlib.crc32(name.encode())), events) for name in names]
 
@@ -118,3 +125,11 @@ def _claim(note: Path, description: str) -> None:
         raise InputError(f"{note.parent}: holds steps from {note.read_text()}, not {description}; use another folder")
     with atomic(note) as scratch:
         scratch.write_text(description)
+
+
+def _stored(path: Path, *names: str) -> list[np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return [archive[name] for name in names]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: cannot read it; delete it, and the next build makes it again") from error

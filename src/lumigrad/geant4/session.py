@@ -80,13 +80,18 @@ class Geant4:
     def fire_rows(self, kind: str, energy_mev: float, seed: int, events: int) -> tuple[np.ndarray, np.ndarray]:
         """The same as two arrays, for storage: the arguments of `split`."""
         require_particle(kind)
-        particle = (ELECTROMAGNETIC | HADRONS)[kind]
-        request = {"particle": particle, "energy_mev": float(energy_mev), "events": int(events), "seed": int(seed)}
+        answer = self._ask("fire", (ELECTROMAGNETIC | HADRONS)[kind], float(energy_mev), int(events), int(seed))
+        return np.load(answer), np.load(answer)
+
+    def free_paths_m(self, energies_mev: np.ndarray) -> np.ndarray:
+        """The mean distance to a gamma's first interaction."""
+        return np.load(self._ask("free_paths", energies_mev.tolist())) / 1e3
+
+    def _ask(self, *request: object) -> io.BytesIO:
         assert self._process.stdin
         self._process.stdin.write(json.dumps(request).encode() + b"\n")
         self._process.stdin.flush()
-        answer = self._answer()
-        return np.load(answer), np.load(answer)
+        return self._answer()
 
     def _answer(self) -> io.BytesIO:
         assert self._process.stdout

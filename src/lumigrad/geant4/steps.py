@@ -56,9 +56,8 @@ class Steps:
         """dE/dx, and 0 for energy that a particle leaves at rest."""
         return np.where(self.length_m > 0, self.deposit_mev / np.maximum(self.length_m, 1e-30), 0.0)
 
-    def from_first_interaction(self) -> tuple["Steps", float]:
-        """The same steps with the earliest as the origin of z and of time, and the z that it had."""
+    def from_first_interaction(self) -> "Steps":
+        """The same steps, with the earliest as the origin of z and of time."""
         first = self.start_ns.argmin()
-        depth = self.start_m[first, 2]
-        start = self.start_m - np.array([0, 0, depth], self.start_m.dtype)
-        return dataclasses.replace(self, start_m=start, start_ns=self.start_ns - self.start_ns[first]), float(depth)
+        start_m = self.start_m - np.array([0, 0, self.start_m[first, 2]], self.start_m.dtype)
+        return dataclasses.replace(self, start_m=start_m, start_ns=self.start_ns - self.start_ns[first])

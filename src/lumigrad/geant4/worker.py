@@ -1,7 +1,7 @@
 """The process that Geant4 runs in: `python -P worker.py DATA_FOLDER own|real`. `session` is its only caller.
 
-Each line of standard input is a request in JSON. Each answer, on standard output, is a length and that many
-bytes: the number of steps in every event, then the steps, as two NumPy arrays.
+Each line of standard input is a request: a method of `Water` and its arguments, as a JSON list. Each answer, on
+standard output, is a length and then that many bytes of NumPy arrays.
 
 Geant4 keeps state from one event to the next that no reseeding clears. So the process that holds the physics
 tables never fires a requested particle: it forks, and the copy answers one request and ends. An answer then
@@ -23,6 +23,7 @@ MAX_STEP_MM = 5.0
 """Longer steps hide multiple scattering, and make an electron's ring too sharp."""
 PRODUCTION_MEV = 0.2535
 """The Cherenkov threshold of electrons in water. Softer knock-on electrons count as continuous loss."""
+GAMMA_PROCESSES = ("conv", "compt", "phot")
 POINT = ("x", "y", "z", "time", "beta", "length", "deposit")
 
 
@@ -59,6 +60,12 @@ class Water:
         moved = after[:, :4] - before[:, :4]  # In double precision: a short step far from the origin keeps its aim.
         rows = np.column_stack([before[:, :4], moved, before[:, 4], after[:, 4:]])
         return counts, rows.astype(np.float32)
+
+    def free_paths(self, energies_mev: list[float]) -> tuple[np.ndarray]:
+        """A gamma's mean free path in mm, from the cross-sections."""
+        rate = self.g4.G4EmCalculator().ComputeCrossSectionPerVolume
+        rates = [sum(rate(energy, "gamma", name, "G4_WATER") for name in GAMMA_PROCESSES) for energy in energies_mev]
+        return (1 / np.array(rates),)
 
     def _command(self, *lines: str) -> None:
         for line in lines:
@@ -161,7 +168,8 @@ def main() -> None:
     for line in sys.stdin:
         child = os.fork()
         if child == 0:
-            _send(answers, *water.fire(**json.loads(line)))
+            method, *arguments = json.loads(line)
+            _send(answers, *getattr(water, method)(*arguments))
             os._exit(0)
         if os.waitpid(child, 0)[1]:
             os._exit(1)

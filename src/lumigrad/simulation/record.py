@@ -67,4 +67,4 @@ def _turn_to(direction: tuple[float, float, float], roll_rad: float) -> np.ndarr
 
 
 def _key(rng: np.random.Generator) -> Array:
-    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32")

@@ -10,9 +10,9 @@ import numpy as np
 from lumigrad.detector.model import Detector
 from lumigrad.emission.particle import Particle
 from lumigrad.emission.source import Photons
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, unknown
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
-from lumigrad.geant4.session import require_particle, track_seed
+from lumigrad.geant4.session import ELECTROMAGNETIC, HADRONS, require_particle, track_seed
 from lumigrad.geometry.frame import Triple
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
@@ -128,9 +128,15 @@ def replay_photons(
     **aim: Any,
 ) -> Simulation:
     """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin along +z."""
+    if kind not in ELECTROMAGNETIC | HADRONS:
+        raise unknown("particle", kind, ELECTROMAGNETIC | HADRONS)
+    if not np.all(np.isfinite(energy_mev) & np.greater(energy_mev, 0)):
+        raise InputError("the photons come with a primary energy that is not above 0; give each event its energy")
     numbers = _numbers(len(photons) if events is None else events, seed)
-    if max(numbers) >= min(len(photons), len(energy_mev)):
-        raise InputError(f"event {max(numbers)} is beyond the {len(photons)} events of photons given; ask for fewer")
+    if max(numbers[0], numbers[-1]) >= min(len(photons), len(energy_mev)):
+        raise InputError(
+            f"event {max(numbers[0], numbers[-1])} is beyond the {len(photons)} events of photons given; ask for fewer"
+        )
 
     def recorded(number: int) -> Recorded:
         born: Photons = photons[number]

@@ -17,7 +17,7 @@ from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
-from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium
+from lumigrad.optics.medium import Medium
 from lumigrad.simulation.gun import isotropic
 
 Track = Steps | Photons | Sequence[Source]
@@ -97,15 +97,15 @@ class EmitterTracks:
         emitter = self._emitter("gamma" if kind == "pi0" else kind, medium)
         emitter.require_energy(energy_mev + (MASS_MEV[kind] if kind == "pi0" else 0))
 
-    def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> list[Source]:
+    def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> list[TrackSource]:
         rng, forward = np.random.default_rng(seed), np.array([0.0, 0.0, 1.0])
         if kind not in ("gamma", "pi0"):
-            return [TrackSource(energy_mev, np.zeros(3), forward, 0.0, self._emitter(kind, medium))]
+            return [TrackSource.ahead(energy_mev, forward, 0.0, self._emitter(kind, medium))]
         emitter, showers = self._emitter("gamma", medium), []
         for energy, direction in _decay(energy_mev, rng) if kind == "pi0" else [(energy_mev, forward)]:
             ahead_m = rng.exponential(float(emitter.conversion_m(energy)))
-            showers.append(TrackSource(energy, ahead_m * direction, direction, ahead_m / LIGHT_M_PER_NS, emitter))
-        return list(showers)
+            showers.append(TrackSource.ahead(energy, direction, ahead_m, emitter))
+        return showers
 
     def close(self) -> None:
         """There is nothing to free."""

@@ -1,13 +1,13 @@
 """What the networks learn: an emitter's mean event as histograms, and its emission times as a formula."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.optimize import least_squares
 
 from lumigrad.emission.curves import basis, even_energies_mev, smoother
-from lumigrad.emission.profile import LOSSES_KEV_PER_MM, SHARES, Profile, angle_shares, distance_shares
+from lumigrad.emission.profile import LOSSES_KEV_PER_MM, SHARES, angle_shares, distance_shares
 from lumigrad.emission.siren.surrogate import ANGLE_BINS, DISTANCE_BINS, cosine_at, edges, emission_delay_ns
 from lumigrad.emission.tables import Emitter
 
@@ -29,6 +29,7 @@ def lookup_tables(emitter: Emitter) -> dict[str, Lookup]:
     by_cosine = 2 * angle_shares(profiles.angle_rad, cosines) / np.diff(cosines)
 
     def table(second: np.ndarray, centre_m: np.ndarray, length_m: np.ndarray) -> Lookup:
+        length_m = np.minimum(length_m, 2 * np.abs(centre_m))  # No slice may reach behind the start of the table.
         log_reach_m = fit @ np.log(_SAFETY * (centre_m + length_m / 2).max(axis=1))
         ends_m = (
             np.exp(basis(np.linspace(0, 1, ENERGIES)) @ log_reach_m)[:, None, None] * (edges(DISTANCE_BINS) + 1) / 2
@@ -61,7 +62,8 @@ def fit_timing(emitter: Emitter) -> np.ndarray:
     return least_squares(residuals, start.ravel()).x.reshape(3, 4)
 
 
-def _profiles(emitter: Emitter) -> tuple[np.ndarray, Profile]:
+def _profiles(emitter: Emitter) -> tuple[np.ndarray, Any]:
+    """A `Profile` of NumPy arrays, with the energies on their first axis."""
     energies = even_energies_mev(emitter.range_mev, emitter.floor_mev, ENERGIES)
     return energies, jax.tree.map(lambda values: np.asarray(values, float), _averages(emitter, energies))
 

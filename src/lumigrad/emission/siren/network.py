@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 FREQUENCY = 30.0
 EMPTY = 1e-3
@@ -35,7 +36,7 @@ def output(network: Network, points: Array) -> Array:
     return (jnp.dot(points, network["last"], precision="highest") + network["last_bias"]) ** 2
 
 
-def density(network: Network, *coordinates: Array) -> Array:
+def density(network: Network, *coordinates: ArrayLike) -> Array:
     """At three coordinates that broadcast together."""
     points = jnp.stack(jnp.broadcast_arrays(*coordinates), axis=-1)
     return EMPTY * jnp.expm1(np.log(10) * _DECADES * output(network, points.reshape(-1, 3))).reshape(points.shape[:-1])

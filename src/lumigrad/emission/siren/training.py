@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 def train(
     emitter: Emitter,
-    settings: Training = Training(),  # noqa: B008 (it is frozen)
+    settings: Training = Training(),
     checkpoint: Path | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[Surrogate, dict[str, float]]:
@@ -149,12 +149,12 @@ def _round(state: _State, batches: Array, validation: Array, rate: float) -> _St
 
 def _restore(checkpoint: Path, job: dict[str, Any], like: dict[str, _State]) -> dict[str, _State]:
     header, arrays = storage.read(checkpoint)
-    saved, structure = header.get("job", {}), jax.tree.structure(like)
+    saved, (leaves, structure) = header.get("job", {}), jax.tree.flatten(like)
     for name, value in job.items():
         if saved.get(name) != value:
             raise InputError(
                 f"{checkpoint}: was begun with {name} {saved.get(name)}, not {value}; use that, or start anew"
             )
-    if len(arrays) != structure.num_leaves:
+    if len(arrays) != len(leaves):
         raise InputError(f"{checkpoint}: is from another version of lumigrad or optax; start anew")
-    return jax.tree.unflatten(structure, [jnp.asarray(arrays[str(n)]) for n in range(structure.num_leaves)])
+    return jax.tree.unflatten(structure, [jnp.asarray(arrays[str(n)]) for n in range(len(leaves))])
