@@ -1,26 +1,33 @@
 """A scan's resolutions from the Fisher matrix alone: their values, their slopes, and the best design for a cost."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
+from scipy.spatial import KDTree
 
-from lumigrad.detector.build import build_detector
-from lumigrad.detector.model import Detector
+from lumigrad.detector import build
+from lumigrad.detector.model import Detector, Numbering
+from lumigrad.detector.placement import place
+from lumigrad.detector.settings import Settings
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.errors import InputError
+from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.vector import Vec
 from lumigrad.io.scan import Design, Scan, is_number, label
+from lumigrad.optics.medium import Surface
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
 from lumigrad.tracking.result import TrackFit
 
 _PLACEMENTS = 12
+_ROUNDS, _TOLERANCE = 12, 2e-3
 _STEP = 0.1
 """Of the central differences, in the logarithm of a setting. Resolutions are near power laws, so it can be long."""
 
@@ -51,7 +58,7 @@ class Forecaster:
         key = label(design.changes), label(like.changes)
         if key not in self._known:
             model, particles = self._placements(like)
-            detector = model if like is design else build_detector(design.settings)
+            detector = model if like is design else _without_grid(design.settings)
             stretch = detector.geometry.shape.half_size_m() / model.geometry.shape.half_size_m()
             starts_m = detector.frame.point_to_user(
                 stretch * model.frame.point_to_tank([one.position_m for one in particles])
@@ -98,50 +105,60 @@ class Forecaster:
         return min(found, key=lambda design: self.resolutions(design)[goal])
 
     def _descend(self, start: Design, ranges: Mapping[str, tuple[float, float]], goal: int, limit: float) -> Design:
-        """Sequential quadratic programming in logarithms. The answer is the best affordable design that it meets."""
-        met = [start]
-
-        def design_at(logs: np.ndarray) -> Design:
-            changes: dict[str, Any] = dict(start.changes)
-            for name, value in zip(ranges, np.exp(logs).tolist(), strict=True):
-                whole = isinstance(start.value(name), int)
-                changes[name] = math.floor(value + 1e-6) if whole else float(f"{value:.5g}")
-            return self._scan.design(changes)
-
-        def loss(logs: np.ndarray) -> float:
-            try:
-                value = self.resolutions(design := design_at(logs), start)[goal]
-            except InputError:  # Its sensors overlap, say.
-                return math.log(self.resolutions(start)[goal]) + 1
-            met.append(design)
-            return math.log(value)
-
-        def gradient(logs: np.ndarray) -> np.ndarray:
-            return np.nan_to_num([self.slopes(design_at(logs), name, start)[goal] for name in ranges])
-
-        def slack(logs: np.ndarray) -> float:
-            # Unrounded, so that it has a slope in counts too; and with room for the rounding.
-            return 0.999 - self._scan.cost(start, dict(zip(ranges, np.exp(logs).tolist(), strict=True))) / limit
-
-        with suppress(InputError):  # The search ends where it needs the slopes of what cannot be built.
-            minimize(
-                loss,
-                np.log([start.value(name) for name in ranges]),
+        """Take the resolution for a power law near the best design so far, go to its optimum, and repeat."""
+        best, reach = start, 1.0
+        for _ in range(_ROUNDS):
+            here = np.log([best.value(name) for name in ranges])
+            slopes = np.nan_to_num([self.slopes(best, name, start)[goal] for name in ranges])
+            low, high = np.log(list(ranges.values())).T
+            logs = minimize(
+                slopes.dot,
+                here,
                 method="SLSQP",
-                jac=gradient,
-                bounds=np.log(list(ranges.values())),
-                constraints={"type": "ineq", "fun": slack},
-                options={"maxiter": 12, "ftol": 5e-4},
-            )
-        affordable = (design for design in met if self._scan.cost(design) <= limit)
-        return min(affordable, key=lambda design: self.resolutions(design, start)[goal])
+                bounds=Bounds(np.clip(here - reach, low, high), np.clip(here + reach, low, high)),
+                constraints={"type": "ineq", "fun": lambda logs: 0.9995 - self._cost(start, ranges, logs) / limit},
+            ).x
+            if slopes @ (here - logs) < _TOLERANCE:
+                break
+            changes = {
+                name: math.floor(value + 1e-6) if isinstance(start.value(name), int) else float(f"{value:.5g}")
+                for name, value in zip(ranges, np.exp(logs).tolist(), strict=True)
+            }
+            with suppress(InputError):  # Its sensors may overlap.
+                trial = self._scan.design({**start.changes, **changes})
+                better = self.resolutions(trial, start)[goal] < self.resolutions(best, start)[goal]
+                if better and self._scan.cost(trial) <= limit:
+                    best = trial
+                    continue
+            reach = np.abs(logs - here).max() / 2
+        return best
+
+    def _cost(self, design: Design, names: Iterable[str], logs: np.ndarray) -> float:
+        return self._scan.cost(design, dict(zip(names, np.exp(logs).tolist(), strict=True)))
 
     def _placements(self, design: Design) -> tuple[Detector, list[Particle]]:
         if (key := label(design.changes)) not in self._placed:
-            plan, detector = self._scan.plan, build_detector(design.settings)
+            plan, detector = self._scan.plan, _without_grid(design.settings)
             gun, rng = Gun.single(plan.particle, design.energy_mev), np.random.default_rng(plan.seed)
             self._placed = {key: (detector, [gun.draw(detector, rng)[0] for _ in range(_PLACEMENTS)])}
         return self._placed[key]
+
+
+def _without_grid(settings: Settings) -> Detector:
+    """A detector that no ray can be traced in. The search grid would take longer to build than a forecast does."""
+    placed = place(settings)
+    tank, numbering = placed.tank, Numbering(placed.numbers, placed.ignored)
+    facing = tank.inward(placed.position_m) if placed.facing is None else placed.facing
+    neighbour_m = np.median(KDTree(placed.position_m).query(placed.position_m, k=[5])[0])
+    arrays: Any = Vec(*placed.position_m.T), placed.radius_m, Vec(*facing.T), min(neighbour_m, *tank.half_size_m), None
+    return Detector(
+        Geometry(build.SHAPES[tank.shape](**tank.sizes()), *arrays),
+        build._medium(settings.medium),
+        Surface(**dict(settings.wall)),
+        build._sensors(settings.sensors, numbering),
+        numbering,
+        build.frame_of(tank.centre_m, tank.axes),
+    )
 
 
 def _pooled(fits: list[TrackFit]) -> np.ndarray:
