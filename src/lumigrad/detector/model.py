@@ -1,6 +1,7 @@
 """A whole detector, as one pytree that `jax.jit`, `jax.grad` and `equinox.tree_at` accept."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.shapes import Shape
 from lumigrad.optics.medium import Medium, Surface
 from lumigrad.sensors.response import Sensors
 
@@ -33,8 +35,9 @@ class Numbering:
         strangers = np.setdiff1d(np.asarray(numbers)[~known], self.ignored)
         if len(strangers):
             raise InputError(
-                f"{place + ': ' if place else ''}sensor {strangers[0]} is not in the detector, whose {len(self.numbers)} "
-                f"sensors run from {self.numbers.min()} to {self.numbers.max()}; check the detector, and count from 0"
+                f"{place + ': ' if place else ''}sensor {strangers[0]} is not in the detector, whose "
+                f"{len(self.numbers)} sensors run from {self.numbers.min()} to {self.numbers.max()}; "
+                "check the detector, and count from 0"
             )
         return np.where(known, rows, -1)
 
@@ -46,7 +49,7 @@ class Numbering:
 
 
 class Detector(eqx.Module):
-    """Differentiable in `medium`, `wall` and `sensors`. To change the geometry, build a new one."""
+    """Differentiable in `medium`, `wall` and `sensors`. To change the geometry, see `with_geometry`."""
 
     geometry: Geometry
     medium: Medium
@@ -54,6 +57,29 @@ class Detector(eqx.Module):
     sensors: Sensors
     numbering: Numbering = eqx.field(static=True)
     frame: Frame = eqx.field(static=True, default=Frame())
+
+    def with_geometry(self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None) -> "Detector":
+        """The same medium, wall and kind of sensor in another shape, whose coordinates become the user's.
+
+        Give (n, 3) positions, and one radius or n. The sensors are numbered from 0, are all alike, and face along the
+        wall's normal unless `facing` has a direction for each.
+        """
+        position_m, radius_m = np.asarray(position_m, float), np.asarray(radius_m, float)
+        if position_m.shape[1:] != (3,) or not position_m.size or not np.isfinite(position_m).all():
+            raise InputError(f"the positions have the shape {position_m.shape}; give three finite numbers per sensor")
+        count = len(position_m)
+        if radius_m.shape not in ((), (count,)) or not np.all((radius_m > 0) & np.isfinite(radius_m)):
+            raise InputError(f"cannot use these radii for {count} sensors; give one above 0 for all, or one for each")
+        if np.any(outside := shape.depth_m(position_m) < -radius_m):
+            raise InputError(f"sensor {outside.argmax()} is outside the shape; give metres from the shape's centre")
+        if facing is not None:
+            if np.shape(facing) != position_m.shape or not np.all(np.linalg.norm(facing, axis=1) > 0):
+                raise InputError(f"cannot use `facing` for {count} sensors; give each a direction that is not zero")
+            facing = facing / np.linalg.norm(facing, axis=1, keepdims=True)
+        alike: Any = {"efficiency": np.ones(count), "time_offset_ns": np.zeros(count), "live": np.ones(count, bool)}
+        sensors = dataclasses.replace(self.sensors, **alike)
+        geometry = Geometry.build(shape, position_m, radius_m, facing)
+        return Detector(geometry, self.medium, self.wall, sensors, Numbering(np.arange(count)))
 
     def centred(self) -> "Detector":
         """The same detector for a user whose coordinates are the tank's own."""

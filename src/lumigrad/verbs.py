@@ -1,0 +1,67 @@
+"""The two public verbs that join several layers. The others are exported from where they are written."""
+
+from collections.abc import Callable, Iterable, Sized
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lumigrad.batch.pool import Lazy, pool, usable_cores
+from lumigrad.detector.model import Detector
+from lumigrad.emission.source import Source
+from lumigrad.errors import InputError
+from lumigrad.sensors.digitise import waveforms
+from lumigrad.sensors.hits import Hits
+from lumigrad.simulation.event import Event
+from lumigrad.tracking.reconstruct import Reconstructor
+from lumigrad.tracking.result import EventFit
+from lumigrad.transport.sampled import Arrivals, sample
+from lumigrad.transport.tallies import Waveforms
+
+
+def reconstruct(
+    detector: Detector,
+    events: Event | Hits | Iterable[Event | Hits],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> list[EventFit]:
+    """One fit for each event, in order. `options` are those of `Reconstructor`, such as `particle="mu"`.
+
+    It works on a thread for each usable core, on `workers` local Dask processes, or on a Dask `scheduler`, with the
+    same result. `progress(done, total)` is called after each event.
+    """
+    if not isinstance(detector, Detector):
+        raise InputError(f"expected a Detector first, but found {type(detector).__name__}; see load_detector")
+    fitter = Lazy(Reconstructor, detector, **options)
+    fitter.get()  # Bad options are refused here and now, not on a worker.
+    if isinstance(events, Event | Hits):
+        events = [events]
+    elif not isinstance(events, Sized):
+        events = list(events)
+    fits = []
+    with pool(workers, scheduler, usable_cores()) as map_:
+        for fit in map_(fitter, map(_hits_of, events)):
+            fits.append(fit)
+            if progress:
+                progress(len(fits), len(events))
+    return fits
+
+
+def _hits_of(event: Event | Hits) -> Hits:
+    if not isinstance(event, Event | Hits):
+        raise InputError(f"expected an Event or Hits, but found {type(event).__name__}; open a file with read_events")
+    return event.hits if isinstance(event, Event) else event
+
+
+def sample_waveforms(detector: Detector, source: Source, key: Array, binning: Waveforms) -> np.ndarray:
+    """One firing, photon by photon, as (sensors, bins) photoelectrons. `trace` with the tally `binning` is its mean."""
+    light, electronics = jax.random.split(key)
+    batches = [Arrivals(np.zeros(0, int), np.zeros(0)), *sample(detector, source, light)]
+    row, time_ns = map(np.concatenate, zip(*batches, strict=True))
+    edges_ns = binning.start_ns + binning.bin_ns * np.arange(binning.bins + 1)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(electronics)))
+    return waveforms(detector.sensors, row, time_ns, rng, edges_ns, binning.pulse_ns)
