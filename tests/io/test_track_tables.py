@@ -5,11 +5,15 @@ import pytest
 from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.result import CalibrationError, EventFit, Kink, TrackFit
 
 MUON = Particle("mu", 1000 / 3, (1.0, 2.0, 3.0), (0.6, 0.0, 0.8), 8_330_867_200.0123)
 GAMMA = Particle("gamma", 50.0, (1.0, 2.0, 3.5), (0.0, 1.0, 0.0), -1.0)
-TRACKS = (TrackFit(MUON, 4.0, (0.1, 0.2, 0.3), 0.5, 0.6, False), TrackFit(GAMMA, 5.0, (0.4, 0.5, 0.6), 0.7, 0.8))
+KINK, CALIBRATION = Kink(1.25, (0.0, 0.6, 0.8)), CalibrationError(7.0, (0.01, 0.02, 0.03), 0.04, 0.05)
+TRACKS = (
+    TrackFit(MUON, 4.0, (0.1, 0.2, 0.3), 0.5, 0.6, False, kink=KINK),
+    TrackFit(GAMMA, 5.0, (0.4, 0.5, 0.6), 0.7, 0.8, calibration_err=CALIBRATION),
+)
 FITS = {3: EventFit("few_hits", dropped_hits=2), 4: EventFit("ok", TRACKS, 1.5, 135.0, -7.0, 1.1, False, 1)}
 HEADER = "event,particle,energy_mev,x_m,y_m,z_m,dir_x,dir_y,dir_z\n"
 
@@ -31,6 +35,17 @@ def test_the_csv_is_plain_and_a_failed_fit_is_empty(tmp_path):
     assert {failed[name] for name, kind in FIT_COLUMNS.items() if kind == "float64"} == {""}
     expected = {"event": "4", "track": "0", "y_err_m": "0.2", "dir_err_deg": "0.5", "t0_err_ns": "0.6", "nll": "1.5"}
     assert first.items() >= expected.items() and second["track"] == second["format_version"] == "1"
+    assert (first["kink_dir_y"], first["dir_cal_err_deg"]) == ("0.6", "")
+    assert (second["kink_dir_y"], second["dir_cal_err_deg"], second["t0_cal_err_ns"]) == ("", "0.04", "0.05")
+
+
+def test_flags_may_be_floats_as_after_a_pass_through_a_dataframe(tmp_path):
+    rows = "".join(f"{flag},{event},mu,1.5,0,0,0,0,0,1\n" for event, flag in enumerate(["1.0", "0.0", "", "No"]))
+    (tmp_path / "a.csv").write_text("described," + HEADER + rows)
+    assert [fit.described for fit in read_fits(tmp_path / "a.csv").values()] == [True, False, True, False]
+    (tmp_path / "a.csv").write_text("described," + HEADER + rows.replace("0.0", "0.5"))
+    with pytest.raises(InputError, match="neither true nor false"):
+        read_fits(tmp_path / "a.csv")
 
 
 def test_truth_in_other_units_and_spellings(tmp_path):

@@ -7,11 +7,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lumigrad.errors import InputError
+
+if TYPE_CHECKING:
+    from lumigrad.detector.model import Detector
+    from lumigrad.io.event_file import EventFile
 
 DETECTOR_HELP = "A preset's name, a detector TOML or a sensor file."
 LOG_INTERVAL_S = 30.0
@@ -112,6 +116,18 @@ def check_batch_output(path: Path, force: bool, resume: bool, *inputs: str | Pat
     if resume and not force and path.exists() and not journal_path(path).exists():
         warn(f"{path} is finished and was kept, whatever its settings were; add --force to make it again")
         raise typer.Exit
+
+
+def detector_for(events: "EventFile", name: str | None) -> "Detector":
+    """The detector that `-d` names, or else the one that the events carry."""
+    from lumigrad.io.detector_file import load_detector
+
+    detector = load_detector(name) if name else events.detector
+    if detector is None:
+        raise InputError(
+            f"{events.path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file"
+        )
+    return detector
 
 
 def pairs(values: list[str] | None, option: str, example: str) -> dict[str, str]:

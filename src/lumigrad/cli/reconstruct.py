@@ -24,6 +24,10 @@ def reconstruct(
     model: Annotated[
         str, typer.Option(metavar="fluctuating|plain", help="plain fits the average track, which does not bend.")
     ] = "fluctuating",
+    kink: Annotated[bool, typer.Option("--kink", help="Fit one track that turns sharply on its way.")] = False,
+    calibration_error: Annotated[
+        bool, typer.Option("--calibration-error", help="Also give the errors due to the calibration of -d.")
+    ] = False,
     emitter: common.Emitters = None,
     seed: common.Seed = 0,
     event_range: common.EventRange = None,
@@ -39,15 +43,17 @@ def reconstruct(
     common.check_batch_output(output, force, resume, path, detector_name)
     if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
         raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
+    if calibration_error and not detector_name:
+        raise InputError("--calibration-error needs a calibration; give -d with the detector.toml that calibrate wrote")
     wanted = common.event_range(event_range)
-    emitters = common.pairs(emitter, "--emitter", "mu=muon.h5")
+    emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.batch.fits import fit_file
     from lumigrad.batch.journal import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
-    from lumigrad.io.detector_file import load_detector
+    from lumigrad.io.calibration import load_variations
     from lumigrad.io.detector_store import fingerprint
     from lumigrad.io.events import read_events
     from lumigrad.io.tables import check_suffix
@@ -56,17 +62,18 @@ def reconstruct(
     check_suffix(output)
     with read_events(path, columns=columns, units=units, tree=tree) as events:
         numbers = events.select(wanted)
-        detector = load_detector(detector_name) if detector_name else events.detector
-        if detector is None:
-            raise InputError(f"{path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file")
+        detector = common.detector_for(events, detector_name)
+        variations = load_variations(detector_name) if detector_name and calibration_error else []
         count = tracks if tracks == "auto" else int(tracks)
         settings = {"particle": particle, "tracks": count, "method": method, "rays": rays, "model": model, "seed": seed}
-        fitter = Lazy(Reconstructor, detector, emitters=emitters or None, **settings)
+        fitter = Lazy(Reconstructor, detector, emitters=emitters, kink=kink, variations=variations, **settings)
         fitter.get()  # Bad settings are refused here and now, not on a worker.
         events.check(detector, numbers)
         job = {
             **settings,
             "detector": fingerprint(detector),
+            "choice of --kink": kink,
+            "calibration's error": [fingerprint(varied) for varied in variations],
             "choice of emitters": digests(emitters),
             "choice of columns, units and tree": [sorted(columns.items()), sorted(units.items()), tree],
         }

@@ -65,7 +65,7 @@ def simulate(
         common.check_output(truth, force or resume, detector_name, photons)
         if truth.resolve() == output.resolve():
             raise InputError(f"{truth}: this is both the output and --truth; give two names")
-    emitters = common.pairs(emitter, "--emitter", "mu=muon.h5")
+    emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     aim = {"position_m": _triple(vertex, "--vertex"), "t0_ns": t0, "fiducial": fiducial}
     directions = [_triple(text, "--direction") for text in _each(direction or ["random"], particle, "--direction")]
     if photons and (energy or emitters or generator != "auto" or len(particle) > 1):

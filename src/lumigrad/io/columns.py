@@ -18,7 +18,7 @@ BLANKS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.A)
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_TRUE, _FALSE = re.compile(r"true|yes|1([.,]0+)?", re.I), re.compile(r"false|no|0([.,]0+)?", re.I)
 
 
 def is_number(cell: str) -> bool:
@@ -71,9 +71,11 @@ class Column:
         return [str(cell) for cell in self.cells]
 
     def flags(self, blank: bool = False) -> np.ndarray:
-        truths = [_TRUTHS.get(word.lower()) if word else blank for word in self.words()]
-        self.require(np.array([truth is not None for truth in truths]), "is neither true nor false; correct it")
-        return np.array(truths, bool)
+        words = self.words()
+        true = np.array([bool(_TRUE.fullmatch(word)) if word else blank for word in words], bool)
+        false = np.array([not word or bool(_FALSE.fullmatch(word)) for word in words], bool)
+        self.require(true | false, "is neither true nor false; correct it")
+        return true
 
     def numbers(self, finite: bool = True) -> np.ndarray:
         """As float64. With `finite=False`, NaN and infinities pass and an empty cell is NaN."""

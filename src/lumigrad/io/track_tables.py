@@ -15,16 +15,19 @@ from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.tables import Table, read_table, write_chunks
 from lumigrad.io.text import container
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.result import CalibrationError, EventFit, Kink, TrackFit
 
 FORMAT_VERSION = 1
 _TRACK = ("energy_mev", "x_m", "y_m", "z_m", "dir_x", "dir_y", "dir_z", "t0_ns")
 _ERRORS = ("energy_err_mev", "x_err_m", "y_err_m", "z_err_m", "t0_err_ns", "dir_err_deg")
+_CALIBRATION = tuple(name.replace("_err_", "_cal_err_") for name in _ERRORS)
+_KINK = ("kink_distance_m", "kink_dir_x", "kink_dir_y", "kink_dir_z")
 _EVENT = ("nll", "mass_mev", "log_ratio_mu_e", "goodness")
+_NUMBERS = _TRACK + _ERRORS + _EVENT + _CALIBRATION + _KINK
 TRUTH_COLUMNS = {"event": "int64", "track": "int64", "particle": "str", **dict.fromkeys(_TRACK, "float64")}
 FIT_COLUMNS = {
     **{"event": "int64", "track": "int64", "status": "str", "particle": "str"},
-    **dict.fromkeys(_TRACK + _ERRORS + _EVENT, "float64"),
+    **dict.fromkeys(_NUMBERS, "float64"),
     **{"described": "bool", "contained": "bool", "dropped_hits": "int64", "format_version": "int64"},
 }
 _SPELLINGS = {"muon": "mu", "electron": "e", "positron": "e", "photon": "gamma"}
@@ -36,17 +39,31 @@ def _track_cells(particle: Particle) -> list[float]:
     return [float(v) for v in (particle.energy_mev, *particle.position_m, *particle.direction, particle.t0_ns)]
 
 
+def _optional_cells(track: TrackFit) -> list[float]:
+    """The calibration's errors and the kink, each empty unless it was asked for."""
+    error, kink = track.calibration_err, track.kink
+    errors = (error.energy_mev, *error.position_m, error.t0_ns, error.direction_deg) if error else [math.nan] * 6
+    return [float(value) for value in (*errors, *((kink.distance_m, *kink.direction) if kink else [math.nan] * 4))]
+
+
+def _optional_fields(cells: Sequence[float]) -> tuple[Kink | None, CalibrationError | None]:
+    energy, x, y, z, t0, direction, distance, u, v, w = cells
+    kink = None if math.isnan(distance) else Kink(distance, (u, v, w))
+    return kink, None if math.isnan(energy) else CalibrationError(energy, (x, y, z), direction, t0)
+
+
 def fit_rows(number: int, fit: EventFit) -> list[Row]:
     """An event's rows, in the order of `FIT_COLUMNS` and in JSON's types. A failed fit has one, with no numbers."""
     ending = [int(fit.dropped_hits), FORMAT_VERSION]
     if not fit.tracks:
-        return [[number, 0, fit.status, "", *[math.nan] * len(_TRACK + _ERRORS + _EVENT), False, False, *ending]]
-    shared = [*(float(getattr(fit, name)) for name in _EVENT), bool(fit.described)]
+        return [[number, 0, fit.status, "", *[math.nan] * len(_NUMBERS), False, False, *ending]]
+    shared = [float(getattr(fit, name)) for name in _EVENT]
     rows: list[Row] = []
     for place, track in enumerate(fit.tracks):
         errors = map(float, (track.energy_err_mev, *track.position_err_m, track.t0_err_ns, track.direction_err_deg))
         start = [number, place, fit.status, track.particle.kind, *_track_cells(track.particle)]
-        rows.append([*start, *errors, *shared, bool(track.contained), *ending])
+        flags = [bool(fit.described), bool(track.contained)]
+        rows.append([*start, *errors, *shared, *_optional_cells(track), *flags, *ending])
     return rows
 
 
@@ -101,12 +118,15 @@ def read_fits(path: str | Path) -> dict[int, EventFit]:
     good = np.array(statuses, str) == "ok"
     particles = _particles(table, good)
     errors, shared = _numbers(table, _ERRORS).tolist(), _numbers(table, _EVENT).tolist()
+    optional = _numbers(table, _CALIBRATION + _KINK).tolist()
     described, contained = (_flags(table, name) for name in ("described", "contained"))
     dropped = column.integers() if (column := table.find("dropped_hits")) else np.zeros(len(table), int)
 
     def track(row: int) -> TrackFit:
         energy, x, y, z, t0, direction = errors[row]
-        return TrackFit(particles[row], energy, (x, y, z), direction, t0, contained[row])
+        return TrackFit(
+            particles[row], energy, (x, y, z), direction, t0, contained[row], *_optional_fields(optional[row])
+        )
 
     def event(rows: list[int]) -> EventFit:
         fitted = [row for row in rows if good[row]]
