@@ -15,37 +15,33 @@ from lumigrad.tracking.summary import predict
 from lumigrad.tracking.tuning import ring_penalty
 
 MOST_TRACKS = 4
-TRIAL = Stage(sensors=768, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False, steps=7, tolerance=3.0)
+TRIAL = Stage(sensors=512, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False, steps=6, tolerance=2.0)
 _SPLIT_RAD = 0.2
 
 
 def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str], count: int | None) -> Fit:
     """Grow a fit to `count` tracks, or with None for as long as the penalised likelihood improves."""
+    needed = -np.inf if count else ring_penalty(observed.charge_pe.sum())
     while len(fit.hypothesis.tracks) < (count or MOST_TRACKS):
-        trial = _best_trial(apparatus, observed, fit, kinds)
-        richer = polish(
-            apparatus, observed, _with_best_kinds(apparatus, observed, approach(apparatus, observed, trial), kinds)
-        )
-        if count is None and fit.loss - richer.loss < ring_penalty(observed.charge_pe.sum()):
+        near = fit_stage(apparatus, observed, _best_trial(apparatus, observed, fit, kinds), fit.indirect, NEAR, fit)
+        # Most candidates are hopeless, and are dropped before any ray is traced for them.
+        if fit_stage(apparatus, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3)).loss - near.loss < needed / 2:
+            break
+        near = _with_best_kinds(apparatus, observed, approach(apparatus, observed, near), kinds)
+        richer = polish(apparatus, observed, near)
+        charges_pe = predict(apparatus, observed, richer).by_track.sum(1)
+        if not count and fit.loss - richer.loss < ring_penalty(observed.charge_pe.sum(), charges_pe.min() / charges_pe.sum()):
             break
         fit = richer
     return fit
 
 
-def _best_trial(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Fit:
+def _best_trial(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Hypothesis:
     """A rough fit with one more ring, tried wherever the present rings leave light unexplained."""
-    plain = replace(
-        fit.hypothesis, tracks=tuple(track.having(TILTS, 0).having(SHIFTS, 0) for track in fit.hypothesis.tracks)
-    )
-    starts = _starts(apparatus, observed, fit, plain, "e" if "e" in kinds else kinds[0])
-    trial = min((fit_stage(apparatus, observed, start, fit.indirect, TRIAL, fit) for start in starts), key=loss_of)
-    return _with_best_kinds(
-        apparatus,
-        observed,
-        fit_stage(apparatus, observed, trial.hypothesis, fit.indirect, COARSE, trial),
-        kinds,
-        COARSE,
-    )
+    tracks = tuple(track.having(TILTS, 0).having(SHIFTS, 0) for track in fit.hypothesis.tracks)
+    starts = _starts(apparatus, observed, fit, replace(fit.hypothesis, tracks=tracks), "e" if "e" in kinds else kinds[0])
+    trials = sorted((fit_stage(apparatus, observed, start, fit.indirect, TRIAL) for start in starts), key=loss_of)
+    return fit_stage(apparatus, observed, trials[0].hypothesis, fit.indirect, COARSE).hypothesis
 
 
 def unexplained_rings(
@@ -91,10 +87,8 @@ def _starts(apparatus: Apparatus, observed: Observed, fit: Fit, plain: Hypothesi
     return [*starts, replace(plain, tracks=(*others, *halves))]
 
 
-def _with_best_kinds(
-    apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str], stage: Stage = NEAR
-) -> Fit:
-    """Try each track as another particle, and keep every change that helps. Showers are all electrons or all gammas."""
+def _with_best_kinds(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Fit:
+    """Try each track as another particle, and keep every change that helps. Then try all of them as gammas."""
 
     def better(fit: Fit, wanted: list[str]) -> Fit:
         tracks = fit.hypothesis.tracks
@@ -104,17 +98,14 @@ def _with_best_kinds(
             track if kind == track.kind else _new_track(apparatus, kind, track.direction, _light_mev(track))
             for track, kind in zip(tracks, wanted, strict=True)
         )
-        start = replace(fit.hypothesis, tracks=changed)
-        return min(fit, fit_stage(apparatus, observed, start, fit.indirect, stage, fit), key=loss_of)
+        start = fit_stage(apparatus, observed, replace(fit.hypothesis, tracks=changed), fit.indirect, TRIAL).hypothesis
+        return min(fit, fit_stage(apparatus, observed, start, fit.indirect, NEAR, fit), key=loss_of)
 
     for number in range(len(fit.hypothesis.tracks)):
         wanted = [track.kind for track in fit.hypothesis.tracks]
-        wanted[number] = ("gamma" if "gamma" in wanted else "e") if wanted[number] == "mu" else "mu"
+        wanted[number] = "e" if wanted[number] == "mu" else "mu"
         fit = better(fit, wanted)
-    wanted = [track.kind for track in fit.hypothesis.tracks]
-    if "mu" not in wanted:
-        fit = better(fit, ["e" if "gamma" in wanted else "gamma"] * len(wanted))
-    return fit
+    return better(fit, ["gamma"] * len(fit.hypothesis.tracks))
 
 
 _MUON_DARK_MEV = 110.0

@@ -1,7 +1,10 @@
 """The fit of one track, from rough to exact."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.fit import Fit, Stage, fit_stage, flat_indirect
 from lumigrad.tracking.hypothesis import Hypothesis
@@ -19,7 +22,17 @@ EXACT = Stage(sensors=None, blur_rad=0.0, blur_ns=0.0, excess=0.02, fluctuating=
 def locate(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str) -> Fit:
     """An average track near the answer, with no rays traced."""
     groups = first_guesses(apparatus, observed, point, kind)
-    return _best_descent(apparatus, observed, [_ranked(apparatus, observed, guesses)[0] for guesses in groups])
+    fit = _best_descent(apparatus, observed, [_ranked(apparatus, observed, guesses)[0] for guesses in groups])
+    if apparatus.detector.geometry.shape.walled:
+        return fit
+    # Between strings the loss has a dip for every module that the track passes, so it is slid along its own line.
+    found, (track,) = fit.hypothesis, fit.hypothesis.tracks
+    length_m = float(np.asarray(apparatus.forms(found, fluctuating=False).shapings[0].profile.centre_m)[-1])
+    slid = (
+        replace(found, vertex_m=found.vertex_m + move_m * track.direction, t0_ns=found.t0_ns + move_m / LIGHT_M_PER_NS)
+        for move_m in length_m * np.linspace(-0.5, 0.5, 13)
+    )
+    return min((fit_stage(apparatus, observed, start, fit.indirect, COARSE, fit) for start in slid), key=loss_of)
 
 
 def relocate(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], poor: Fit) -> Fit:

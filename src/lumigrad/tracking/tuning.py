@@ -40,9 +40,12 @@ def inflation(kind: str, fluctuating: bool) -> Inflation:
     return Inflation(1.7, 2.3, 1.0) if fluctuating else Inflation(3.0, 4.0, 1.0)
 
 
-def ring_penalty(charge_pe: float) -> float:
-    """The loss that another ring has to gain. A bright shower has bright branches, which are no particles."""
-    return 15 + 0.004 * charge_pe
+def ring_penalty(charge_pe: float, share: float = 1.0) -> float:
+    """The loss that another ring has to gain, given the event's charge and the faintest ring's share of it.
+
+    A shower has branches, and now and then a stray photon with a few per cent of its energy. They are no particles.
+    """
+    return (25 + 0.003 * charge_pe) * max(1.0, 0.06 / max(share, 1e-3)) ** 2
 
 
 def sharpened(profile: Profile) -> Profile:

@@ -79,7 +79,7 @@ class IndirectLight:
 
         With `varied`, the same paths are reweighted to that slightly different detector, so no noise tells the two apart.
         """
-        reference_ns = reference_ns - 9 * self._step_ns
+        reference_ns = reference_ns - self._step_ns
         tally = _Indirect(np.float32(reference_ns), self.patch, np.array(self._step_ns, np.float32))  # type: ignore[arg-type]
         if varied is None:
             gain, tallied = self._gain, trace(self._detector, source, key, self.tracing, tally).tally
