@@ -31,9 +31,9 @@ _ROUND = 8
 """Batches in each half of one pooling step."""
 
 
-def budget(rays: int) -> tuple[int, list[int]]:
+def budget(rays: int, sensors: int) -> tuple[int, list[int]]:
     """The rays of one batch, and the batches in each half of each pooling step. Few sizes mean few compilations."""
-    size = 4 ** int(np.clip(round(math.log(rays / 48, 4)), 7, 9))
+    size = 4 ** int(np.clip(round(math.log(max(rays / 48, 4 * sensors), 4)), 7, 9))
     rounds = math.ceil(rays / (2 * _ROUND * size))
     return size, [_ROUND // 2] * 2 + [_ROUND] * (rounds - 1)
 
@@ -53,7 +53,7 @@ class Descent:
 
     def __post_init__(self) -> None:
         self._smoother = neighbour_mean(self.parameters.detector)
-        self._batch_rays, self._rounds = budget(self.rays)
+        self._batch_rays, self._rounds = budget(self.rays, len(self.parameters.detector.geometry))
         if not self.parameters.free:
             self._rounds = [sum(self._rounds)]
         self._columns = [

@@ -22,9 +22,9 @@ from lumigrad.inference.losses import CHARGE_LOSSES
 from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
-_RAYS_PER_COUNT = 1.8
-"""In water, this many rays for each photoelectron add about a quarter to the variance of the counts."""
-_MOST_DEFAULT_RAYS = 16_000_000
+_RAYS_PER_COUNT = 1.2
+"""In water, this many rays for each photoelectron add about a tenth to the variance of the counts."""
+_MOST_DEFAULT_RAYS = 12_000_000
 _LEAST_RAYS_PER_SENSOR = 200
 
 

@@ -16,6 +16,7 @@ from lumigrad.calibration.result import BAD_FIT_P, Calibration
 from lumigrad.detector.model import Detector
 from lumigrad.files import atomic
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.plots.charts import chart_of
 
 _MAPS_PER_FIGURE = 40
 _MOST_LABELS = 60
@@ -74,7 +75,7 @@ def _convergence(result: Calibration) -> Figure:
     figure = Figure((11, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(np.log10(np.maximum(result.losses, 1e-3)), "o-")
-    left.set(xlabel="step", ylabel="log10 of the loss left to gain, with that step's rays")
+    left.set(xlabel="step", ylabel="log10 of the loss left to gain")
     colours: dict[str, str] = {}
     for estimate, values in zip(result.estimates, result.trail.T, strict=False):
         family = estimate.name.partition("@")[0]
@@ -121,55 +122,49 @@ def _correlations(result: Calibration) -> Figure:
 
 
 def _per_sensor(result: Calibration, values: np.ndarray, errors: np.ndarray, what: str) -> Figure:
-    figure = Figure((11, 4), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 1))
-    across, up, names = _chart(result.detector)
-    fitted, size = np.isfinite(errors), min(8e4 / len(values), 60)
-    left.scatter(across[~fitted], up[~fitted], size, "0.85", linewidths=0)
-    if fitted.any():
-        low, high = np.percentile(values[fitted], [0.5, 99.5])
-        dots = left.scatter(across[fitted], up[fitted], size, values[fitted], linewidths=0, vmin=low, vmax=high)
-        figure.colorbar(dots, label=what)
-        right.hist(values[fitted], 40)
-        right.set_title(f"typical error {np.median(errors[fitted]):.2g}")
-    for status, marker in (("dead", "kx"), ("hot", "r+")):
-        if (flagged := result.status == status).any():
-            left.plot(across[flagged], up[flagged], marker, markersize=8, label=status)
-            left.legend(loc="upper right")
-    left.set(xlabel=names[0], ylabel=names[1], title="grey: not fitted" if not fitted.all() else "")
-    right.set(xlabel=what, ylabel="sensors")
+    figure = Figure((11, 6.5), layout="constrained")
+    panels = figure.subplot_mosaic([["map", "."], ["map", "spread"], ["map", "."]], width_ratios=(3, 1))
+    chart, fitted = chart_of(result.detector.geometry), np.isfinite(errors)
+    low, high = np.percentile(values[fitted] if fitted.any() else values, [0.5, 99.5])
+    axes, size = panels["map"], min(4e4 / len(values), 40)
+    for view in chart.views:
+        xy = view(result.detector.geometry.positions_m())
+        axes.scatter(*xy[~fitted].T, size, "0.85", linewidths=0)
+        dots = axes.scatter(*xy[fitted].T, size, values[fitted], linewidths=0, vmin=low, vmax=high)
+        axes.plot(*xy[result.status == "dead"].T, "kx", *xy[result.status == "hot"].T, "r+", markersize=8)
+    for text, (x, y) in chart.labels.items():
+        axes.text(x, y, text, ha="center", va="bottom")
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    figure.colorbar(dots, ax=axes, shrink=0.6, label=what)
+    figure.supxlabel("grey: not fitted; black x: dead; red +: hot")
+    panels["spread"].hist(values[fitted], 40)
+    title = f"typical error {np.median(errors[fitted]):.2g}" if fitted.any() else "not fitted"
+    panels["spread"].set(xlabel=what, ylabel="sensors", title=title)
     return figure
 
 
 def _residuals(result: Calibration, places: range) -> Figure:
     """Neighbours are pooled, which shows faint patterns. In a good fit every map is noise of width 1."""
-    across, up, names = _chart(result.detector)
-    side = int(np.clip(np.sqrt(len(across) / 12), 2, 16))
+    geometry = result.detector.geometry
+    views = chart_of(geometry).views
+    across, up = np.concatenate([view(geometry.positions_m()) for view in views]).T
+    side = int(np.clip(np.sqrt(len(geometry) / 4), 6, 30))
+    extent = (across.min() - 1e-3, across.max() + 1e-3, up.min() - 1e-3, up.max() + 1e-3)
     columns = min(len(places), 5)
     rows = -(-len(places) // columns)
-    figure = Figure((11, 0.9 + 1.3 * rows * 5 / max(columns, 3)), layout="constrained")
+    figure = Figure((11, 0.5 + 1.9 * rows * 5 / max(columns, 3)), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in grid:
         axes.set_axis_off()
     for axes, place in zip(grid, places, strict=False):
-        pulls = result.pulls[place]
+        pulls = np.tile(result.pulls[place], len(views))
         total, count = (
-            np.histogram2d(up, across, (side, 2 * side), weights=weights)[0]
+            np.histogram2d(across, up, side, (extent[:2], extent[2:]), weights=weights)[0].T
             for weights in (np.nan_to_num(pulls), np.isfinite(pulls))
         )
         pooled = total / np.sqrt(np.where(count > 0, count, np.nan))
-        image = axes.imshow(pooled, cmap="RdBu_r", vmin=-5, vmax=5, origin="lower")
+        image = axes.imshow(pooled, cmap="coolwarm", vmin=-5, vmax=5, origin="lower", extent=extent)
         axes.set_title(result.runs[place].name[:30])
     figure.colorbar(image, ax=grid, aspect=10 + 5 * rows, label="observed - fitted, in errors")
-    figure.supxlabel(f"across: {names[0]}; up: {names[1]}")
     return figure
-
-
-def _chart(detector: Detector) -> tuple[np.ndarray, np.ndarray, tuple[str, str]]:
-    """Flat coordinates for the sensors of any detector: walls as seen from the centre, and strings side by side."""
-    x, y, z = detector.geometry.positions_m().T
-    if not detector.geometry.shape.walled:
-        feet = np.round(np.column_stack([x, y]) / float(detector.geometry.spacing_m))
-        return np.unique(feet, axis=0, return_inverse=True)[1].ravel(), z, ("string", "height (m)")
-    polar_cosine = z / np.maximum(np.sqrt(x * x + y * y + z * z), 1e-9)
-    return np.degrees(np.arctan2(y, x)), polar_cosine, ("azimuth (deg)", "cosine of the polar angle")
