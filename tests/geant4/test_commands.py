@@ -27,7 +27,8 @@ def test_a_build_for_another_index_matches_the_adapted_emitter(geant4, tmp_path,
     adapted = load_emitter("mu").for_medium(load_detector(tank).medium).average(125.0)
     assert built.photons > 1.15 * load_emitter("mu").average(125.0).photons
     assert built.photons == pytest.approx(float(adapted.photons), rel=0.01)
-    assert np.degrees(built.angle_rad[0, 64] - adapted.angle_rad[0, 64]) == pytest.approx(0, abs=0.1)
+    # The cone moves by 2 degrees. It is adapted at the colours that tubes see, 0.1 degrees from the band's median.
+    assert np.degrees(built.angle_rad[0, 64] - adapted.angle_rad[0, 64]) == pytest.approx(0, abs=0.2)
 
     monkeypatch.setattr(session, "installed", lambda: False)
     run("build", *options, "-o", tmp_path / "again.npz")
