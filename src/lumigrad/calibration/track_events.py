@@ -96,8 +96,11 @@ class KnownEvent:
         share = self.usable / (1 + float(detector.sensors.charge_spread) ** 2)
         levers = jacobian * (share / (expected_pe + grain_pe))[..., None] / 2
         crossed, lever = np.einsum("tsi,tsj->ij", levers, jacobian[::-1]), levers.sum(0)
+        # Ray noise raises the loss, through the logarithm. The gap between the traces says by how much.
+        mean_pe = np.maximum(expected_pe.mean(0), grain_pe)
+        raised = self.charge_pe * ((expected_pe[0] - expected_pe[1]) / mean_pe) ** 2 / 8
         charges = Evidence(
-            float(share @ np.asarray(poisson(expected_pe.mean(0) + grain_pe, jnp.asarray(self.charge_pe)).loss)),
+            float(share @ (np.asarray(poisson(mean_pe, jnp.asarray(self.charge_pe)).loss) - raised)),
             np.einsum("tsi,ts->i", levers, expected_pe[::-1] - self.charge_pe),
             (crossed + crossed.T) / 2,
             lever.T * (expected_pe.mean(0) * (1 + float(detector.sensors.charge_spread) ** 2)) @ lever,
@@ -107,7 +110,7 @@ class KnownEvent:
 
         mean = jax.tree.map(lambda a, b: np.float32(a + b) / 2, (light, slopes), (other, other_slopes))
         waited_ns = self.time_ns - np.asarray(detector.sensors.time_offset_ns) + _EARLY_NS
-        flat = np.float32(dark_pe + grain_pe), np.float32(self.closes_ns + _EARLY_NS)
+        flat = np.float32(dark_pe + 0.01 * grain_pe), np.float32(self.closes_ns + _EARLY_NS)
         loss, scores = _time_loss(*mean, self.charge_pe, waited_ns, *flat)
         # Times must not compete with charges: they speak only of the settings that delay the light.
         scores = np.asarray(scores, float) * np.isin(names, TIMES)
