@@ -129,12 +129,11 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
     distance_m = np.linalg.norm(offset_m, axis=1) + 1e-9
     weight = charge_pe
     if apparatus.glows:
-        # Scintillation has no direction, but Cherenkov light and the far end of the track make hits early.
+        # Scintillation has no direction. The Cherenkov ring stands out from it as hits that are bright and early.
         late_ns = observed.time_ns[lit] - flash_ns - distance_m * ns_per_m(apparatus.detector)
-        weight = np.clip(np.median(late_ns) - late_ns, -5, 5)
-        weight -= weight.mean()
+        weight = sum(_surplus(values, distance_m) for values in (np.sqrt(observed.charge_pe[lit]), -late_ns))
     chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
-    scores = ring_scores(apparatus, point_m, lit[chosen], np.cbrt(weight[chosen]), ring_template())
+    scores = ring_scores(apparatus, point_m, lit[chosen], np.cbrt(weight[chosen]) - apparatus.glows * np.cbrt(weight[chosen]).mean(), ring_template())
     best = np.float64(DIRECTIONS[np.argmax(scores)])
 
     # Seen from a point too far back, a small ring is a spot, which the mean direction of the light finds.
@@ -179,6 +178,14 @@ def _centred(apparatus: Apparatus, track: Track, point_m: np.ndarray, flash_ns: 
         np.argmax(apparatus.detector.geometry.shape.depth_m(point_m + np.outer(moves_m, track.direction)) > 0)
     ]
     return Hypothesis(point_m + move_m * track.direction, flash_ns + move_m / LIGHT_M_PER_NS, (track,))
+
+
+def _surplus(values: np.ndarray, distance_m: np.ndarray) -> np.ndarray:
+    """What is left of the values after a smooth trend with distance, in standard deviations and clipped."""
+    values = np.clip(values, *np.percentile(values, [1, 99]))
+    trend = np.vander(distance_m.mean() / (distance_m + distance_m.mean()), 3)
+    left = values - trend @ np.linalg.lstsq(trend, values)[0]
+    return np.clip(left / (left.std() + 1e-9), -3, 3)
 
 
 def _drift_directions(offset_m: np.ndarray, time_ns: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:

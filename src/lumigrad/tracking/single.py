@@ -57,8 +57,18 @@ def _best_descent(apparatus: Apparatus, observed: Observed, starts: list[Hypothe
 
 
 def approach(apparatus: Apparatus, observed: Observed, fit: Fit) -> Fit:
-    """With traced indirect light and, unless the apparatus is `plain`, the track's fluctuations."""
-    return fit_stage(apparatus, observed, fit.hypothesis, apparatus.indirect(fit.hypothesis, observed), NEAR, fit)
+    """With traced indirect light and, unless the apparatus is `plain`, the track's fluctuations.
+
+    If the track then moves far, the light that was traced from it is stale, and the stage is repeated.
+    """
+    far_m = apparatus.detector.geometry.shape.half_size_m().min() / 30
+    for _ in range(4):
+        start = fit.hypothesis
+        fit = fit_stage(apparatus, observed, start, apparatus.indirect(start, observed), NEAR, fit)
+        moved_m = np.linalg.norm(fit.hypothesis.vertex_m - start.vertex_m)
+        if moved_m < far_m and start.tracks[0].direction @ fit.hypothesis.tracks[0].direction > np.cos(0.05):
+            break
+    return fit
 
 
 def polish(apparatus: Apparatus, observed: Observed, fit: Fit) -> Fit:
