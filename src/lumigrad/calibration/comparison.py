@@ -15,7 +15,7 @@ from lumigrad.calibration.screening import ratio, screen
 LEAST_PE = 5
 LEAST_RAYS = 10
 """A sensor with less light, or fewer rays, over all runs has no efficiency worth reporting."""
-_RAY_NOISE_SWING = 0.1
+_RAY_NOISE_SWING = 0.03
 """The rays' lattice beats against that of the sensors, so the summed ray noise varies by about this much."""
 
 

@@ -16,13 +16,17 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from lumigrad.calibration.prediction import key_of
 from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, FIELDS, OPTICS, moved
 from lumigrad.calibration.runs import Run
 from lumigrad.calibration.screening import ratio
 from lumigrad.detector.model import Detector
-from lumigrad.emission.source import Source
+from lumigrad.emission.lamps import Flash
+from lumigrad.emission.source import Draws, Rays, Source
+from lumigrad.geometry.vector import Vec
+from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import floats
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, Tally, add_at
@@ -119,6 +123,9 @@ def fill(detector: Detector, with_sources: bool, order: Order) -> tuple[np.ndarr
 
     def batch(conditions: np.ndarray, number: int) -> np.ndarray:
         lamp = moved(order.run, conditions).model_copy(update={"photons": 1.0}).lamp(detector.frame)
+        if isinstance(lamp, Flash):
+            axes = Rotation.from_quat(np.random.default_rng([*order.seed, number]).normal(size=4)).as_matrix()
+            lamp = _TurnedFlash(lamp.position_m, lamp.wavelength_nm, lamp.photons, floats(axes))
         keys = (key_of(*order.seed, number, repeat) for repeat in range(_REPEATS[order.run.source]))
         return np.mean([_linearised(optics, centred, lamp, key, order.tracing) for key in keys], axis=0)
 
@@ -149,6 +156,20 @@ def _step(detector: Detector, order: Order, column: int) -> np.ndarray:
     else:
         size = min(radius_m / 2, 0.9 * room_m) if run.source == "laser" else room_m / 10
     return size * np.eye(len(COLUMNS))[column]
+
+
+class _TurnedFlash(Flash):
+    """A flash whose lattice of rays is turned at random.
+
+    Lattices on one axis all beat against the sensors in the same pattern. The product of one half's pattern in the
+    weights and the other's in the residuals would then add up over the sensors, instead of averaging out.
+    """
+
+    axes: Array
+
+    def emit(self, draws: Draws, medium: Medium) -> Rays:
+        rays = super().emit(draws, medium)
+        return rays._replace(direction=Vec(*(rays.direction.dot(Vec.of(axis)) for axis in self.axes)))
 
 
 class _DirectAndIndirect(Tally):
