@@ -185,15 +185,15 @@ def wbls_study(stem, size):
     """Loss and gradient in the scintillation yield, for one 1 GeV muon in 5 % WbLS (its display: wbls-event.png)."""
     detector = preset("juno-like", medium={"base": "wbls-5"})
     (event,) = simulate(detector, Gun.single("mu", 1000.0))
-    known, logs = KnownEvent.of(detector, event.hits, event.truth), np.linspace(-0.1, 0.1, 11)
+    known, logs = KnownEvent.of(detector, event.hits, event.truth), np.linspace(-0.3, 0.3, 13)
     tracing = suited_tracing(detector, known.sources[0], scaled(200_000, max(size, 0.25)))
     parts = [known.evidence(detector, ("photons_per_mev",), log[None], jax.random.key(0), tracing) for log in logs]
     losses, gradients = np.array([(part.loss, part.gradient[0]) for part in parts]).T
     columns = {"yield_over_true": np.exp(logs), "loss": losses - losses.min(), "gradient": gradients}
-    columns["slope_of_loss"] = np.gradient(losses, logs, edge_order=2)
+    columns["loss_slope"] = np.gradient(losses, logs, edge_order=2)
     figure, (left, right) = panels(2)
     left.plot("yield_over_true", "loss", "o-", data=columns)
-    right.plot(np.exp(logs), gradients, "o", np.exp(logs), columns["slope_of_loss"], "-")
+    right.plot(np.exp(logs), gradients, "o", np.exp(logs), columns["loss_slope"], "-")
     left.set(xlabel="yield / true", ylabel="loss - lowest")
     right.set(xlabel="yield / true", ylabel="derivative in ln(yield)")
     right.legend(["gradient", "slope of the loss"])
