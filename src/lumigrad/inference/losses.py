@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 
 class Terms(NamedTuple):
@@ -16,16 +15,21 @@ class Terms(NamedTuple):
     weight: Array
 
 
+def _surprise(expected: Array, observed: Array) -> Array:
+    """observed ln(observed / expected), which is zero, with a zero gradient, for an empty sensor."""
+    return observed * jnp.log(jnp.where(observed > 0, observed, 1) / expected)
+
+
 def poisson(expected: Array, observed: Array) -> Terms:
     """Half the Poisson deviance: the negative log-likelihood, less its value for a perfect prediction."""
-    return Terms(expected - observed + xlogy(observed, observed / expected), 1 - observed / expected, 1 / expected)
+    return Terms(expected - observed + _surprise(expected, observed), 1 - observed / expected, 1 / expected)
 
 
 def overdispersed(expected: Array, observed: Array, excess: Array | float) -> Terms:
     """As `poisson`, for negative-binomial counts whose variance is expected + `excess` expected²."""
     variance = expected * (1 + excess * expected)
     spread = (observed + 1 / excess) * jnp.log1p(excess * (expected - observed) / (1 + excess * observed))
-    return Terms(xlogy(observed, observed / expected) + spread, (expected - observed) / variance, 1 / variance)
+    return Terms(_surprise(expected, observed) + spread, (expected - observed) / variance, 1 / variance)
 
 
 def neyman(expected: Array, observed: Array) -> Terms:

@@ -55,8 +55,8 @@ def fit_stage(
     """`before` is only for the history."""
     start, fluctuating = start.rebased(), stage.fluctuating and not apparatus.plain
     forms = apparatus.forms(start, fluctuating)
-    scene = _scene(apparatus, observed, start, forms, indirect, stage)
-    free, scale, low, high = _freedom(apparatus, start, forms, fluctuating)
+    scene = build_scene(apparatus, observed, start, forms, indirect, stage)
+    free, scale, low, high = freedom(apparatus, start, forms, fluctuating)
     whole = start.vector()
 
     def hypothesis_at(point: np.ndarray) -> Hypothesis:
@@ -72,7 +72,7 @@ def fit_stage(
                 apparatus.nodes(hypothesis, forms), scene, *np.float32([hypothesis.haze, hypothesis.walk_ns])
             )
         )
-        prior = _prior(hypothesis, forms)
+        prior = priors(hypothesis, forms)
         return Quadratic(
             losses.sum() + prior.loss,
             (gradient + prior.gradient)[free],
@@ -109,7 +109,7 @@ def dark_light(apparatus: Apparatus, observed: Observed) -> Background:
     return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
 
 
-def _scene(
+def build_scene(
     apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: Forms, indirect: Background, stage: Stage
 ) -> Scene:
     sensors = apparatus.detector.sensors
@@ -135,7 +135,7 @@ def _scene(
     )
 
 
-def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
+def freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
     """The free parameters, the longest step of each, and their bounds."""
     half_m = apparatus.detector.geometry.shape.half_size_m()
     stride_m = half_m.max() / 8
@@ -159,7 +159,7 @@ def _freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating:
     return free, scale[free], low[free], high[free]
 
 
-def _prior(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
+def priors(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
     shared, values = np.zeros(place.SHARED), hypothesis.vector()[: place.SHARED]
     shared[[place.HAZE, place.WALK]] = tuning.HAZE_SPREAD**-2, tuning.WALK_SPREAD_NS**-2
     loss, gradients, weights = shared @ values**2 / 2, [shared * values], [shared]

@@ -68,12 +68,12 @@ class _Probed(Apparatus):
         weight, indirect_ratio = self._lay_out(hypothesis, float(np.asarray(forms.shapings[0].profile.centre_m).mean()))
         observed, indirect, chance = self._typical_event(hypothesis, forms, weight, indirect_ratio)
 
-        scene = fit._scene(self, observed, hypothesis, forms, indirect, EXACT)
+        scene = fit.build_scene(self, observed, hypothesis, forms, indirect, EXACT)
         share = np.concatenate([weight * chance, weight * (1 - chance)])[scene.selection.row]
         scene = scene._replace(selection=scene.selection._replace(weight=np.float32(scene.selection.weight * share)))
         curvature = np.asarray(linearise(self.nodes(hypothesis, forms), scene)[2], float)
-        free = fit._freedom(self, hypothesis, forms, True)[0]
-        curvature = (curvature + fit._prior(hypothesis, forms).curvature)[np.ix_(free, free)]
+        free = fit.freedom(self, hypothesis, forms, True)[0]
+        curvature = (curvature + fit.priors(hypothesis, forms).curvature)[np.ix_(free, free)]
 
         # The energy comes from the total charge, for which each probe collects the light of all that it stands for.
         whole, once = copy.copy(self), np.concatenate([weight, 0 * weight])
@@ -205,15 +205,15 @@ def _sightlines(detector: Detector, coverage: float) -> Sightlines:
     area = np.minimum((1 + cosine) / 2, cosine / coverage) if walled else np.ones(48)
     accepted = np.asarray(detector.sensors.acceptance(jnp.asarray(cosine, float)))
     spread_ns = float(detector.sensors.transit_spread_ns)
-    glow = None if scintillator is None else sightlines._glow_density(scintillator, spread_ns)
+    glow = None if scintillator is None else sightlines.glow_time_density(scintillator, spread_ns)
     return Sightlines(
         area=Curve.through(cosine, area * accepted, 6),
         lift=Curve.through(cosine, np.zeros(48), 2),
         bulge=Curve.through(cosine, np.full(48, 2 / 3), 2),
-        cherenkov=sightlines._passage(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
+        cherenkov=sightlines.passage_of(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
         scintillation=None
         if scintillator is None
-        else sightlines._passage(detector, np.asarray(scintillator.spectrum)),
+        else sightlines.passage_of(detector, np.asarray(scintillator.spectrum)),
         glow_cumulative=None if glow is None else jnp.asarray((np.cumsum(glow) - glow / 2) * 0.1, float),
         glow_density=None if glow is None else jnp.asarray(glow, float),
     )

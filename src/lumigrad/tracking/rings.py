@@ -25,12 +25,17 @@ def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequenc
     while len(fit.hypothesis.tracks) < (count or MOST_TRACKS):
         near = fit_stage(apparatus, observed, _best_trial(apparatus, observed, fit, kinds), fit.indirect, NEAR, fit)
         # Most candidates are hopeless, and are dropped before any ray is traced for them.
-        if fit_stage(apparatus, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3)).loss - near.loss < needed / 2:
+        if (
+            fit_stage(apparatus, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3)).loss - near.loss
+            < needed / 2
+        ):
             break
         near = _with_best_kinds(apparatus, observed, approach(apparatus, observed, near), kinds)
         richer = polish(apparatus, observed, near)
         charges_pe = predict(apparatus, observed, richer).by_track.sum(1)
-        if not count and fit.loss - richer.loss < ring_penalty(observed.charge_pe.sum(), charges_pe.min() / charges_pe.sum()):
+        if not count and fit.loss - richer.loss < ring_penalty(
+            observed.charge_pe.sum(), charges_pe.min() / charges_pe.sum()
+        ):
             break
         fit = richer
     return fit
@@ -39,7 +44,9 @@ def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequenc
 def _best_trial(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Hypothesis:
     """A rough fit with one more ring, tried wherever the present rings leave light unexplained."""
     tracks = tuple(track.having(TILTS, 0).having(SHIFTS, 0) for track in fit.hypothesis.tracks)
-    starts = _starts(apparatus, observed, fit, replace(fit.hypothesis, tracks=tracks), "e" if "e" in kinds else kinds[0])
+    starts = _starts(
+        apparatus, observed, fit, replace(fit.hypothesis, tracks=tracks), "e" if "e" in kinds else kinds[0]
+    )
     trials = sorted((fit_stage(apparatus, observed, start, fit.indirect, TRIAL) for start in starts), key=loss_of)
     return fit_stage(apparatus, observed, trials[0].hypothesis, fit.indirect, COARSE).hypothesis
 

@@ -133,7 +133,13 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
         late_ns = observed.time_ns[lit] - flash_ns - distance_m * ns_per_m(apparatus.detector)
         weight = sum(_surplus(values, distance_m) for values in (np.sqrt(observed.charge_pe[lit]), -late_ns))
     chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
-    scores = ring_scores(apparatus, point_m, lit[chosen], np.cbrt(weight[chosen]) - apparatus.glows * np.cbrt(weight[chosen]).mean(), ring_template())
+    scores = ring_scores(
+        apparatus,
+        point_m,
+        lit[chosen],
+        np.cbrt(weight[chosen]) - apparatus.glows * np.cbrt(weight[chosen]).mean(),
+        ring_template(),
+    )
     best = np.float64(DIRECTIONS[np.argmax(scores)])
 
     # Seen from a point too far back, a small ring is a spot, which the mean direction of the light finds.

@@ -36,8 +36,8 @@ class Inflation(NamedTuple):
 
 def inflation(kind: str, fluctuating: bool) -> Inflation:
     if kind == "mu":
-        return Inflation(1.25, 1.9, 1.0) if fluctuating else Inflation(2.5, 4.0, 1.0)
-    return Inflation(1.7, 2.3, 1.0) if fluctuating else Inflation(3.0, 4.0, 1.0)
+        return Inflation(1.27, 2.2, 1.15) if fluctuating else Inflation(2.5, 4.0, 1.0)
+    return Inflation(1.6, 2.4, 0.95) if fluctuating else Inflation(3.0, 4.0, 1.0)
 
 
 def ring_penalty(charge_pe: float, share: float = 1.0) -> float:

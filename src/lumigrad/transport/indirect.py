@@ -66,7 +66,7 @@ class IndirectLight:
         self.tracing = tracing
         self._gain = np.asarray(detector.sensors.gain(), float)
         self._area = np.asarray(geometry.radius_m, float) ** 2
-        self._detector, self._oversize = _oversized(detector.centred())
+        self._detector, self._oversize = oversized(detector.centred())
         self.patch = _patches(position_m)
         # Rays resolve about one part in a thousand of a tank; an open array's light falls too steeply for as much.
         reach = min(_SMOOTHING_SENSORS * len(geometry) / 10_000, 100) if geometry.shape.walled else 1
@@ -139,7 +139,7 @@ def _reweighted(detector: Detector, optics: tuple, source: Source, key: Array, t
     return jax.tree.map(jnp.add, *jax.jvp(tallied, (0.0,), (1.0,)))
 
 
-def _oversized(detector: Detector) -> tuple[Detector, float]:
+def oversized(detector: Detector) -> tuple[Detector, float]:
     """Rays hardly ever meet the modules of an open array, so they are enlarged, and their charge scaled back."""
     geometry = detector.geometry
     factor = float(geometry.spacing_m) / (12 * float(np.max(np.asarray(geometry.radius_m))))

@@ -44,8 +44,12 @@ class Cones(NamedTuple):
         """In NumPy, and so without a gradient in the energy."""
         cosines = np.cos(np.maximum.accumulate(np.asarray(profile.angle_rad, float), axis=1))
         cumulative = np.float32([1 - np.interp(-_COSINES, -row, ANGLE_LEVELS) for row in cosines])
-        return Cones(cumulative,  # type: ignore[arg-type]
- profile.length_m, profile.delay_ns, profile.spread_ns)
+        return Cones(
+            cumulative,  # type: ignore[arg-type]
+            profile.length_m,
+            profile.delay_ns,
+            profile.spread_ns,
+        )
 
 
 class Targets(NamedTuple):
@@ -88,11 +92,15 @@ def _reach(nodes: Nodes, centre: Vec, radius_m: Array) -> tuple[Vec, Array, Arra
     return offset, square_m2 * inverse_m, inverse_m
 
 
-def _coupling(targets: Targets, sightlines: Sightlines, passage: Passage, distance_m: Array, incidence: Array) -> Coupling:
+def _coupling(
+    targets: Targets, sightlines: Sightlines, passage: Passage, distance_m: Array, incidence: Array
+) -> Coupling:
     path_m = distance_m - targets.radius_m * sightlines.bulge(incidence)
     area_m2 = jnp.pi * targets.radius_m**2 * jnp.maximum(sightlines.area(incidence), 0)
     survival = jnp.exp(jnp.minimum(passage.log_survival(path_m), 0))
-    return Coupling(targets.gain * area_m2 * survival / (4 * jnp.pi), path_m * passage.ns_per_m(path_m) - distance_m * _NS_PER_M)
+    return Coupling(
+        targets.gain * area_m2 * survival / (4 * jnp.pi), path_m * passage.ns_per_m(path_m) - distance_m * _NS_PER_M
+    )
 
 
 def scintillation_coupling(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Coupling:
@@ -102,7 +110,12 @@ def scintillation_coupling(nodes: Nodes, targets: Targets, sightlines: Sightline
 
 
 def cherenkov_coupling(
-    nodes: Nodes, cones: Cones, targets: Targets, sightlines: Sightlines, spread_ns: ArrayLike, blur_rad: ArrayLike = 0.0
+    nodes: Nodes,
+    cones: Cones,
+    targets: Targets,
+    sightlines: Sightlines,
+    spread_ns: ArrayLike,
+    blur_rad: ArrayLike = 0.0,
 ) -> Coupling:
     """The angular density is averaged over a window as wide as the sensor and the node appear.
 
@@ -141,7 +154,9 @@ def pulses(nodes: Nodes, coupling: Coupling, cumulative: Array, centre: Vec, rad
         cosine = offset.dot(nodes.direction) * inverse_m
         below, within = (_by_cosine(cumulative, cosine + end) for end in coupling.window)
         photons = photons * jnp.where(within > below, within - below, 0.0)
-    return Pulses(photons * coupling.strength_m2 * inverse_m**2, nodes.time_ns + coupling.lag_ns + distance_m * _NS_PER_M)
+    return Pulses(
+        photons * coupling.strength_m2 * inverse_m**2, nodes.time_ns + coupling.lag_ns + distance_m * _NS_PER_M
+    )
 
 
 def arrivals(light: Pulses, coupling: Coupling, time_ns: Array, sightlines: Sightlines) -> tuple[Array, Array]:

@@ -80,13 +80,13 @@ def survey_sightlines(detector: Detector) -> Sightlines:
     seen = remembered("visibility", identity, lambda: _visibility(geometry))
     cosine, weight = seen["cosine"], np.sqrt(seen["probes"])
     accepted = np.asarray(detector.sensors.acceptance(jnp.asarray(cosine, float)))
-    glow = None if scintillator is None else _glow_density(scintillator, float(detector.sensors.transit_spread_ns))
+    glow = None if scintillator is None else glow_time_density(scintillator, float(detector.sensors.transit_spread_ns))
     return Sightlines(
         area=Curve.through(cosine, seen["area"] * accepted, 6, weight),
         lift=Curve.through(cosine, seen["lift"], 2, weight * seen["area"] + 1e-3),
         bulge=Curve.through(cosine, seen["bulge"], 2, weight * seen["area"] + 1e-3),
-        cherenkov=_passage(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
-        scintillation=None if scintillator is None else _passage(detector, np.asarray(scintillator.spectrum, float)),
+        cherenkov=passage_of(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
+        scintillation=None if scintillator is None else passage_of(detector, np.asarray(scintillator.spectrum, float)),
         glow_cumulative=None if glow is None else jnp.asarray((np.cumsum(glow) - glow / 2) * 0.1, float),
         glow_density=None if glow is None else jnp.asarray(glow, float),
     )
@@ -128,7 +128,7 @@ def _visibility(geometry: Geometry) -> dict[str, np.ndarray]:
     }
 
 
-def _passage(detector: Detector, spectrum: np.ndarray) -> Passage:
+def passage_of(detector: Detector, spectrum: np.ndarray) -> Passage:
     medium = detector.medium
 
     def on_grid(values: Array) -> np.ndarray:
@@ -151,7 +151,7 @@ def _passage(detector: Detector, spectrum: np.ndarray) -> Passage:
     )
 
 
-def _glow_density(scintillator: Scintillator, spread_ns: float) -> np.ndarray:
+def glow_time_density(scintillator: Scintillator, spread_ns: float) -> np.ndarray:
     """The rise, the two falls and the transit-time spread, convolved."""
     edges_ns = np.maximum(np.arange(len(GLOW_TIMES_NS) + 1) - 0.5, 0) * 0.1
 

@@ -21,7 +21,7 @@ from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Scene
 from lumigrad.tracking.rays.seeds import best_start, centres_m
 from lumigrad.tracking.result import EventFit, TrackFit
 from lumigrad.transport.expected import MOST_RAYS
-from lumigrad.transport.indirect import _oversized
+from lumigrad.transport.indirect import oversized
 from lumigrad.transport.planning import suited_tracing
 
 RAYS, STEPS = 150_000, 150
@@ -99,7 +99,7 @@ def _as_traced(detector: Detector) -> Detector:
 
     The sensors' own time offsets go, since `observe` has taken them off the hits.
     """
-    enlarged, factor = _oversized(detector)
+    enlarged, factor = oversized(detector)
     # Light meets a sphere two thirds of its radius early, on average.
     early_ns = (factor - 1) * detector.geometry.radius_m * (2 / 3 * ns_per_m(detector))
     return eqx.tree_at(

@@ -1,0 +1,61 @@
+"""Every speed and memory figure, each beside its baseline from the same run. Run it on an idle machine.
+
+    python benchmarks/speed.py [--only transport tracks start rays calibration design]
+
+It needs the geant4 extra, and takes about 40 minutes on 2 cores for all parts.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tracks import generate, lumigrad, measure
+
+PARTS = ("transport", "start", "tracks", "rays", "calibration", "design")
+
+
+def script(name, *arguments):
+    command = [sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--events", type=int, default=60)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        if "transport" in args.only:
+            print(script("transport.py", "speed", "--geant4-rate", script("geant4_photons.py").split()[-1]))
+            print(script("transport.py", "memory"), flush=True)
+        if {"start", "tracks", "rays"} & set(args.only):
+            events = generate("mu", args.events, folder)
+            first = ("reconstruct", events, "--particle", "mu", "--events", "0:1", "-o", folder / "one.csv", "--force")
+        if "start" in args.only:
+            cold_s, warm_s = (lumigrad(*first, cache=str(folder / "cache"))[1] for _ in range(2))
+            print(f"start to first fit: {warm_s:.1f} s with a warm cache, {cold_s:.1f} s with an empty one")
+            print(f"--help: {lumigrad('--help')[1]:.2f} s", flush=True)
+        if {"tracks", "rays"} & set(args.only):
+            fit = measure("mu", events, events, args.events, folder)
+            print(
+                f"1 GeV muon by quadrature: {fit['s_per_event']:.2f} s per event, {fit['peak_mb']:.0f} MB", flush=True
+            )
+        if "rays" in args.only:
+            # One event on each of two cores, so that both methods have the whole machine; start-up is taken off.
+            _, pair_s, peak_mb = lumigrad(*first, "--method", "rays", "--events", "0:2")
+            rays_s = (pair_s - lumigrad(*first, "--method", "rays", "--events", "0:2", "--rays", 2000)[1]) / 2
+            print(
+                f"  by rays: {rays_s:.0f} s per event, {peak_mb:.0f} MB: {rays_s / fit['s_per_event']:.0f} times as long",
+                flush=True,
+            )
+        if "calibration" in args.only:
+            print(script("calibration_reference.py", "--starts", 0), flush=True)
+        if "design" in args.only:
+            print(script("design.py"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""Resolution, time and memory of the track fit, through the command line as a user runs it.
+
+python benchmarks/tracks.py mu e                # generated Geant4 samples, by name
+python benchmarks/tracks.py --events 50 box hyper-k juno-like orca-like
+python benchmarks/tracks.py mu --file events.h5 --truth truth.csv    # your own events, fitted like that sample
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+SAMPLES = {  # name: detector, options of simulate, options of reconstruct
+    "mu": ("sk-like", "--particle mu --energy 1000", "--particle mu"),
+    "e": ("sk-like", "--particle e --energy 1000", "--particle e"),
+    "mixed-mu": ("sk-like", "--particle mu --energy 200:2000 --fiducial 0.88", ""),
+    "mixed-e": ("sk-like", "--particle e --energy 200:2000 --fiducial 0.88", ""),
+    "mu-rings": ("sk-like", "--particle mu --energy 1000", "--tracks auto"),
+    "e-rings": ("sk-like", "--particle e --energy 1000", "--tracks auto"),
+    "mu-plus-e": ("sk-like", "--particle mu --energy 300:1000 --particle e --energy 100:600", "--tracks auto"),
+    "pi0": ("sk-like", "--particle pi0 --energy 100:600", "--tracks auto"),
+    "box": ("box", "--particle mu --energy 400", "--particle mu"),
+    "hyper-k": ("hyper-k", "--particle mu --energy 1000", "--particle mu"),
+    "juno-like": ("juno-like", "--particle mu --energy 1000", "--particle mu"),
+    "orca-like": ("orca-like", "--particle mu --energy 20000", "--particle mu"),
+}
+
+
+def lumigrad(*words: object, cache: str | None = None) -> tuple[str, float, float]:
+    """A command's output, its wall time in seconds, and its peak memory in MB."""
+    environment = os.environ | ({} if cache is None else {"LUMIGRAD_CACHE": cache})
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-m", "lumigrad", *map(str, words)], stdout=subprocess.PIPE, text=True, env=environment
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"lumigrad {words[0]} failed")
+    return output, time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def generate(name: str, events: int, folder: Path) -> Path:
+    detector, options, _ = SAMPLES[name]
+    path = folder / f"{name}-{events}.h5"
+    if not path.exists():
+        lumigrad("simulate", "-d", detector, *options.split(), "-n", events, "--seed", 1, "-o", path)
+    return path
+
+
+def measure(name: str, file: Path, truth: Path, events: int, folder: Path) -> dict[str, float]:
+    """The time per event leaves out the start-up, which a run of one event measures after another has compiled."""
+    detector, _, options = SAMPLES[name]
+    fits = folder / f"{name}.csv"
+    command = ("reconstruct", file, "-d", detector, *options.split(), "-o", fits, "--force")
+    lumigrad(*command, "--events", "0:1")
+    start_s = lumigrad(*command, "--events", "0:1")[1]
+    _, total_s, peak_mb = lumigrad(*command, "--events", f"0:{events}")
+    scores = json.loads(lumigrad("evaluate", fits, truth, "--events", f"0:{events}", "--json")[0])
+    return scores | {"start_s": start_s, "s_per_event": (total_s - start_s) / max(events - 1, 1), "peak_mb": peak_mb}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("samples", nargs="+", choices=SAMPLES)
+    parser.add_argument("--events", type=int, default=100)
+    parser.add_argument("--file", type=Path, help="fit this event file instead of generated events")
+    parser.add_argument("--truth", type=Path, help="its truth table, if the file holds none")
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep the events and the fit tables")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = args.keep or Path(scratch)
+        for name in args.samples:
+            file = args.file or generate(name, args.events, folder)
+            figures = measure(name, file, args.truth or file, args.events, folder)
+            print(
+                name, json.dumps({k: round(v, 3) for k, v in figures.items() if isinstance(v, int | float)}), flush=True
+            )
+
+
+if __name__ == "__main__":
+    main()

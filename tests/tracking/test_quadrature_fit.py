@@ -1,0 +1,217 @@
+"""The quadrature against traced rays and finite differences, and whole fits in a small tank."""
+
+import dataclasses
+import logging
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from lumigrad.detector.presets import preset
+from lumigrad.emission.particle import Particle
+from lumigrad.emission.track import TrackSource
+from lumigrad.errors import InputError
+from lumigrad.geometry.frame import Frame
+from lumigrad.sensors.hits import Hits
+from lumigrad.simulation.run import simulate
+from lumigrad.tracking import fit as stages
+from lumigrad.tracking import hypothesis as place
+from lumigrad.tracking.hypothesis import Hypothesis, Track
+from lumigrad.tracking.likelihood import linearise
+from lumigrad.tracking.observed import observe
+from lumigrad.tracking.reconstruct import Reconstructor
+from lumigrad.tracking.single import COARSE
+from lumigrad.transport.expected import trace
+
+DETECTOR = preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})
+MUON = Particle("mu", 500.0, (-1.0, 0.5, -1.0), (0.6, 0.0, 0.8), 4.0)
+ELECTRON = Particle("e", 300.0, MUON.position_m, (-0.48, 0.6, -0.64), 4.0)
+
+
+def hits_of(*particles, detector=DETECTOR, seed=0):
+    return next(iter(simulate(detector, particles, 1, seed, tracks="emitter"))).hits
+
+
+def errors(found, true):
+    """In metres, degrees, and relative."""
+    angle = np.degrees(np.arccos(min(np.dot(found.direction, true.direction), 1)))
+    return (
+        np.linalg.norm(np.subtract(found.position_m, true.position_m)),
+        angle,
+        abs(found.energy_mev / true.energy_mev - 1),
+    )
+
+
+def assert_near(found, true, limits=(0.25, 3.0, 0.1)):
+    assert found.kind == true.kind and np.all(np.less(errors(found, true), limits))
+
+
+def hypothesis_of(particle):
+    track = Track.along(particle.kind, np.array(particle.direction), particle.energy_mev)
+    return Hypothesis(np.array(particle.position_m), particle.t0_ns, (track,))
+
+
+@pytest.fixture(scope="module")
+def fitter():
+    return Reconstructor(DETECTOR)
+
+
+@pytest.fixture(scope="module")
+def hits():
+    return hits_of(MUON)
+
+
+@pytest.fixture(scope="module")
+def fitted(fitter, hits):
+    return fitter(hits)
+
+
+@pytest.mark.parametrize("particle", [MUON, ELECTRON, Particle("mu", 400.0, (3.0, 0, -1.0), (0, 0, 1.0))])
+def test_quadrature_and_indirect_light_match_traced_rays(fitter, particle):
+    apparatus, hypothesis = fitter.apparatus, hypothesis_of(particle)
+    (direct,) = apparatus.direct(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
+    nothing = observe(Hits([], [], []), DETECTOR)
+    model = direct.charge_pe + direct.photons * apparatus.indirect(hypothesis, nothing).charge_pe
+    source = TrackSource.of(particle, DETECTOR.medium)
+    rays = np.mean([trace(DETECTOR, source, jax.random.key(seed)).tally for seed in range(10)], axis=0)
+    assert model.sum() == pytest.approx(rays.sum(), rel=0.015)
+    assert np.abs(model - rays).sum() < 0.15 * rays.sum()
+
+
+def test_the_gradient_by_nodes_equals_finite_differences(fitter, hits):
+    apparatus, observed = fitter.apparatus, observe(hits, DETECTOR)
+    start = hypothesis_of(dataclasses.replace(MUON, position_m=(-1.2, 0.7, -0.9), t0_ns=4.5 - observed.origin_ns))
+    start = dataclasses.replace(
+        start,
+        tracks=(
+            dataclasses.replace(start.tracks[0].having(place.KINK_AT, 1.0).having(place.KINK_TURN, 0.2), kinked=True),
+        ),
+    )
+    forms = apparatus.forms(start, fluctuating=True)
+    scene = stages.build_scene(
+        apparatus, observed, start, forms, stages.flat_indirect(apparatus, observed, start), COARSE
+    )
+
+    def model(vector):
+        at = start.at(vector)
+        return linearise(apparatus.nodes(at, forms), scene, *np.float32([at.haze, at.walk_ns]))
+
+    _, gradient, fisher = (np.asarray(part, float) for part in model(start.vector()))
+    sigma = np.diag(fisher) ** -0.5
+    for move, slope in zip(np.diag(0.05 * sigma), gradient * sigma, strict=True):
+        up, down = (np.sum(np.float64(model(start.vector() + sign * move)[0])) for sign in (1, -1))
+        assert (up - down) / 0.1 == pytest.approx(slope, rel=0.05, abs=0.15)
+    assert np.median(np.abs(gradient * sigma)) > 0.5
+
+
+def test_a_muon_at_threshold_has_a_finite_gradient(fitter, hits):
+    observed, energy_mev = observe(hits, DETECTOR), fitter.apparatus.emitters["mu"].energy_range_mev[0]
+    start = hypothesis_of(dataclasses.replace(MUON, energy_mev=energy_mev, t0_ns=4 - observed.origin_ns))
+    indirect = stages.flat_indirect(fitter.apparatus, observed, start)
+    fit = stages.fit_stage(fitter.apparatus, observed, start, indirect, dataclasses.replace(COARSE, steps=1))
+    assert np.isfinite(fit.loss) and np.isfinite(fit.gradient).all() and np.isfinite(fit.curvature).all()
+
+
+def test_names_and_fits_both_particles(fitter, fitted):
+    shower = fitter(hits_of(ELECTRON))
+    assert_near(fitted.tracks[0].particle, MUON)
+    assert_near(shower.tracks[0].particle, ELECTRON, (0.4, 4.0, 0.1))
+    assert shower.log_ratio_mu_e < 0 < fitted.log_ratio_mu_e
+    assert fitted.described and fitted.tracks[0].contained
+
+
+def test_another_event_compiles_nothing(fitter, fitted, caplog):
+    other = hits_of(dataclasses.replace(ELECTRON, energy_mev=40.0))
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        assert fitter(other).status == "ok"
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def test_the_clock_and_the_order_of_hits_do_not_matter(fitter, hits, fitted):
+    late = fitter(Hits(hits.sensor[::-1], hits.charge_pe[::-1], hits.time_ns[::-1] + 8_330_867_200)).tracks[0].particle
+    assert late.t0_ns - 8_330_867_200 == pytest.approx(fitted.tracks[0].particle.t0_ns, abs=0.01)
+    assert_near(late, fitted.tracks[0].particle, (1e-3, 0.01, 1e-4))
+
+
+def test_turning_and_shifting_the_detector_turns_and_shifts_the_fit(hits, fitted):
+    turn, shift = Rotation.from_rotvec([0.7, -1.1, 0.4]), np.array([4e5, -2e6, 30])
+    moved = dataclasses.replace(DETECTOR, frame=Frame(tuple(shift), tuple(map(tuple, turn.apply(np.eye(3))))))
+    before = fitted.tracks[0].particle
+    expected = dataclasses.replace(
+        before, position_m=turn.apply(before.position_m) + shift, direction=turn.apply(before.direction)
+    )
+    assert_near(Reconstructor(moved)(hits).tracks[0].particle, expected, (1e-3, 0.01, 1e-4))
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_too_few_hits_get_a_status(fitter, count):
+    fit = fitter(Hits(np.arange(count), np.ones(count), np.zeros(count)))
+    assert (fit.status, fit.tracks) == ("too_few_hits", ())
+
+
+def test_survives_the_faults_of_real_data(fitter, hits):
+    """Dark noise, after-pulses, charge split over two hits, and hits with broken numbers."""
+    rng = np.random.default_rng(0)
+    dark, after = rng.integers(900, size=40), rng.choice(hits.sensor, 40)
+    sensor = np.concatenate([hits.sensor, hits.sensor, dark, after, [5, 6]])
+    charge_pe = np.concatenate([hits.charge_pe / 2, hits.charge_pe / 2, np.ones(40), np.full(40, 8), [1, -2]])
+    noise_ns = [rng.uniform(-400, 950, 40), rng.uniform(1000, 6000, 40), [np.nan, 0]]
+    fit = fitter(Hits(sensor, charge_pe, np.concatenate([hits.time_ns + 30, hits.time_ns, *noise_ns])))
+    assert fit.dropped_hits == 2
+    assert_near(fit.tracks[0].particle, MUON)
+
+
+def test_dead_sensors_are_left_out():
+    dead = eqx.tree_at(lambda d: d.sensors.live, DETECTOR, jax.numpy.arange(900) % 4 > 0)
+    assert_near(Reconstructor(dead, particle="mu")(hits_of(MUON, detector=dead)).tracks[0].particle, MUON)
+
+
+def test_a_muon_that_leaves_is_flagged_with_a_wide_energy_error():
+    leaving = Particle("mu", 2000.0, (2.0, 0, 0), (1.0, 0, 0))
+    (track,) = Reconstructor(DETECTOR, particle="mu")(hits_of(leaving)).tracks
+    assert not track.contained and track.energy_err_mev > 0.2 * track.particle.energy_mev
+    assert_near(track.particle, leaving, (0.4, 3.0, np.inf))
+
+
+def test_counts_rings_and_flags_the_single_track_fit(fitter, hits):
+    both, counting = hits_of(MUON, ELECTRON), Reconstructor(DETECTOR, tracks="auto")
+    fit = counting(both)
+    assert len(fit.tracks) == 2 and len(counting(hits).tracks) == 1
+    for track, true in zip(fit.tracks, (MUON, ELECTRON), strict=True):
+        assert_near(track.particle, true, (0.25, 5.0, 0.15))
+    momentum = sum(particle.momentum_mev * np.array(particle.direction) for particle in (MUON, ELECTRON))
+    assert fit.mass_mev == pytest.approx(np.sqrt(906.17**2 - momentum @ momentum), rel=0.08)
+    assert fit.described and not fitter(both).described
+
+
+def test_finds_a_hard_kink():
+    from lumigrad.sensors.digitise import digitise
+    from lumigrad.transport.sampled import detect, draw_photons
+
+    straight, bend = Particle("mu", 800.0, (0, 0, -2.0), (0, 0, 1.0)), Rotation.from_rotvec([0, 0.7, 0])
+    photons = draw_photons(TrackSource.of(straight, DETECTOR.medium), DETECTOR.medium, jax.random.key(0))
+    past = photons.position_m[:, 2] > -0.5
+    photons.position_m[past] = bend.apply(photons.position_m[past] + [0, 0, 0.5]) - [0, 0, 0.5]
+    photons.direction[past] = bend.apply(photons.direction[past])
+    hits = Hits(*digitise(DETECTOR.sensors, *detect(DETECTOR, photons, jax.random.key(1)), np.random.default_rng(0)))
+    (track,) = Reconstructor(DETECTOR, particle="mu", kink=True)(hits).tracks
+    assert_near(track.particle, straight, (0.3, 4.0, 0.1))
+    assert track.kink.distance_m == pytest.approx(1.5, abs=0.3)
+    assert np.dot(track.kink.direction, bend.apply([0, 0, 1])) > np.cos(np.radians(5))
+
+
+def test_an_uncertain_light_scale_is_an_energy_error(hits):
+    brighter = eqx.tree_at(lambda d: d.sensors.quantum_efficiency, DETECTOR, replace_fn=lambda qe: qe * 1.02)
+    (track,) = Reconstructor(DETECTOR, particle="e", variations=[brighter])(hits_of(ELECTRON)).tracks
+    assert track.calibration_err.energy_mev / track.particle.energy_mev == pytest.approx(0.02, rel=0.15)
+    assert max(track.calibration_err.position_m) < 0.02
+
+
+@pytest.mark.parametrize(
+    "settings", [{"particle": "muon"}, {"tracks": 0}, {"method": "ray"}, {"kink": True, "tracks": 2}]
+)
+def test_bad_settings_are_refused(settings):
+    with pytest.raises(InputError):
+        Reconstructor(DETECTOR, **settings)
