@@ -48,7 +48,7 @@ def main():
             _, pair_s, peak_mb = lumigrad(*first, "--method", "rays", "--events", "0:2")
             rays_s = (pair_s - lumigrad(*first, "--method", "rays", "--events", "0:2", "--rays", 2000)[1]) / 2
             print(
-                f"  by rays: {rays_s:.0f} s per event, {peak_mb:.0f} MB: {rays_s / fit['s_per_event']:.0f} times as long",
+                f"  by rays: {rays_s:.0f} s each, {peak_mb:.0f} MB: {rays_s / fit['s_per_event']:.0f} times as long",
                 flush=True,
             )
         if "calibration" in args.only:

@@ -77,9 +77,7 @@ def speed(geant4_rate=None):
     print(f"1e5 relaxed rays of a muon: {1e3 * relaxed:.1f} ms")
     gradient = cpu_seconds(eqx.filter_jit(jax.grad(lambda p, d: jnp.sum(muon(p, d) ** 2))), track, detector)
     print(f"  gradient in the track: {gradient / relaxed:.2f} forward passes")
-    print(
-        f"  7-parameter Fisher matrix: {cpu_seconds(eqx.filter_jit(fisher), track, detector) / relaxed:.2f} forward passes"
-    )
+    print(f"  Fisher matrix: {cpu_seconds(eqx.filter_jit(fisher), track, detector) / relaxed:.2f} forward passes")
 
 
 def memory():

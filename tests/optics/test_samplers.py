@@ -1,5 +1,7 @@
 """Every sampler against its density, by one chi-square harness."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,7 @@ DRAWS = Draws.from_key(jax.random.key(0), 200_000, lattice=False)
 def assert_follows(values, density, low, high):
     values, edges = np.asarray(values, float), np.linspace(low, high, 31)
     assert low - 1e-5 <= values.min() and values.max() <= high + 1e-5
-    expected = np.array([quad(density, a, b)[0] for a, b in zip(edges[:-1], edges[1:], strict=True)])
+    expected = np.array([quad(density, a, b)[0] for a, b in pairwise(edges)])
     counts = np.histogram(values.clip(low, high), edges)[0]
     assert chisquare(counts, expected / expected.sum() * len(values)).pvalue > 1e-3
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from lumigrad.cache import remembered
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import Vec, take
 
@@ -45,6 +46,14 @@ class Grid(eqx.Module):
 
 def build_grid(shape: Shape, position_m: np.ndarray, radius_m: np.ndarray, spacing_m: float) -> Grid:
     """The grid with the shortest lists that still let every ray advance."""
+    # The depths stand in for the shape, which may be of a class that we know nothing about.
+    identity = (shape.name, shape.half_size_m(), shape.depth_m(0.9 * position_m), position_m, radius_m, spacing_m)
+    arrays = remembered("grid", identity, lambda: _tabulate(shape, position_m, radius_m, spacing_m))
+    candidates = tuple(jnp.asarray(column) for column in arrays.pop("candidates"))
+    return Grid(candidates=candidates, **{name: jnp.asarray(values) for name, values in arrays.items()})
+
+
+def _tabulate(shape: Shape, position_m: np.ndarray, radius_m: np.ndarray, spacing_m: float) -> dict[str, np.ndarray]:
     reach_m = radius_m * (1 + HALO)
     shell_m = max(float(np.max(shape.depth_m(position_m) + reach_m)), 0.0) + 1e-3 * spacing_m
     sides_m = 2 * shape.half_size_m()
@@ -68,14 +77,14 @@ def build_grid(shape: Shape, position_m: np.ndarray, radius_m: np.ndarray, spaci
     row = np.zeros(needed.shape, np.int32)
     row[needed] = np.arange(len(centres))
     ball_m = np.minimum(ball_m, 2 * np.linalg.norm(sides_m) + 2 * voxel_m)
-    return Grid(
-        voxel_m=jnp.asarray(voxel_m, float),
-        shell_m=jnp.asarray(shell_m, float),
-        lead_m=jnp.asarray(min(ball_m.min() - 1.05 * corner_m, voxel_m / 2), float),
-        row=jnp.asarray(row),
-        candidates=tuple(jnp.asarray(np.ascontiguousarray(column, np.int32)) for column in candidates.T),
-        ball_m=jnp.asarray(ball_m.astype(np.float32), float),
-    )
+    return {
+        "voxel_m": np.array(voxel_m, np.float32),
+        "shell_m": np.array(shell_m, np.float32),
+        "lead_m": np.array(min(ball_m.min() - 1.05 * corner_m, voxel_m / 2), np.float32),
+        "row": row,
+        "candidates": np.ascontiguousarray(candidates.T, np.int32),
+        "ball_m": ball_m.astype(np.float32),
+    }
 
 
 def _voxels_near_shell(

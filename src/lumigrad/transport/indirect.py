@@ -77,7 +77,7 @@ class IndirectLight:
     def trace(self, source: Source, reference_ns: np.ndarray, key: Array, varied: Detector | None = None) -> Afterglow:
         """`reference_ns` is about when direct light reaches each sensor.
 
-        With `varied`, the same paths are reweighted to that slightly different detector, so no noise tells the two apart.
+        With `varied`, the same paths are reweighted to that slightly different detector, which adds no noise.
         """
         reference_ns = reference_ns - self._step_ns
         tally = _Indirect(np.float32(reference_ns), self.patch, np.array(self._step_ns, np.float32))  # type: ignore[arg-type]
@@ -105,7 +105,7 @@ class IndirectLight:
         """The expected charge on the given sensors before the given times, and per nanosecond at those times."""
         edges_ns = self._step_ns * np.arange(_DELAYS + 1) ** 2
         widths_ns = np.hypot(spread_ns, np.diff(edges_ns) / 2)
-        # The response to each delay bin is tabulated once, so that a hit costs one lookup and not forty error functions.
+        # The response to each delay bin is tabulated, so that a hit costs one lookup and not forty error functions.
         grid_ns = np.linspace(0, 1, 512) ** 2 * (1.2 * edges_ns[-1] + 10 * spread_ns) - 5 * spread_ns
         z = (grid_ns - (edges_ns[:-1, None] + edges_ns[1:, None]) / 2) / widths_ns[:, None]
         column = np.rint(np.interp(time_ns - light.reference_ns[row], grid_ns, np.arange(512))).astype(int)
