@@ -18,7 +18,8 @@ from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.io.detector_file import load_detector, save_detector
 from lumigrad.io.runs import write_runs
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.tracking.reconstruct import Reconstructor
 
 

@@ -37,7 +37,8 @@ from lumigrad.optics.spectrum import floats
 from lumigrad.plots.event import event_figure
 from lumigrad.plots.files import save_figure
 from lumigrad.plots.fitting import convergence_figure, landscape_figure
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.studies.design import PICTURE, TABLE, run_scan
 from lumigrad.studies.resolution import QUANTITIES, evaluate
 from lumigrad.tracking.inspect import Inspection

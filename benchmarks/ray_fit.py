@@ -13,7 +13,8 @@ from lumigrad.emission.emitter import load_emitter
 from lumigrad.io.detector_file import load_detector
 from lumigrad.io.events import read_events
 from lumigrad.io.track_tables import read_truth
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import QUANTITIES, evaluate, residuals
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.rays.fit import RAYS, STEPS, RayFit

@@ -14,7 +14,8 @@ from lumigrad.calibration.known_tracks import calibrate_tracks
 from lumigrad.calibration.track_events import KnownEvent
 from lumigrad.calibration.track_settings import TIMES, with_values
 from lumigrad.detector.presets import preset
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.transport.planning import suited_tracing
 
 YIELD, RAYS = "photons_per_mev", 200_000

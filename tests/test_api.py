@@ -34,7 +34,7 @@ METHODS = {
     lg.Calibration: "problems",
     lg.Detector: "with_geometry",
     lg.Draws: "uniform even",
-    lg.Emitter: "average fluctuating for_medium",
+    lg.Emitter: "average fluctuating conversion_m for_medium require_energy",
     lg.Gun: "single",
     lg.Inspection: "light loss",
     lg.Reconstructor: "__call__",
@@ -131,7 +131,9 @@ Draws.uniform: stream
 Draws.even:
 Emitter.average: energy_mev
 Emitter.fluctuating: energy_mev
+Emitter.conversion_m: energy_mev
 Emitter.for_medium: medium
+Emitter.require_energy: energy_mev
 Gun.single: kind energy_mev direction= **rest
 Inspection.light:
 Inspection.loss: *names

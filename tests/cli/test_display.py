@@ -10,7 +10,8 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.io.events import write_events
 from lumigrad.io.track_tables import read_fits, read_truth, write_fits
 from lumigrad.sensors.hits import Hits
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import evaluate
 from lumigrad.tracking.inspect import Inspection
 from lumigrad.tracking.result import EventFit, TrackFit

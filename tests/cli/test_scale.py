@@ -8,7 +8,8 @@ from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.io.detector_file import load_detector
 from lumigrad.io.events import write_events
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.tracking.reconstruct import Reconstructor
 
 SCALE = 0.6

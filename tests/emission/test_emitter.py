@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from lumigrad.emission import storage
-from lumigrad.emission.emitter import SHARES, SHIPPED, load_emitter, locate, save_emitter
+from lumigrad.emission.emitter import SHIPPED, load_emitter, locate, save_emitter
+from lumigrad.emission.profile import SHARES
 from lumigrad.errors import InputError
 from lumigrad.optics.medium import Medium
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lumigrad.emission.emitter import SHARES, load_emitter, load_surrogate
+from lumigrad.emission.emitter import load_emitter, load_surrogate
 from lumigrad.emission.particle import Particle
-from lumigrad.emission.profile import angle_shares
+from lumigrad.emission.profile import SHARES, angle_shares
 from lumigrad.emission.siren import network
 from lumigrad.emission.siren.source import SirenSource
 from lumigrad.emission.siren.surrogate import emission_delay_ns

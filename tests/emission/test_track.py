@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lumigrad.emission.emitter import ANGLE_LEVELS, SHARES, load_emitter
+from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.particle import Particle
+from lumigrad.emission.profile import ANGLE_LEVELS, SHARES
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.source import Draws
 from lumigrad.emission.track import TrackSource

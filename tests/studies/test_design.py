@@ -10,7 +10,8 @@ from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.io.detector_file import load_detector
 from lumigrad.io.scan import read_scan, scan_of
-from lumigrad.simulation.run import Gun, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import simulate
 from lumigrad.studies.design import run_scan
 from lumigrad.studies.forecasts import Forecaster
 from lumigrad.tracking.forecast import forecast

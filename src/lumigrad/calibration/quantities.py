@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from lumigrad.calibration.runs import Run, spectrum_at
+from lumigrad.calibration.runs import Run
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector
-from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
 
 FIELDS: dict[str, Callable[[Detector], Any]] = {
     "rayleigh_m": lambda detector: detector.medium.rayleigh_per_m,

@@ -12,7 +12,7 @@ from lumigrad.detector.settings import Amount, Number, Section, Triple
 from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
-from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """Anything that works like `map`, such as the one of a thread pool."""
@@ -79,10 +79,6 @@ class HitTimes(NamedTuple):
     """The sensor's row in the detector."""
     time_ns: np.ndarray
     """Since the trigger of its flash, which may lead or lag the light by any fixed time in each run."""
-
-
-def spectrum_at(spectrum: Any, wavelength_nm: float) -> float:
-    return float(np.interp(wavelength_nm, WAVELENGTHS_NM, np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape)))
 
 
 def source_names(runs: Sequence[Run]) -> list[str]:

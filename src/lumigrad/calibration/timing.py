@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from lumigrad.calibration.prediction import key_of, tracing_for
-from lumigrad.calibration.runs import HitTimes, Map, Run, spectrum_at
+from lumigrad.calibration.runs import HitTimes, Map, Run
 from lumigrad.calibration.screening import ratio
 from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import take
 from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 

@@ -31,7 +31,6 @@ def display(
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.files import atomic
-    from lumigrad.io.detector_file import load_detector
     from lumigrad.io.events import read_events
     from lumigrad.io.track_tables import read_fits
     from lumigrad.tracking.inspect import Inspection
@@ -39,9 +38,7 @@ def display(
     with read_events(path, columns=columns, units=units, tree=tree) as events:
         if event >= len(events):
             raise InputError(f"{path}: it has {len(events)} events, counted from 0, so there is no event {event}")
-        detector = load_detector(detector_name) if detector_name else events.detector
-        if detector is None:
-            raise InputError(f"{path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file")
+        detector = common.detector_for(events, detector_name)
         events.check(detector, range(event, event + 1))
         hits = events.hits(event)
 

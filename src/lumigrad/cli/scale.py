@@ -35,16 +35,14 @@ def scale(
     wanted = common.event_range(event_range)
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
-    from lumigrad.io.detector_file import load_detector, save_detector
+    from lumigrad.io.detector_file import save_detector
     from lumigrad.io.events import read_events
     from lumigrad.studies.light_scale import fit_light_scale
 
     with read_events(path, columns=columns, units=units, tree=tree) as events:
         numbers = events.select(wanted)
         energy_mev = [_true_energy_mev(events, number, particle) for number in numbers] if energy is None else energy
-        detector = load_detector(detector_name) if detector_name else events.detector
-        if detector is None:
-            raise InputError(f"{path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file")
+        detector = common.detector_for(events, detector_name)
         events.check(detector, numbers)
         hits = [events.hits(number) for number in numbers]
     with common.progress_bar("scaling") as progress:

@@ -110,8 +110,9 @@ def _gun(
 ) -> Callable[[], "Simulation"]:
     """The source of tracks is chosen here, once, so that no worker can fall back to another."""
     from lumigrad.simulation import run, tracks
+    from lumigrad.simulation.gun import Gun, Shot
 
-    gun = run.Gun(tuple(run.Shot(*shot) for shot in shots), **aim)
+    gun = Gun(tuple(Shot(*shot) for shot in shots), **aim)
     if emitters and generator not in ("auto", "emitter"):
         raise InputError(f"--emitter does not apply to --generator {generator}; leave one of them out")
     if emitters or generator == "emitter":

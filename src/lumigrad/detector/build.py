@@ -7,7 +7,7 @@ import numpy as np
 
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
-from lumigrad.detector.placement import place
+from lumigrad.detector.placement import Placement, place
 from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings, Settings
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
@@ -28,14 +28,18 @@ def build_detector(settings: Settings) -> Detector:
     if measured := settings.sensors.file:
         for assumption in placed.assumptions:
             warnings.warn(f"{measured.source}: {assumption}", InputWarning, stacklevel=2)
-    numbering = Numbering(placed.numbers, placed.ignored)
-    medium, sensors = _medium(settings.medium), _sensors(settings.sensors, numbering)
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
+    return assemble(settings, placed, Geometry.build(shape, placed.position_m, placed.radius_m, placed.facing))
+
+
+def assemble(settings: Settings, placed: Placement, geometry: Geometry) -> Detector:
+    """The optics and sensors of the settings, around a geometry that was made from `placed`."""
+    numbering = Numbering(placed.numbers, placed.ignored)
     return Detector(
-        geometry=Geometry.build(shape, placed.position_m, placed.radius_m, placed.facing),
-        medium=medium,
+        geometry=geometry,
+        medium=_medium(settings.medium),
         wall=Surface(**dict(settings.wall)),
-        sensors=sensors,
+        sensors=_sensors(settings.sensors, numbering),
         numbering=numbering,
         frame=frame_of(placed.tank.centre_m, placed.tank.axes),
     )

@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lumigrad.emission import storage
-from lumigrad.emission.profile import ANGLE_LEVELS, DELAY_COSINES, SHARES, Profile
 from lumigrad.emission.siren.surrogate import Surrogate
 from lumigrad.emission.siren.tabulate import tabulate
 from lumigrad.emission.tables import PARTICLES, Emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.optics.spectrum import floats
-
-__all__ = ["ANGLE_LEVELS", "DELAY_COSINES", "SHARES", "Emitter", "Profile", "load_emitter", "save_emitter"]
 
 DATA = Path(__file__).with_name("data")
 SHIPPED = (*PARTICLES, "mu-siren", "e-siren")

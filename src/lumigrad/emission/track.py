@@ -21,8 +21,6 @@ from lumigrad.geometry.vector import Vec, lookup, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Scintillator
 from lumigrad.optics.spectrum import floats
 
-__all__ = ["TrackSource", "cherenkov_spectrum", "sample_wavelength"]
-
 Light = Literal["all", "cherenkov", "scintillation"]
 LIGHTS = ("all", "cherenkov", "scintillation")
 

@@ -35,7 +35,8 @@ class Grid(eqx.Module):
 
     def look_up(self, point: Vec) -> tuple[tuple[Array, ...], Vec, Array]:
         """The candidates of the voxel at each point, and the centre and radius of its ball."""
-        flat, centre = 0, []
+        flat: Array | int = 0
+        centre = []
         for coordinate, size in zip((point.x, point.y, point.z), self.row.shape, strict=True):
             step = jnp.clip(jnp.floor(coordinate / self.voxel_m + size / 2), 0, size - 1)
             flat = flat * size + step.astype(jnp.int32)

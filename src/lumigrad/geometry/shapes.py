@@ -10,7 +10,6 @@ from jax import Array
 
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt
 
-FAR_M = 1e9
 Span = tuple[Array, Array]
 
 

@@ -67,6 +67,12 @@ class Column:
         if not np.all(good):
             raise self.error(int(np.argmin(good)), complaint)
 
+    def require_distinct(self) -> None:
+        """Refuse the first whole number that repeats an earlier one."""
+        first = np.zeros(len(self.cells), bool)
+        first[np.unique(self.integers(), return_index=True)[1]] = True
+        self.require(first, "is listed twice; keep one of its rows")
+
     def words(self) -> list[str]:
         return [str(cell) for cell in self.cells]
 

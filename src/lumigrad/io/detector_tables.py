@@ -44,9 +44,7 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
     sensor = table.column("sensor")
     numbers = sensor.integers()
     sensor.require(numbers >= 0, "is negative; count sensors from 0")
-    first = np.zeros(len(numbers), bool)
-    first[np.unique(numbers, return_index=True)[1]] = True
-    sensor.require(first, "is listed twice; keep one of its rows")
+    sensor.require_distinct()
 
     column = table.find("masked")
     masked = np.zeros(len(table), bool) if column is None else column.flags()

@@ -85,9 +85,7 @@ def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np
     if not len(table):
         raise InputError(f"{path}: the table has no rows; give a row of counts for each sensor")
     rows = _rows(sensor, detector)
-    first = np.zeros(len(table), bool)
-    first[np.unique(sensor.integers(), return_index=True)[1]] = True
-    sensor.require(first, "is listed twice; keep one row for each sensor")
+    sensor.require_distinct()
 
     counts, owners = np.full((len(runs), len(detector.geometry)), np.nan), {sensor: "the sensor"}
     for place, run in enumerate(runs):

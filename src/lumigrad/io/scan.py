@@ -19,6 +19,7 @@ from lumigrad.io import limits
 from lumigrad.io.detector_file import load_settings
 from lumigrad.io.text import shown
 from lumigrad.io.toml import read_toml, validate
+from lumigrad.transport.expected import MOST_RAYS
 
 VERSION = 1
 DESIGNS = limits.Limit(1000, "designs", "vary fewer settings at once, or give fewer values")
@@ -42,7 +43,7 @@ class _Beam(Section):
     """What a design can change besides the detector."""
 
     energy_mev: _Positive = 1000.0
-    rays: Annotated[StrictInt, Field(ge=1000, le=limits.RAYS.most)] | None = None
+    rays: Annotated[StrictInt, Field(ge=1000, le=MOST_RAYS)] | None = None
 
 
 class Plan(_Beam):

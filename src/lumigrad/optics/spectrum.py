@@ -17,6 +17,11 @@ def floats(values: Any) -> Array:
     return jnp.asarray(values, dtype=float)
 
 
+def spectrum_at(spectrum: Any, wavelength_nm: float) -> float:
+    """As `at`, for one wavelength and in NumPy."""
+    return float(np.interp(wavelength_nm, WAVELENGTHS_NM, np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape)))
+
+
 def at(spectrum: ArrayLike, wavelength_nm: ArrayLike) -> Array:
     """The value of a spectrum at the given wavelengths."""
     spectrum = floats(spectrum)

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.particle import MASS_MEV, Particle
-from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.digitise import merge
 from lumigrad.sensors.hits import Hits
 
@@ -49,7 +49,7 @@ def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray
     if shape.depth_m(start_m) < 0:
         return np.zeros((0, 3)), np.zeros((0, 3))
     axis = detector.frame.direction_to_tank(particle.direction) / np.linalg.norm(particle.direction)
-    index = np.interp(400, WAVELENGTHS_NM, np.broadcast_to(detector.medium.cherenkov_index, WAVELENGTHS_NM.shape))
+    index = spectrum_at(detector.medium.cherenkov_index, 400)
     cosine = (particle.energy_mev + MASS_MEV[particle.kind]) / (index * particle.momentum_mev)
     turn = np.linspace(0, 2 * np.pi, 721 if cosine < 1 else 0)
     across = np.column_stack([np.cos(turn), np.sin(turn)]) @ null_space([axis]).T

@@ -19,8 +19,6 @@ from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.record import Recorder
 from lumigrad.simulation.tracks import Track, Tracks, choose_tracks
 
-__all__ = ["Gun", "Shot", "Simulation", "replay", "replay_bundled", "replay_photons", "simulate"]
-
 _GUN, _TRACK, _LIGHT = range(3)
 """Each event's independent streams of random numbers."""
 
@@ -62,7 +60,7 @@ def simulate(
 ) -> Simulation:
     """Events of a gun, or of the same particles every time. All input is checked before this returns.
 
-    `tracks` is `auto`, `geant4`, `emitter`, or an object such as `Geant4Tracks(keep=True)`. A seed gives the same
+    `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. A seed gives the same
     energies, directions and tracks in any detector.
     """
     numbers = _numbers(events, seed)

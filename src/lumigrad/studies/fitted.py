@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from lumigrad.detector.build import build_detector
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.detector_store import fingerprint
 from lumigrad.io.scan import Scan
-from lumigrad.simulation.run import Gun, Simulation, simulate
+from lumigrad.simulation.gun import Gun
+from lumigrad.simulation.run import Simulation, simulate
 from lumigrad.simulation.tracks import Tracks, choose_tracks
 from lumigrad.studies.resolution import QUANTITIES, bootstrap_interval, percentile_68, residuals
 from lumigrad.tracking.reconstruct import Reconstructor
@@ -92,8 +93,7 @@ class _Bench:
     def _set_up(self, number: int) -> tuple[Simulation, Reconstructor]:
         plan, design = self._scan.plan, self._designs[number]
         detector, gun = build_detector(design.settings), Gun.single(plan.particle, design.energy_mev)
-        rays: dict[str, Any] = {} if design.rays is None else {"rays": design.rays}
         return (
             simulate(detector, gun, plan.events, plan.seed, self._tracks),
-            Reconstructor(detector, particle=plan.particle, method=plan.method, seed=plan.seed, **rays),
+            Reconstructor(detector, particle=plan.particle, method=plan.method, rays=design.rays, seed=plan.seed),
         )

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.spatial import KDTree
 
-from lumigrad.detector import build
-from lumigrad.detector.model import Detector, Numbering
+from lumigrad.detector.build import SHAPES, assemble
+from lumigrad.detector.model import Detector
 from lumigrad.detector.placement import place
 from lumigrad.detector.settings import Settings
 from lumigrad.emission.emitter import load_emitter
@@ -20,7 +20,6 @@ from lumigrad.errors import InputError
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import Vec
 from lumigrad.io.scan import Design, Scan, is_number, label
-from lumigrad.optics.medium import Surface
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
@@ -147,18 +146,11 @@ class Forecaster:
 def _without_grid(settings: Settings) -> Detector:
     """A detector that no ray can be traced in. The search grid would take longer to build than a forecast does."""
     placed = place(settings)
-    tank, numbering = placed.tank, Numbering(placed.numbers, placed.ignored)
+    tank = placed.tank
     facing = tank.inward(placed.position_m) if placed.facing is None else placed.facing
     neighbour_m = np.median(KDTree(placed.position_m).query(placed.position_m, k=[5])[0])
     arrays: Any = Vec(*placed.position_m.T), placed.radius_m, Vec(*facing.T), min(neighbour_m, *tank.half_size_m), None
-    return Detector(
-        Geometry(build.SHAPES[tank.shape](**tank.sizes()), *arrays),
-        build._medium(settings.medium),
-        Surface(**dict(settings.wall)),
-        build._sensors(settings.sensors, numbering),
-        numbering,
-        build.frame_of(tank.centre_m, tank.axes),
-    )
+    return assemble(settings, placed, Geometry(SHAPES[tank.shape](**tank.sizes()), *arrays))
 
 
 def _pooled(fits: list[TrackFit]) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from lumigrad.batch.journal import Progress
 from lumigrad.calibration.known_tracks import TrackCalibration, calibrate_tracks
 from lumigrad.calibration.track_settings import FACTORS, with_values
 from lumigrad.detector.model import Detector
@@ -22,8 +23,6 @@ _MOVED = 0.1
 """A scale that changes by more than this had distorted the tracks that it was fitted to."""
 _STRAY = 0.25
 """An event whose light is further than this from the median is not the particle that it is said to be."""
-
-Progress = Callable[[int, int], None]
 
 
 def fit_light_scale(
