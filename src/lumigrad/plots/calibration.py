@@ -129,8 +129,8 @@ def _per_sensor(result: Calibration, values: np.ndarray, errors: np.ndarray, wha
     axes, size = panels["map"], min(4e4 / len(values), 40)
     for view in chart.views:
         xy = view(result.detector.geometry.positions_m())
-        axes.scatter(*xy[~fitted].T, s=size, c="0.85", linewidths=0)
-        dots = axes.scatter(*xy[fitted].T, s=size, c=values[fitted], linewidths=0, vmin=low, vmax=high)
+        axes.scatter(xy[~fitted, 0], xy[~fitted, 1], s=size, c="0.85", linewidths=0)
+        dots = axes.scatter(xy[fitted, 0], xy[fitted, 1], s=size, c=values[fitted], linewidths=0, vmin=low, vmax=high)
         axes.plot(*xy[result.status == "dead"].T, "kx", *xy[result.status == "hot"].T, "r+", markersize=8)
     for text, (x, y) in chart.labels.items():
         axes.text(x, y, text, ha="center", va="bottom")
