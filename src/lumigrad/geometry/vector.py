@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -110,3 +111,8 @@ def lookup(table: Array, position: ArrayLike) -> Array:
     row = jnp.clip(position.astype(jnp.int32), 0, len(table) - 2)
     low, high = take(table, row), take(table, row + 1)
     return low + (position - row) * (high - low)
+
+
+def single(values: Any) -> Any:
+    """As a single-precision NumPy array, which a compiled kernel takes far more cheaply than a new JAX array."""
+    return np.asarray(values, np.float32)

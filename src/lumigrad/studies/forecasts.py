@@ -23,7 +23,7 @@ from lumigrad.io.scan import Design, Scan, is_number, label
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
-from lumigrad.tracking.result import TrackFit
+from lumigrad.tracking.result import CONE_68, TrackFit
 
 _PLACEMENTS = 12
 _ROUNDS, _TOLERANCE = 12, 2e-3
@@ -163,7 +163,7 @@ def _pooled(fits: list[TrackFit]) -> np.ndarray:
         errors.append(
             [
                 100 * np.linalg.norm(draws * fit.position_err_m, axis=1),
-                fit.direction_err_deg * np.linalg.norm(draws[:, :2], axis=1) / math.sqrt(-2 * math.log(0.32)),
+                fit.direction_err_deg * np.linalg.norm(draws[:, :2], axis=1) / CONE_68,
                 100 * momentum_err * draws[:, 0],
                 fit.t0_err_ns * draws[:, 0],
             ]

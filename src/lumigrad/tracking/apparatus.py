@@ -14,6 +14,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.shapes import Shape
+from lumigrad.geometry.vector import single
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.hypothesis import CONVERSION, PER_TRACK, SHARED, Hypothesis, Shaping, shaping, track_nodes
 from lumigrad.tracking.likelihood import Background, TrackNodes, couple
@@ -84,7 +85,7 @@ class Apparatus:
         return Forms(*zip(*made, strict=True))
 
     def _make_form(self, kind: str, energy_mev: float, fluctuating: bool) -> tuple[Shaping, Cones]:
-        log_energy, scintillator = np.float32(np.log(energy_mev)), self.detector.medium.scintillator
+        log_energy, scintillator = single(np.log(energy_mev)), self.detector.medium.scintillator
         form = shaping(self.emitters[kind], log_energy, np.bool_(fluctuating), scintillator)
         return form, Cones.of(sharpened(form.profile))
 
@@ -93,8 +94,8 @@ class Apparatus:
         shared, shape = hypothesis.vector()[:SHARED], self.detector.geometry.shape
         return [
             _nodes_and_slopes(
-                np.float32([*shared, *track.own]),
-                np.float32(track.axes),
+                single([*shared, *track.own]),
+                single(track.axes),
                 np.bool_(track.kinked),
                 form,
                 shape,
@@ -106,9 +107,7 @@ class Apparatus:
     def direct(self, hypothesis: Hypothesis, forms: Forms) -> list[DirectLight]:
         lights, size = [], len(self.position_m)
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
-            _, charges, first_ns = couple(
-                nodes, cones, self.targets, self.sightlines, self.everyone, np.float32([1, 0])
-            )
+            _, charges, first_ns = couple(nodes, cones, self.targets, self.sightlines, self.everyone, single([1, 0]))
             cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
             photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
             lights.append(
@@ -130,12 +129,12 @@ class Apparatus:
         lights = self.direct(hypothesis, self.forms(hypothesis, fluctuating=False))
         for number, (track, light) in enumerate(zip(hypothesis.tracks, lights, strict=True)):
             ahead_m = track.own[CONVERSION]
-            start = (
+            start_m, start_ns = (
                 hypothesis.vertex_m + ahead_m * track.direction,
-                track.direction,
                 hypothesis.t0_ns + ahead_m / LIGHT_M_PER_NS,
             )
-            source = TrackSource(*(np.float32(part) for part in (track.energy_mev, *start)), self.emitters[track.kind])
+            energy_mev, emitter = single(track.energy_mev), self.emitters[track.kind]
+            source = TrackSource(energy_mev, single(start_m), single(track.direction), single(start_ns), emitter)
             afterglow = self.indirect_light.trace(source, light.first_ns, _fold(self.key, 16 * round_ + number), varied)
             spread_ns = float(self.detector.sensors.transit_spread_ns)
             total[0] += afterglow.charge_pe

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
@@ -69,7 +70,7 @@ def fit_stage(
         losses, gradient, curvature = (
             np.asarray(part, float)
             for part in linearise(
-                apparatus.nodes(hypothesis, forms), scene, *np.float32([hypothesis.haze, hypothesis.walk_ns])
+                apparatus.nodes(hypothesis, forms), scene, *single([hypothesis.haze, hypothesis.walk_ns])
             )
         )
         prior = priors(hypothesis, forms)
@@ -114,15 +115,13 @@ def build_scene(
 ) -> Scene:
     sensors = apparatus.detector.sensors
     selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
-    widths = np.float32([np.hypot(float(sensors.transit_spread_ns), stage.blur_ns), stage.blur_rad])
+    widths = single([np.hypot(float(sensors.transit_spread_ns), stage.blur_ns), stage.blur_rad])
     couplings = [
         couple(nodes, cones, apparatus.targets, apparatus.sightlines, selection, widths)[0]
         for (nodes, _), cones in zip(apparatus.nodes(start, forms), forms.cones, strict=True)
     ]
     readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed))
-    targets, readings = jax.tree.map(
-        lambda values: np.float32(values)[selection.row], (apparatus.host_targets, readings)
-    )
+    targets, readings = jax.tree.map(lambda values: single(values)[selection.row], (apparatus.host_targets, readings))
     dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
@@ -131,7 +130,7 @@ def build_scene(
         couplings[0] if len(couplings) == 1 else joined_tracks(couplings),
         np.concatenate([cones.cumulative for cones in forms.cones]),
         apparatus.sightlines,
-        Noise(*np.float32([stage.excess, dispersion, tuning.OUTLIER_SHARE / np.ptp(observed.gate_ns)])),
+        Noise(*single([stage.excess, dispersion, tuning.OUTLIER_SHARE / np.ptp(observed.gate_ns)])),
     )
 
 

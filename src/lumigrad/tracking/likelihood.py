@@ -41,8 +41,8 @@ class Background(NamedTuple):
 class Readings(NamedTuple):
     """What is known of each sensor."""
 
-    charge_pe: Array
-    time_ns: Array
+    charge_pe: Any
+    time_ns: Any
     indirect: Background
     """Per photon emitted inside the detector."""
     dark: Background
@@ -72,7 +72,7 @@ class Scene(NamedTuple):
     targets: Targets
     readings: Readings
     couplings: tuple[Coupling, ...]
-    cumulative: Array
+    cumulative: Any
     sightlines: Sightlines
     noise: Noise
 

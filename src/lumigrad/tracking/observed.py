@@ -6,7 +6,7 @@ import numpy as np
 
 from lumigrad.detector.model import Detector
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.digitise import merge
 from lumigrad.sensors.hits import Hits
 
@@ -34,8 +34,7 @@ class Observed:
 
 def ns_per_m(detector: Detector) -> float:
     """The slowness of blue light."""
-    index = np.broadcast_to(np.asarray(detector.medium.group_index), WAVELENGTHS_NM.shape)
-    return float(np.interp(400.0, WAVELENGTHS_NM, index)) / LIGHT_M_PER_NS
+    return spectrum_at(detector.medium.group_index, 400.0) / LIGHT_M_PER_NS
 
 
 def crossing_ns(detector: Detector) -> float:

@@ -6,6 +6,11 @@ from dataclasses import dataclass, field
 from lumigrad.emission.particle import Particle
 from lumigrad.geometry.frame import Triple
 
+CONTAINED_SHARE = 0.98
+"""A track counts as contained if this much of its light is made inside the detector."""
+CONE_68 = math.sqrt(-2 * math.log(0.32))
+"""The radius that holds 68 % of a round Gaussian in two dimensions, in standard deviations."""
+
 
 @dataclass(frozen=True)
 class Kink:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from lumigrad.geometry.vector import single
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.hypothesis import CONVERSION, LOG_ENERGY, Hypothesis, Track
@@ -17,26 +18,26 @@ def _fibonacci_sphere(count: int) -> np.ndarray:
     return np.column_stack([np.sqrt(1 - z * z) * np.cos(azimuth), np.sqrt(1 - z * z) * np.sin(azimuth), z])
 
 
-DIRECTIONS = np.float32(_fibonacci_sphere(1000))
+DIRECTIONS = single(_fibonacci_sphere(1000))
 
 
 def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, float]:
     """The place and time of the flash that explains the most hit times, by a random search that narrows."""
     detector, rng = apparatus.detector, np.random.default_rng(0)
-    shape, slowness = detector.geometry.shape, np.float32(ns_per_m(detector))
+    shape, slowness = detector.geometry.shape, single(ns_per_m(detector))
     lit = observed.lit
     row = lit[np.argsort(-observed.charge_pe[lit] / rng.exponential(size=len(lit)))[:_HITS]]
-    position_m = np.float32(apparatus.position_m[row])
+    position_m = single(apparatus.position_m[row])
     spread_ns = float(detector.sensors.transit_spread_ns)
     # The first of many photons comes early, by Blom's estimate of the lowest of n Gaussians.
-    time_ns = np.float32(observed.time_ns[row] - spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25)))
+    time_ns = single(observed.time_ns[row] - spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25)))
 
     def goodness(points: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
-        square = sum((np.float32(points[:, axis, None]) - position_m[:, axis]) ** 2 for axis in range(3))
+        square = sum((single(points[:, axis, None]) - position_m[:, axis]) ** 2 for axis in range(3))
         emitted_ns = time_ns - slowness * np.sqrt(square)
         flash_ns = np.sort(emitted_ns, axis=1)[:, len(row) // 3, None]
         for _ in range(2):
-            weight = np.exp(-np.minimum(((emitted_ns - flash_ns) / np.float32(width_ns * 2**0.5)) ** 2, 30))
+            weight = np.exp(-np.minimum(((emitted_ns - flash_ns) / single(width_ns * 2**0.5)) ** 2, 30))
             flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
         return weight.sum(1), flash_ns[:, 0]
 
@@ -66,11 +67,11 @@ def ring_scores(
     """A Hough transform: for each of `DIRECTIONS`, the weighted sum over sensors of a template in the cosine."""
     toward = apparatus.position_m[row] - vertex_m
     toward /= np.linalg.norm(toward, axis=1, keepdims=True) + 1e-9
-    cosine = DIRECTIONS @ np.float32(toward.T)
+    cosine = DIRECTIONS @ single(toward.T)
     return np.einsum(
         "ds,s->d",
-        np.float32(template)[((cosine + 1.001) * (len(template) / 2.002)).astype(np.int32)],
-        np.float32(weight),
+        single(template)[((cosine + 1.001) * (len(template) / 2.002)).astype(np.int32)],
+        single(weight),
     )
 
 
@@ -140,7 +141,7 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
         np.cbrt(weight[chosen]) - apparatus.glows * np.cbrt(weight[chosen]).mean(),
         ring_template(),
     )
-    best = np.float64(DIRECTIONS[np.argmax(scores)])
+    best = DIRECTIONS[np.argmax(scores)].astype(float)
 
     # Seen from a point too far back, a small ring is a spot, which the mean direction of the light finds.
     clues = [(weight * np.abs(weight) / distance_m) @ offset_m]
@@ -150,7 +151,7 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
         clues += [DIRECTIONS[np.argmax(np.where(DIRECTIONS @ best < 0.6, scores, -np.inf))], -best]
     directions = [best]
     for clue in clues:
-        clue = np.float64(clue) / (np.linalg.norm(clue) + 1e-30)
+        clue = np.asarray(clue, float) / (np.linalg.norm(clue) + 1e-30)
         if clue.any() and np.max(np.dot(directions, clue)) < np.cos(0.35):
             directions.append(clue)
     return directions

@@ -35,7 +35,7 @@ def in_blocks(sensors: int, *groups: tuple[np.ndarray, np.ndarray]) -> Selection
         places = slice(ends[-1] * BLOCK, ends[-1] * BLOCK + len(rows))
         row[places], weight[places] = rows, weights
         ends.append(-(-places.stop // BLOCK))
-    return Selection(row.reshape(-1, BLOCK), weight.reshape(-1, BLOCK), np.int32([ends[1], ends[-1]]))
+    return Selection(row.reshape(-1, BLOCK), weight.reshape(-1, BLOCK), np.array([ends[1], ends[-1]], np.int32))
 
 
 def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

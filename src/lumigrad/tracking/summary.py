@@ -15,10 +15,7 @@ from lumigrad.tracking.apparatus import Apparatus, DirectLight
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.result import EventFit, Kink, TrackFit
-
-_CONTAINED = 0.98
-_CONE_68 = math.sqrt(-2 * math.log(0.32))
+from lumigrad.tracking.result import CONE_68, CONTAINED_SHARE, EventFit, Kink, TrackFit
 
 
 class Prediction(NamedTuple):
@@ -58,7 +55,7 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
         variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
         inflation = tuning.inflation(track.kind, fit.fluctuating)
         energy_variance = variance[place.LOG_ENERGY]
-        contained = light.inside >= _CONTAINED
+        contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
             # The total charge does not care about the pattern's details, which fluctuate more than it does.
             power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
@@ -68,7 +65,7 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
             energy_variance = measured + (intrinsic / power) ** 2
         # What a track does outside the detector is a guess, so all that it is thought to lose there counts as error.
         energy_err = math.hypot(inflation.energy * math.sqrt(energy_variance), max(1 - light.inside, 0))
-        cone_rad = inflation.direction * _CONE_68 * math.sqrt(variance[place.TURN].mean())
+        cone_rad = inflation.direction * CONE_68 * math.sqrt(variance[place.TURN].mean())
         tracks.append(
             TrackFit(
                 particle=as_particle(hypothesis, track, frame, observed.origin_ns),

@@ -16,7 +16,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Source
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.vector import take
+from lumigrad.geometry.vector import single, take
 from lumigrad.optics.spectrum import at
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
@@ -80,7 +80,7 @@ class IndirectLight:
         With `varied`, the same paths are reweighted to that slightly different detector, which adds no noise.
         """
         reference_ns = reference_ns - self._step_ns
-        tally = _Indirect(np.float32(reference_ns), self.patch, np.array(self._step_ns, np.float32))  # type: ignore[arg-type]
+        tally = _Indirect(single(reference_ns), jnp.asarray(self.patch), single(self._step_ns))
         if varied is None:
             gain, tallied = self._gain, trace(self._detector, source, key, self.tracing, tally).tally
         else:
@@ -121,7 +121,9 @@ def indirect_tracing(detector: Detector) -> Tracing:
     mirrors = max(float(detector.wall.reflectivity), float(detector.sensors.surface.reflectivity))
     if detector.geometry.shape.walled and scatters < 0.3 and mirrors < 0.4:
         return Tracing(rays=24_000, depth=8, thinning=0.5)
-    return suited_tracing(detector.centred(), Flash([0.0, 0.0, 0.0], 400.0, 1.0), rays=48_000, untraced=5e-3)
+    return suited_tracing(
+        detector.centred(), Flash(single([0, 0, 0]), single(400), single(1)), rays=48_000, untraced=5e-3
+    )
 
 
 def _optics(detector: Detector) -> tuple:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
-from lumigrad.geometry.vector import Vec, lookup, take
+from lumigrad.geometry.vector import Vec, lookup, single, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.transport.sightlines import GLOW_TIMES_NS, Passage, Sightlines
 
@@ -43,9 +43,9 @@ class Cones(NamedTuple):
     def of(profile: Profile) -> "Cones":
         """In NumPy, and so without a gradient in the energy."""
         cosines = np.cos(np.maximum.accumulate(np.asarray(profile.angle_rad, float), axis=1))
-        cumulative = np.float32([1 - np.interp(-_COSINES, -row, ANGLE_LEVELS) for row in cosines])
+        cumulative = single([1 - np.interp(-_COSINES, -row, ANGLE_LEVELS) for row in cosines])
         return Cones(
-            cumulative,  # type: ignore[arg-type]
+            cumulative,
             profile.length_m,
             profile.delay_ns,
             profile.spread_ns,

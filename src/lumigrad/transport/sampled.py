@@ -1,7 +1,7 @@
 """Sampled transport: single photons, each of which scatters, reflects, is absorbed or is detected. No gradients."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -91,7 +91,7 @@ def _quantum_efficiency(detector: Detector, photons: Photons) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _leg(detector: Detector, state: Array, seed: Array, best_response: Array) -> tuple[Array, Array, Array, Array]:
+def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple[Array, Array, Array, Array]:
     """Rows of `state`: position, direction, time, wavelength, legs flown."""
     time_ns, wavelength_nm, legs = state[6:]
     flight = launch(detector, Vec(*state[:3]), Vec(*state[3:6]), time_ns, wavelength_nm, _BLOCK)
@@ -160,7 +160,7 @@ def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]
 
 
 @eqx.filter_jit
-def _emit(source: Source, medium: Medium, seed: Array) -> Rays:
+def _emit(source: Source, medium: Medium, seed: Any) -> Rays:
     rays = source.emit(Draws(seed, jnp.arange(_BLOCK), jnp.asarray(_BLOCK), lattice=False), medium)
     return jax.tree.map(lambda column: jnp.broadcast_to(column, (_BLOCK,)), rays)
 

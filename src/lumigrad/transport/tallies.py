@@ -71,7 +71,7 @@ class FirstArrival(Tally):
         sensors = detector.sensors
         wait_ns = take(self.time_ns - sensors.time_offset_ns, deposits.sensor) - deposits.time_ns
         z = wait_ns / sensors.transit_spread_ns
-        kernels = (1.0, ndtr(z), jnp.exp(-z * z / 2) / (jnp.sqrt(2 * jnp.pi) * sensors.transit_spread_ns))
+        kernels = (jnp.ones(()), ndtr(z), jnp.exp(-z * z / 2) / (jnp.sqrt(2 * jnp.pi) * sensors.transit_spread_ns))
         return ArrivalCounts(
             *(add_at(part, deposits.sensor, deposits.charge_pe * k) for part, k in zip(total, kernels, strict=True))
         )

@@ -19,7 +19,7 @@ from lumigrad.tracking.rays.descent import Descent, descend
 from lumigrad.tracking.rays.flashes import grid_flash, multilaterated_flash
 from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Scene
 from lumigrad.tracking.rays.seeds import best_start, centres_m
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.result import CONE_68, CONTAINED_SHARE, EventFit, TrackFit
 from lumigrad.transport.expected import MOST_RAYS
 from lumigrad.transport.indirect import oversized
 from lumigrad.transport.planning import suited_tracing
@@ -27,8 +27,6 @@ from lumigrad.transport.planning import suited_tracing
 RAYS, STEPS = 150_000, 150
 FEWEST_RAYS = 1000
 _RELAXATION = 0.1
-_CONTAINED = 0.98
-_CONE_68 = math.sqrt(-2 * math.log(0.32))
 
 
 class RayFit:
@@ -80,9 +78,9 @@ class RayFit:
             # What a track would have done outside is a guess, and is given an error as large as itself.
             energy_err_mev=math.hypot(math.sqrt(variance[ENERGY]), (1 - inside) * particle.energy_mev),
             position_err_m=tuple(np.sqrt(np.diag(axes.T @ fit.covariance[VERTEX, VERTEX] @ axes)).tolist()),
-            direction_err_deg=min(math.degrees(_CONE_68 * math.sqrt(variance[ANGLES].mean())), 180.0),
+            direction_err_deg=min(math.degrees(CONE_68 * math.sqrt(variance[ANGLES].mean())), 180.0),
             t0_err_ns=math.sqrt(variance[T0]),
-            contained=inside >= _CONTAINED,
+            contained=inside >= CONTAINED_SHARE,
         )
 
     def _for_user(self, particle: Particle, observed: Observed) -> Particle:
