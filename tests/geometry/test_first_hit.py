@@ -18,7 +18,7 @@ GEOMETRIES = {
     "cylinder": lambda: preset("sk-like").geometry,
     "sphere": lambda: preset("juno-like", geometry={"radius_m": 4, "sensors": 500}).geometry,
     "box": lambda: preset("box", geometry={"sensors": 800, "sensor_radius_m": 0.2}).geometry,
-    "strings": lambda: preset("orca-like", geometry={"strings": 19, "sensor_radius_m": 1.0}).geometry,
+    "strings": lambda: preset("orca-like", geometry={"strings": 19, "sensor_radius_m": 2.0}).geometry,
 }
 
 

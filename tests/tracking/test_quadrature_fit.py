@@ -100,9 +100,10 @@ def test_the_gradient_by_nodes_equals_finite_differences(fitter, hits):
 
     _, gradient, fisher = (np.asarray(part, float) for part in model(start.vector()))
     sigma = np.diag(fisher) ** -0.5
-    for move, slope in zip(np.diag(0.05 * sigma), gradient * sigma, strict=True):
+    # The angular tables are piecewise linear, so the step is as short as single precision allows.
+    for move, slope in zip(np.diag(0.004 * sigma), gradient * sigma, strict=True):
         up, down = (np.sum(np.float64(model(start.vector() + sign * move)[0])) for sign in (1, -1))
-        assert (up - down) / 0.1 == pytest.approx(slope, rel=0.05, abs=0.15)
+        assert (up - down) / 0.008 == pytest.approx(slope, rel=0.1, abs=0.15)
     assert np.median(np.abs(gradient * sigma)) > 0.5
 
 

@@ -100,7 +100,7 @@ def test_every_optical_parameter():
 
     point = np.float32(list(OPTICS.values()))
     steps = point * np.float32([0.2, 0.2, 0.1, 0.2, 0.01, 0.1, 0.6, 0.1, 0.6, 0.1, 0.1, 0.05])
-    assert_three_agree(light, point, steps, seeds=12, slack=0.03)
+    assert_three_agree(light, point, steps, seeds=36, slack=0.03)
 
 
 def test_every_track_parameter():

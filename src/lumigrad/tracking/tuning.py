@@ -35,6 +35,7 @@ class Inflation(NamedTuple):
 
 
 def inflation(kind: str, fluctuating: bool) -> Inflation:
+    """Measured for fluctuating tracks of 1 GeV. Those for plain tracks are rough guesses."""
     if kind == "mu":
         return Inflation(1.27, 2.2, 1.15) if fluctuating else Inflation(2.5, 4.0, 1.0)
     return Inflation(1.6, 2.4, 0.95) if fluctuating else Inflation(3.0, 4.0, 1.0)
