@@ -33,7 +33,6 @@ from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import observe
 from lumigrad.transport.expected import Tracing, trace
-from lumigrad.transport.indirect import indirect_tracing
 from lumigrad.transport.sampled import sample
 from lumigrad.transport.tallies import Tally, add_at
 
@@ -88,7 +87,7 @@ def memory():
 def quadrature():
     detector = preset("sk-like")
     emitters = {kind: load_emitter(kind) for kind in ("mu", "e")}
-    apparatus = Apparatus(detector, emitters, indirect_tracing(detector), seed=0, plain=True)
+    apparatus = Apparatus(detector, emitters)
     nothing = observe(Hits([], [], []), detector)
     places = {
         "centre": ((0, 0, 0), (0.6, 0, 0.8)),

@@ -157,7 +157,7 @@ Simulation.event: number
 COMMANDS = """
 lumigrad: --version
 lumigrad demo: --output/-o --force
-lumigrad detector: source --json
+lumigrad detector: source --json --output/-o --force
 lumigrad simulate: --detector/-d --output/-o --particle --energy --count/-n --direction --vertex --fiducial --t0
     --generator --emitter --photons --seed --layout --truth --workers --scheduler --resume --force
 lumigrad predict: path --output/-o --rays --sample --times --seed --workers --scheduler --force

@@ -1,4 +1,4 @@
-"""Compiled code and detector tables, kept between runs.
+"""Compiled code, detector tables and short notes, kept between runs.
 
 The folder is safe to delete at any time and to share between workers: entries are named by a hash of all that
 they depend on, appear atomically, and are made again if they are missing or damaged.
@@ -53,6 +53,20 @@ def remembered(name: str, inputs: Iterable[object], make: Callable[[], dict[str,
     with suppress(OSError), atomic(path) as scratch:
         np.savez(scratch, allow_pickle=False, **arrays)
     return arrays
+
+
+def keep_note(name: str, text: str) -> None:
+    if root := _folder():
+        with suppress(OSError), atomic(root / "notes" / name) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+
+def note(name: str) -> str:
+    """What `keep_note` was given, or an empty text if that is lost."""
+    if root := _folder():
+        with suppress(OSError, ValueError):
+            return (root / "notes" / name).read_text(encoding="utf-8")
+    return ""
 
 
 def _folder() -> Path | None:

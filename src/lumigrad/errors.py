@@ -1,4 +1,4 @@
-"""The one error that means "mend your input", and the one warning that means "look at it"."""
+"""What a command tells its user: "mend your input", "look at it", or "there is nothing left to do"."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was usable, but with an assumption or a loss that the user should know of."""
+
+
+class AlreadyDone(Exception):
+    """The run that was to be resumed had finished. This is no failure."""
 
 
 def unknown(kind: str, found: object, choices: Iterable[str], place: str = "") -> InputError:

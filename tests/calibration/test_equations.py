@@ -9,7 +9,7 @@ import pytest
 from lumigrad.calibration.comparison import Comparison, Counts
 from lumigrad.calibration.equations import quadratic
 from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.light import Light, Order, fill, neighbour_mean
+from lumigrad.calibration.light import Light, Order, fill, smoother_for
 from lumigrad.calibration.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
 from lumigrad.calibration.quantities import OPTICS, SHARES, brightness, conditions
@@ -33,7 +33,7 @@ def traced(tank):
 
     parameters = Parameters(detector, runs, Freedom(fixed=("rayleigh_m", *SHARES)).choose(detector, runs))
     return SimpleNamespace(
-        tracing=tracing, light=light, fine=light(0, 8), parameters=parameters, smoother=neighbour_mean(detector)
+        tracing=tracing, light=light, fine=light(0, 8), parameters=parameters, smoother=smoother_for(detector)
     )
 
 

@@ -136,6 +136,7 @@ def test_calibrate_writes_its_folder(tank, runs_file, tmp_path, capsys):
     assert report.count("<img") == 6 and "&lt;b&gt;" in report and name not in report
 
     assert (run(command), run([*command, "--resume"])) == (2, 0)
+    assert run([*command, "--resume", "--seed", "1"]) == 2 and "seed was 0 and is now 1" in capsys.readouterr().err
     (out / "checkpoint.npz").write_text("cut short")
     assert (run(command), run([*command, "--resume"])) == (2, 2)
     assert re.search("add --resume.*\n.*checkpoint is damaged", capsys.readouterr().err)

@@ -79,10 +79,23 @@ def test_bad_input_is_one_line_and_status_2_and_writes_nothing(capsys, tmp_path,
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_resuming_a_finished_run_keeps_it(capsys, tmp_path):
+def test_resuming_a_finished_run_of_unknown_settings_keeps_it(capsys, tmp_path):
     before = (tmp_path / "fits.csv").read_bytes()
-    assert run(["reconstruct", "events.h5", "-o", "fits.csv", "--resume"]) == 0
-    assert "is finished and was kept" in capsys.readouterr().err and (tmp_path / "fits.csv").read_bytes() == before
+    write_events("empty.h5", [])
+    assert run(["reconstruct", "empty.h5", "-d", "small.toml", "-o", "fits.csv", "--resume"]) == 0
+    assert "no record of its settings" in capsys.readouterr().err and (tmp_path / "fits.csv").read_bytes() == before
+
+
+def test_a_detector_is_converted_and_never_overwritten(capsys):
+    assert run(["detector", "small.toml", "-o", "geometry.npz"]) == run(["detector", "small.toml", "-o", "a.toml"]) == 0
+    capsys.readouterr()
+    described = []
+    for name in ("small.toml", "geometry.npz", "a.toml"):
+        assert run(["detector", name, "--json"]) == 0
+        described.append(json.loads(capsys.readouterr().out)["sensors"])
+    assert described[0] == described[1] == described[2]
+    for name, message in (("a.toml", "--force"), ("small.toml", "also an input"), ("a.txt", ".toml or .npz")):
+        assert run(["detector", "small.toml", "-o", name]) == 2 and message in capsys.readouterr().err
 
 
 def test_evaluate(capsys):

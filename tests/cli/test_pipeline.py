@@ -95,4 +95,8 @@ def test_an_interrupted_simulation_resumes_to_the_same_file_and_only_with_its_se
     assert run(f"{MUONS} -n 2 -o hits.csv --resume --t0 5".split()) == 2
     assert "cannot resume, as the t0_ns was None" in capsys.readouterr().err
     lumigrad(f"{MUONS} -n 2 -o hits.csv --resume")
+    lumigrad(f"{MUONS} -n 2 -o hits.csv --resume")
+    assert "hits.csv is finished and was kept\n" in capsys.readouterr().err
+    assert run(f"{MUONS} -n 3 -o hits.csv --resume".split()) == 2
+    assert "cannot resume, as the count was 2 and is now 3" in capsys.readouterr().err
     assert (tmp_path / "hits.csv").read_text() == (tmp_path / "whole.csv").read_text()

@@ -23,7 +23,7 @@ def tank():
 def geant4():
     if not session.installed():
         pytest.skip("the geant4 extra is not installed")
-    tracks = Geant4Tracks(keep=True)
+    tracks = Geant4Tracks()
     yield tracks
     tracks.close()
 

@@ -14,6 +14,7 @@ from lumigrad.emission.particle import Particle
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.sensors.digitise import digitise
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.tracking import fit as stages
@@ -22,8 +23,10 @@ from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.likelihood import linearise
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
+from lumigrad.tracking.selection import select
 from lumigrad.tracking.single import COARSE
 from lumigrad.transport.expected import trace
+from lumigrad.transport.sampled import detect, photon_batches
 
 DETECTOR = preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})
 MUON = Particle("mu", 500.0, (-1.0, 0.5, -1.0), (0.6, 0.0, 0.8), 4.0)
@@ -90,8 +93,9 @@ def test_the_gradient_by_nodes_equals_finite_differences(fitter, hits):
         ),
     )
     forms = apparatus.forms(start, fluctuating=True)
+    selection = select(observed, apparatus.indirect_light.neighbours, COARSE.sensors)
     scene = stages.build_scene(
-        apparatus, observed, start, forms, stages.flat_indirect(apparatus, observed, start), COARSE
+        apparatus, observed, selection, start, forms, stages.flat_indirect(apparatus, observed, start), COARSE
     )
 
     def model(vector):
@@ -188,11 +192,8 @@ def test_counts_rings_and_flags_the_single_track_fit(fitter, hits):
 
 
 def test_finds_a_hard_kink():
-    from lumigrad.sensors.digitise import digitise
-    from lumigrad.transport.sampled import detect, draw_photons
-
     straight, bend = Particle("mu", 800.0, (0, 0, -2.0), (0, 0, 1.0)), Rotation.from_rotvec([0, 0.7, 0])
-    photons = draw_photons(TrackSource.of(straight, DETECTOR.medium), DETECTOR.medium, jax.random.key(0))
+    (photons,) = photon_batches(TrackSource.of(straight, DETECTOR.medium), DETECTOR.medium, jax.random.key(0))
     past = photons.position_m[:, 2] > -0.5
     photons.position_m[past] = bend.apply(photons.position_m[past] + [0, 0, 0.5]) - [0, 0, 0.5]
     photons.direction[past] = bend.apply(photons.direction[past])

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lumigrad.batch.journal import digest
+from lumigrad.batch.jobs import digest
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.errors import InputWarning

@@ -5,18 +5,18 @@ record N after it is the result of item N. A record that was cut off is dropped,
 """
 
 import errno
-import hashlib
 import json
 import os
 import struct
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+from lumigrad.batch.jobs import Job, require_same
 from lumigrad.errors import InputError
 from lumigrad.version import __version__
 
@@ -29,17 +29,6 @@ _SYNC_INTERVAL_S = 5.0
 
 def journal_path(output: str | Path) -> Path:
     return Path(f"{output}.partial")
-
-
-def digest(path: str | Path) -> str:
-    """Stands for an input file in a job's description: it may be moved or copied, but not changed."""
-    with open(path, "rb") as file:
-        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()[:16]
-
-
-def digests(choices: Mapping[str, str]) -> dict[str, str]:
-    """The same for settings whose values are either names or files."""
-    return {key: digest(value) if os.path.isfile(value) else value for key, value in sorted(choices.items())}
 
 
 class Journal:
@@ -69,11 +58,10 @@ class Journal:
 
 
 @contextmanager
-def journal(output: str | Path, job: Mapping[str, Any], resume: bool = False, force: bool = False) -> Iterator[Journal]:
+def journal(output: str | Path, job: Job, resume: bool = False, force: bool = False) -> Iterator[Journal]:
     """The journal of `output`. Write the output inside the block: the journal is deleted when the block succeeds.
 
-    `job` names, in JSON's types, everything that the results depend on. Earlier results are kept with `resume`,
-    dropped with `force`, and otherwise protected.
+    Earlier results of the same `job` are kept with `resume`, dropped with `force`, and otherwise protected.
     """
     path = journal_path(output)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -108,13 +96,8 @@ def _earlier(path: Path, description: bytes, resume: bool) -> tuple[int, int]:
             count, end = count + 1, file.tell()
     if count and not resume:
         raise InputError(f"{path}: an unfinished run left {count} results; add --resume to finish it, or --force")
-    old, new = json.loads(before), json.loads(description)
-    for key in {**new, **old} if count else ():
-        if json.dumps(old.get(key)) != json.dumps(new.get(key)):
-            raise InputError(
-                f"{path}: cannot resume, as the {key} was {old.get(key)!r} and is now {new.get(key)!r}; "
-                "repeat the first command, or start again with --force and without --resume"
-            )
+    if count:
+        require_same(path, json.loads(before), json.loads(description))
     return count, end
 
 

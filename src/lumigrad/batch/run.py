@@ -1,12 +1,13 @@
 """A resumable batch: the ordered map and the journal together."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lumigrad.batch.journal import Journal, Progress, journal
+from lumigrad.batch.jobs import Job, already_done, record_done
+from lumigrad.batch.journal import Journal, Progress, journal, journal_path
 from lumigrad.batch.pool import pool
 
 
@@ -25,7 +26,7 @@ class Batch:
     def run(
         self,
         output: str | Path,
-        job: Mapping[str, Any],
+        job: Job,
         function: Callable[[Any], bytes],
         numbers: Sequence[int],
         load: Callable[[int], Any] = int,
@@ -34,6 +35,8 @@ class Batch:
 
         `load` runs here and `function` on the workers, which therefore need no access to the input files.
         """
+        if self.resume and not self.force and Path(output).exists() and not journal_path(output).exists():
+            raise already_done(output, job)
         with journal(output, job, self.resume, self.force) as saved:
             if rest := numbers[len(saved) :]:
                 with pool(self.workers, self.scheduler, self.threads) as map_:
@@ -42,3 +45,4 @@ class Batch:
                         saved.append(record)
                         self.progress(len(saved), len(numbers))
             yield saved
+            record_done(output, job)

@@ -10,7 +10,7 @@ import numpy as np
 from lumigrad.calibration.checkpoint import Checkpoint
 from lumigrad.calibration.comparison import Comparison, Counts
 from lumigrad.calibration.equations import Loss, quadratic
-from lumigrad.calibration.light import Light, Order, clearance_m, fill, neighbour_mean
+from lumigrad.calibration.light import Light, Order, clearance_m, fill, smoother_for
 from lumigrad.calibration.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
 from lumigrad.calibration.quantities import COLUMNS, DIRECTION, POSITION
@@ -52,7 +52,7 @@ class Descent:
     _batches_done: int = 0
 
     def __post_init__(self) -> None:
-        self._smoother = neighbour_mean(self.parameters.detector)
+        self._smoother = smoother_for(self.parameters.detector)
         self._batch_rays, self._rounds = budget(self.rays, len(self.parameters.detector.geometry))
         if not self.parameters.free:
             self._rounds = [sum(self._rounds)]

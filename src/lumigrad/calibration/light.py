@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from lumigrad.calibration.prediction import key_of
@@ -108,13 +107,11 @@ class Light:
         return guide
 
 
-def neighbour_mean(detector: Detector) -> csr_array:
-    """The matrix that averages over each sensor's nearest neighbours."""
-    position_m = detector.geometry.positions_m()
-    sensors = len(position_m)
-    count = int(np.clip(sensors // 20, 1, _NEIGHBOURS if detector.geometry.shape.walled else _NEIGHBOURS_ON_STRINGS))
-    nearest = KDTree(position_m).query(position_m, count)[1].ravel()
-    return csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, count * np.arange(sensors + 1)))
+def smoother_for(detector: Detector) -> csr_array:
+    """What `Light.guide` averages over."""
+    geometry = detector.geometry
+    most = _NEIGHBOURS if geometry.shape.walled else _NEIGHBOURS_ON_STRINGS
+    return geometry.neighbour_mean(int(np.clip(len(geometry) // 20, 1, most)))
 
 
 def fill(detector: Detector, with_sources: bool, order: Order) -> tuple[np.ndarray, np.ndarray]:

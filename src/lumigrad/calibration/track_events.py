@@ -12,12 +12,13 @@ from jax import Array
 
 from lumigrad.calibration.track_settings import TIMES, values_at, with_values
 from lumigrad.detector.model import Detector
+from lumigrad.detector.readout import Readout
 from lumigrad.emission.particle import Particle
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
+from lumigrad.geometry.vector import single
 from lumigrad.inference.losses import first_arrival, poisson
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.sensors.digitise import merge
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import ArrivalCounts, FirstArrival
@@ -61,18 +62,12 @@ class KnownEvent:
         crossing_m = 2 * np.linalg.norm(detector.geometry.shape.half_size_m())
         crossing_ns = crossing_m * np.median(np.asarray(detector.medium.group_index)) / LIGHT_M_PER_NS
         closes_ns = float(max(one.t0_ns for one in particles) - origin_ns + 2 * crossing_ns + _AFTERGLOW_NS)
-        row, usable = detector.numbering.rows(hits.sensor), np.asarray(detector.sensors.gain()) > 0
-        time_ns = hits.time_ns - origin_ns
-        offset_ns = np.asarray(detector.sensors.time_offset_ns)[row]
-        taken = (row >= 0) & usable[row] & (hits.charge_pe > 0) & ~(time_ns - offset_ns > closes_ns)
-        gated = taken & np.isfinite(hits.charge_pe) & (time_ns - offset_ns >= -_EARLY_NS)
-        if not gated.any():
+        charge_pe, time_ns, usable = Readout.of(hits, detector).gated(origin_ns, (-_EARLY_NS, closes_ns))
+        if not charge_pe.any():
             raise InputError(f"no hit comes within {closes_ns:.0f} ns of its tracks; give t0 on the clock of the hits")
-        # A sensor whose only hit is broken, or came early and may have swallowed later light, tells us nothing.
-        usable[np.setdiff1d(row[taken], row[gated])] = False
-        charges, times = np.zeros((2, len(usable)), np.float32)
-        lit, charges[lit], times[lit] = merge(row[gated], hits.charge_pe[gated], time_ns[gated])
-        return KnownEvent(tuple(sources), charges, times, usable, closes_ns)
+        # The tally of first arrivals takes the offsets off itself, so that it can be differentiated in them.
+        time_ns += np.asarray(detector.sensors.time_offset_ns)
+        return KnownEvent(tuple(sources), single(charge_pe), single(time_ns), usable, closes_ns)
 
     def evidence(
         self, detector: Detector, names: tuple[str, ...], point: np.ndarray, key: Array, tracing: Tracing

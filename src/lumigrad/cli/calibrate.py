@@ -30,22 +30,21 @@ def calibrate(
     force: common.Force = False,
 ) -> None:
     """Fit a detector's optics and sensors to source runs."""
-    checkpoint = output / CHECKPOINT
+    checkpoint, last = output / CHECKPOINT, output / "parameters.csv"
     if checkpoint.exists() and not (resume or force):
         raise InputError(
             f"{output}: it holds an unfinished calibration; add --resume to finish it, or --force to start again"
         )
     common.check_output(output, force or resume, folder=True)
-    if resume and not force and not checkpoint.exists():
-        if (output / "parameters.csv").exists():
-            common.warn(f"{output} is finished and was kept, whatever its settings were; add --force to make it again")
-            return
-        if any(output.glob("[!.]*")):
-            raise InputError(f"{output}: it holds no calibration to resume; add --force, or choose another output")
+    no_checkpoint = resume and not force and not checkpoint.exists()
+    if no_checkpoint and not last.exists() and any(output.glob("[!.]*")):
+        raise InputError(f"{output}: it holds no calibration to resume; add --force, or choose another output")
 
+    from lumigrad.batch.jobs import already_done, digest, record_done
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.calibration import fit
     from lumigrad.io.calibration import FILES, save_calibration
+    from lumigrad.io.detector_store import fingerprint
     from lumigrad.io.runs import read_counts, read_runs, read_times
     from lumigrad.plots.calibration import write_report
 
@@ -56,6 +55,11 @@ def calibrate(
         common.check_output(output / name, True, path, job.detector_path, job.counts_path, job.times_path)
     counts = read_counts(job.counts_path, job.detector, job.runs)
     times = read_times(job.times_path, job.detector, job.runs) if job.times_path else None
+    files = {"runs file": path, "table of counts": job.counts_path, "table of times": job.times_path}
+    described = {"detector": fingerprint(job.detector), "loss": loss, "number of rays": rays, "seed": seed}
+    described |= {name: digest(file) for name, file in files.items() if file}
+    if no_checkpoint and last.exists():
+        raise already_done(last, described)
     if not resume:
         checkpoint.unlink(missing_ok=True)
 
@@ -80,6 +84,7 @@ def calibrate(
         if checkpoint.exists():
             error.add_note("add --resume to carry on from the last step")
         raise
+    record_done(last, described)
     checkpoint.unlink()
     print(summary(result))
     common.say(f"wrote {output}; open {output / REPORT}")

@@ -108,16 +108,6 @@ def _log_lines(label: str) -> Callable[[int, int], None]:
     return progress
 
 
-def check_batch_output(path: Path, force: bool, resume: bool, *inputs: str | Path | None) -> None:
-    """As `check_output`, for a command that can resume. Resuming a finished run ends the command with status 0."""
-    from lumigrad.batch.journal import journal_path
-
-    check_output(path, force or resume, *inputs)
-    if resume and not force and path.exists() and not journal_path(path).exists():
-        warn(f"{path} is finished and was kept, whatever its settings were; add --force to make it again")
-        raise typer.Exit
-
-
 def detector_for(events: "EventFile", name: str | None) -> "Detector":
     """The detector that `-d` names, or else the one that the events carry."""
     from lumigrad.io.detector_file import load_detector

@@ -32,8 +32,7 @@ def design(
 
     scan = read_scan(path)
     inputs = path, path.parent / scan.plan.detector
-    common.check_batch_output(output / TABLE, force, resume, *inputs)
-    names = [PICTURE, BEST] if scan.plan.cost and scan.plan.cost.limit else [PICTURE]
+    names = [TABLE, PICTURE, BEST] if scan.plan.cost and scan.plan.cost.limit else [TABLE, PICTURE]
     for name in names:
         common.check_output(output / name, force or resume, *inputs)
 
@@ -46,4 +45,4 @@ def design(
         batch = None if fast else Batch(workers, scheduler, usable_cores(), resume, force, phase("fitting"))
         outcomes = run_scan(scan, output, batch, phase)
     print(summary(scan, outcomes))
-    common.say(f"wrote {', '.join([TABLE, *names])} in {output}")
+    common.say(f"wrote {', '.join(names)} in {output}")

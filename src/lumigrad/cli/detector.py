@@ -2,10 +2,12 @@
 
 import json
 import textwrap
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from lumigrad.cli import common
 from lumigrad.errors import InputError
 
 
@@ -16,11 +18,18 @@ def detector(
             metavar="[DETECTOR]", help="A preset, a detector TOML or a sensor file. Leave out to list presets."
         ),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: common.Json = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Also save it: a complete .toml, or WatChMaL's .npz."),
+    ] = None,
+    force: common.Force = False,
 ) -> None:
-    """Describe a detector, or list the presets."""
+    """Describe or convert a detector, or list the presets."""
     from lumigrad.detector.presets import PRESETS
 
+    if output:
+        _save(source, output, force)
     if source is not None:
         summary = _summary(source)
         typer.echo(json.dumps(summary, indent=2) if as_json else _text(source, summary))
@@ -30,6 +39,20 @@ def detector(
         for name, sections in PRESETS.items():
             summary, medium = _summary(name), sections.get("medium", {}).get("base", "water")
             typer.echo(f"{name:14}{summary['sensors']:7,} sensors  {medium:9}{_outline(summary)}")
+
+
+def _save(source: str | None, output: Path, force: bool) -> None:
+    from lumigrad.io.detector_file import load_detector
+    from lumigrad.io.detector_writer import detector_files, save_detector
+    from lumigrad.io.tables import check_suffix
+
+    if source is None:
+        raise InputError(f"{output}: there is no detector to save; give a preset, a detector TOML or a sensor file")
+    check_suffix(output, (".toml", ".npz"))
+    for written in detector_files(output):
+        common.check_output(written, force, source)
+    save_detector(load_detector(source), output)
+    common.say(f"wrote {output}")
 
 
 def _summary(source: str) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from lumigrad.cli import (
     simulate,
 )
 from lumigrad.cli.common import say
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import AlreadyDone, InputError, InputWarning
 from lumigrad.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -82,6 +82,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
                 command.invoke(context)
     except typer.Exit as done:
         return done.exit_code
+    except AlreadyDone as done:
+        _line("warning", done)
     except InputError as error:
         _line("error", error, error)
         return 2

@@ -40,7 +40,7 @@ def reconstruct(
     force: common.Force = False,
 ) -> None:
     """Fit tracks to the hits of each event."""
-    common.check_batch_output(output, force, resume, path, detector_name)
+    common.check_output(output, force or resume, path, detector_name)
     if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
         raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
     if calibration_error and not detector_name:
@@ -50,7 +50,7 @@ def reconstruct(
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.batch.fits import fit_file
-    from lumigrad.batch.journal import digests
+    from lumigrad.batch.jobs import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
     from lumigrad.io.calibration import load_variations

@@ -30,15 +30,16 @@ def scale(
     """Fit a detector's light scale to tracks of known energy."""
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the output is a detector TOML; give it the suffix .toml")
-    for written in (output, *(output.with_name(f"{output.stem}.{part}.csv") for part in ("sensors", "spectra"))):
-        common.check_output(written, force, path, detector_name)
     wanted = common.event_range(event_range)
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.io.detector_file import save_detector
+    from lumigrad.io.detector_writer import detector_files
     from lumigrad.io.events import read_events
     from lumigrad.studies.light_scale import fit_light_scale
 
+    for written in detector_files(output):
+        common.check_output(written, force, path, detector_name)
     with read_events(path, columns=columns, units=units, tree=tree) as events:
         numbers = events.select(wanted)
         energy_mev = [_true_energy_mev(events, number, particle) for number in numbers] if energy is None else energy

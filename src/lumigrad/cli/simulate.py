@@ -60,7 +60,7 @@ def simulate(
     force: common.Force = False,
 ) -> None:
     """Simulate events, photon by photon."""
-    common.check_batch_output(output, force, resume, detector_name, photons)
+    common.check_output(output, force or resume, detector_name, photons)
     if truth:
         common.check_output(truth, force or resume, detector_name, photons)
         if truth.resolve() == output.resolve():
@@ -73,7 +73,7 @@ def simulate(
     energies = [] if photons else [_energy(text) for text in _each(energy or [], particle, "--energy")]
 
     from lumigrad.batch.events import simulate_file
-    from lumigrad.batch.journal import digest, digests
+    from lumigrad.batch.jobs import digest, digests
     from lumigrad.batch.run import Batch
     from lumigrad.io import limits
     from lumigrad.io.detector_file import load_detector

@@ -7,7 +7,7 @@ import numpy as np
 
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
-from lumigrad.detector.placement import Placement, place
+from lumigrad.detector.placement import place
 from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings, Settings
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
@@ -22,21 +22,20 @@ from lumigrad.sensors.tubes import bulb_response
 SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box, Strings)}
 
 
-def build_detector(settings: Settings) -> Detector:
-    """The detector that the settings describe. Whatever was assumed about a sensor file comes as a warning."""
+def build_detector(settings: Settings, traceable: bool = True) -> Detector:
+    """The detector that the settings describe. Whatever was assumed about a sensor file comes as a warning.
+
+    For `traceable`, see `Geometry.build`.
+    """
     placed = place(settings)
     if measured := settings.sensors.file:
         for assumption in placed.assumptions:
             warnings.warn(f"{measured.source}: {assumption}", InputWarning, stacklevel=2)
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
-    return assemble(settings, placed, Geometry.build(shape, placed.position_m, placed.radius_m, placed.facing))
-
-
-def assemble(settings: Settings, placed: Placement, geometry: Geometry) -> Detector:
-    """The optics and sensors of the settings, around a geometry that was made from `placed`."""
+    facing = placed.tank.inward(placed.position_m) if placed.facing is None else placed.facing
     numbering = Numbering(placed.numbers, placed.ignored)
     return Detector(
-        geometry=geometry,
+        geometry=Geometry.build(shape, placed.position_m, placed.radius_m, facing, traceable),
         medium=_medium(settings.medium),
         wall=Surface(**dict(settings.wall)),
         sensors=_sensors(settings.sensors, numbering),

@@ -1,12 +1,13 @@
 """A shape and the spherical sensors in it, in the tank's own frame."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from lumigrad.geometry.grid import Grid, build_grid
@@ -27,8 +28,11 @@ class Geometry(eqx.Module):
     grid: Grid
 
     @staticmethod
-    def build(shape: Shape, position_m: Any, radius_m: Any, facing: Any = None) -> "Geometry":
-        """From (n, 3) positions and one radius or n. Sensors face along the wall's normal unless told otherwise."""
+    def build(shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True) -> "Geometry":
+        """From (n, 3) positions and one radius or n. Sensors face along the wall's normal unless told otherwise.
+
+        The grid is nearly all of the work. Leave it out with `traceable` where no ray will be traced.
+        """
         position_m = np.asarray(position_m, float)
         radius_m = np.broadcast_to(np.asarray(radius_m, float), len(position_m))
         neighbour_m = float(np.median(KDTree(position_m).query(position_m, k=[5])[0]))
@@ -40,12 +44,19 @@ class Geometry(eqx.Module):
             radius_m=jnp.asarray(np.array(radius_m), float),
             facing=jax.jit(type(shape).normal)(shape, centre) if facing is None else _columns(facing),
             spacing_m=jnp.asarray(spacing_m, float),
-            grid=build_grid(shape, position_m, radius_m, spacing_m),
+            grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else cast(Grid, None),
         )
 
     def positions_m(self) -> np.ndarray:
         """The centres as an (n, 3) array."""
         return np.stack([self.centre.x, self.centre.y, self.centre.z], axis=-1).astype(float)
+
+    def neighbour_mean(self, count: int) -> csr_array:
+        """The matrix that averages over each sensor's `count` nearest, itself among them."""
+        position_m, count = self.positions_m(), min(count, len(self))
+        nearest = KDTree(position_m).query(position_m, count)[1].ravel()
+        shares = np.full(len(nearest), 1 / count, np.float32)
+        return csr_array((shares, nearest, count * np.arange(len(self) + 1)), (len(self), len(self)))
 
     def __len__(self) -> int:
         return len(self.radius_m)

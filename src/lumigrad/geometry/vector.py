@@ -113,6 +113,15 @@ def lookup(table: Array, position: ArrayLike) -> Array:
     return low + (position - row) * (high - low)
 
 
+def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) -> np.ndarray:
+    """Three orthonormal rows, of which the first is along `direction`. In NumPy."""
+    if roughly_across is None:
+        roughly_across = np.cross(direction, np.eye(3)[np.argmin(np.abs(direction))])
+    third = np.cross(direction, roughly_across)
+    rows = np.array([direction, np.cross(third, direction), third])
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 def single(values: Any) -> Any:
     """As a single-precision NumPy array, which a compiled kernel takes far more cheaply than a new JAX array."""
     return np.asarray(values, np.float32)

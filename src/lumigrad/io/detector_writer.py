@@ -11,6 +11,7 @@ import tomli_w
 from lumigrad.detector.settings import PerSensor, Section, SensorSettings
 from lumigrad.detector.spectra import Table
 from lumigrad.files import atomic
+from lumigrad.io.sensor_files import npz
 from lumigrad.io.tables import write_table
 from lumigrad.version import __version__
 
@@ -21,15 +22,25 @@ VERSION = 1
 """Of the detector TOML."""
 
 
+def detector_files(path: Path) -> list[Path]:
+    """All that `save_detector` may write."""
+    beside = () if path.suffix.lower() == ".npz" else ("sensors", "spectra")
+    return [path, *(path.with_name(f"{path.stem}.{part}.csv") for part in beside)]
+
+
 def save_detector(detector: "Detector", path: str | Path, covariance: str | Path | None = None) -> None:
     """Write `NAME.toml`, `NAME.sensors.csv` and, if a spectrum needs it, `NAME.spectra.csv`.
 
+    A path that ends in `.npz` gets WatChMaL's geometry file instead, which holds only the sensors' places.
     `covariance` is the file of a calibration, for the TOML to name; a relative path starts at the TOML's folder.
     """
     from lumigrad.detector.inverse import settings_of
 
     path = Path(path)
-    sensors_path, spectra_path = (path.with_name(f"{path.stem}.{part}.csv") for part in ("sensors", "spectra"))
+    if path.suffix.lower() == ".npz":
+        npz.write(path, detector)
+        return
+    _, sensors_path, spectra_path = detector_files(path)
     settings = settings_of(detector)
     spectra: dict[str, Any] = {}
     document: dict[str, Any] = {"version": VERSION}

@@ -39,12 +39,11 @@ class Tracks(Protocol):
 
 
 class Geant4Tracks:
-    """With `keep`, tracks stay in memory (0.2 MB per GeV), and later simulations that use this object replay them."""
+    """Geant4's own steps, from a subprocess."""
 
-    def __init__(self, keep: bool = False) -> None:
+    def __init__(self) -> None:
         self._geant4: session.Geant4 | None = session.Geant4()
         self._lock = threading.Lock()
-        self._kept: dict[tuple[str, float, int], Steps] | None = {} if keep else None
         self.description = f"tracks from {self._geant4.description}"
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
@@ -53,11 +52,9 @@ class Geant4Tracks:
 
     def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> Steps:
         with self._lock:
-            kept = {} if self._kept is None else self._kept
-            if (kind, energy_mev, seed) not in kept:
-                self._geant4 = self._geant4 or session.Geant4()
-                (kept[kind, energy_mev, seed],) = self._geant4.fire(kind, energy_mev, seed)
-            return kept[kind, energy_mev, seed]
+            self._geant4 = self._geant4 or session.Geant4()
+            (steps,) = self._geant4.fire(kind, energy_mev, seed)
+        return steps
 
     def close(self) -> None:
         if self._geant4:

@@ -4,21 +4,15 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
-from scipy.spatial import KDTree
 
-from lumigrad.detector.build import SHAPES, assemble
+from lumigrad.detector.build import build_detector
 from lumigrad.detector.model import Detector
-from lumigrad.detector.placement import place
-from lumigrad.detector.settings import Settings
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.errors import InputError
-from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.vector import Vec
 from lumigrad.io.scan import Design, Scan, is_number, label
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
@@ -57,7 +51,7 @@ class Forecaster:
         key = label(design.changes), label(like.changes)
         if key not in self._known:
             model, particles = self._placements(like)
-            detector = model if like is design else _without_grid(design.settings)
+            detector = model if like is design else build_detector(design.settings, traceable=False)
             stretch = detector.geometry.shape.half_size_m() / model.geometry.shape.half_size_m()
             starts_m = detector.frame.point_to_user(
                 stretch * model.frame.point_to_tank([one.position_m for one in particles])
@@ -137,20 +131,10 @@ class Forecaster:
 
     def _placements(self, design: Design) -> tuple[Detector, list[Particle]]:
         if (key := label(design.changes)) not in self._placed:
-            plan, detector = self._scan.plan, _without_grid(design.settings)
+            plan, detector = self._scan.plan, build_detector(design.settings, traceable=False)
             gun, rng = Gun.single(plan.particle, design.energy_mev), np.random.default_rng(plan.seed)
             self._placed = {key: (detector, [gun.draw(detector, rng)[0] for _ in range(_PLACEMENTS)])}
         return self._placed[key]
-
-
-def _without_grid(settings: Settings) -> Detector:
-    """A detector that no ray can be traced in. The search grid would take longer to build than a forecast does."""
-    placed = place(settings)
-    tank = placed.tank
-    facing = tank.inward(placed.position_m) if placed.facing is None else placed.facing
-    neighbour_m = np.median(KDTree(placed.position_m).query(placed.position_m, k=[5])[0])
-    arrays: Any = Vec(*placed.position_m.T), placed.radius_m, Vec(*facing.T), min(neighbour_m, *tank.half_size_m), None
-    return assemble(settings, placed, Geometry(SHAPES[tank.shape](**tank.sizes()), *arrays))
 
 
 def _pooled(fits: list[TrackFit]) -> np.ndarray:

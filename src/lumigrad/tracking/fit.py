@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
-from lumigrad.tracking.apparatus import Apparatus, Forms
+from lumigrad.tracking.apparatus import Apparatus
+from lumigrad.tracking.direct import DirectModel, Forms
 from lumigrad.tracking.hypothesis import Hypothesis
-from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, couple, joined_tracks, linearise
+from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, Selection, joined_tracks, linearise
 from lumigrad.tracking.observed import Observed, crossing_ns
 from lumigrad.tracking.selection import select
 
@@ -56,7 +58,8 @@ def fit_stage(
     """`before` is only for the history."""
     start, fluctuating = start.rebased(), stage.fluctuating and not apparatus.plain
     forms = apparatus.forms(start, fluctuating)
-    scene = build_scene(apparatus, observed, start, forms, indirect, stage)
+    selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
+    scene = build_scene(apparatus, observed, selection, start, forms, indirect, stage)
     free, scale, low, high = freedom(apparatus, start, forms, fluctuating)
     whole = start.vector()
 
@@ -98,30 +101,35 @@ def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothes
     """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place and in time."""
     tracks = apparatus.nodes(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
     photons = sum(np.asarray(kind.photons).sum() for nodes, _ in tracks for kind in nodes)
-    size = apparatus.host_targets.gain * apparatus.host_targets.radius_m**2
+    size = apparatus.targets.gain * apparatus.targets.radius_m**2
     charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(photons, 1.0)
     return Background(charge_pe, 0.1 * charge_pe, charge_pe / crossing_ns(apparatus.detector))
 
 
-def dark_light(apparatus: Apparatus, observed: Observed) -> Background:
+def dark_light(detector: Detector, observed: Observed) -> Background:
     """Dark noise, flat over the gate."""
-    rate_per_ns = np.full(len(observed.usable), float(apparatus.detector.sensors.dark_rate_hz) * 1e-9 + 1e-9)
+    rate_per_ns = np.full(len(observed.usable), float(detector.sensors.dark_rate_hz) * 1e-9 + 1e-9)
     opens_ns, closes_ns = observed.gate_ns
     return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
 
 
 def build_scene(
-    apparatus: Apparatus, observed: Observed, start: Hypothesis, forms: Forms, indirect: Background, stage: Stage
+    model: DirectModel,
+    observed: Observed,
+    selection: Selection,
+    start: Hypothesis,
+    forms: Forms,
+    indirect: Background,
+    stage: Stage,
 ) -> Scene:
-    sensors = apparatus.detector.sensors
-    selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
-    widths = single([np.hypot(float(sensors.transit_spread_ns), stage.blur_ns), stage.blur_rad])
+    sensors = model.detector.sensors
+    spread_ns = np.hypot(float(sensors.transit_spread_ns), stage.blur_ns)
     couplings = [
-        couple(nodes, cones, apparatus.targets, apparatus.sightlines, selection, widths)[0]
-        for (nodes, _), cones in zip(apparatus.nodes(start, forms), forms.cones, strict=True)
+        model.couple(nodes, cones, selection, spread_ns, stage.blur_rad)[0]
+        for (nodes, _), cones in zip(model.nodes(start, forms), forms.cones, strict=True)
     ]
-    readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(apparatus, observed))
-    targets, readings = jax.tree.map(lambda values: single(values)[selection.row], (apparatus.host_targets, readings))
+    readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(model.detector, observed))
+    targets, readings = jax.tree.map(lambda values: single(values)[selection.row], (model.targets, readings))
     dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
@@ -129,23 +137,23 @@ def build_scene(
         readings,
         couplings[0] if len(couplings) == 1 else joined_tracks(couplings),
         np.concatenate([cones.cumulative for cones in forms.cones]),
-        apparatus.sightlines,
+        model.sightlines,
         Noise(*single([stage.excess, dispersion, tuning.OUTLIER_SHARE / np.ptp(observed.gate_ns)])),
     )
 
 
-def freedom(apparatus: Apparatus, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
+def freedom(model: DirectModel, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
     """The free parameters, the longest step of each, and their bounds."""
-    half_m = apparatus.detector.geometry.shape.half_size_m()
+    half_m = model.detector.geometry.shape.half_size_m()
     stride_m = half_m.max() / 8
     # Tubes with no spread of charge are idealised ones, whose electronics have no walk either.
-    walks = fluctuating and float(apparatus.detector.sensors.charge_spread) > 0
+    walks = fluctuating and float(model.detector.sensors.charge_spread) > 0
     steps = [*[stride_m] * 3, 5 * stride_m, 0.5 * fluctuating, 2.0 * walks]
     columns = [np.array([steps, [*-half_m, -np.inf, -2, -np.inf], [*half_m, np.inf, 2, np.inf]])]
     for track, form in zip(start.tracks, forms.shapings, strict=True):
         scale, low, high = own = np.array([[0.0], [-np.inf], [np.inf]]).repeat(place.PER_TRACK, 1)
         scale[place.LOG_ENERGY], scale[place.TURN] = 0.4, 0.25
-        low[place.LOG_ENERGY], high[place.LOG_ENERGY] = np.log(apparatus.emitters[track.kind].energy_range_mev)
+        low[place.LOG_ENERGY], high[place.LOG_ENERGY] = np.log(model.emitters[track.kind].energy_range_mev)
         if fluctuating:
             scale[place.TILTS] = scale[place.SHIFTS] = 3.0
         if (conversion_m := float(form.conversion_m)) > 0:

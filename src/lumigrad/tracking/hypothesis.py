@@ -1,5 +1,6 @@
 """Tracks from one vertex, as a vector of parameters, and the quadrature nodes that they give."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES, SHIFT_MODES, TILT_MODES, Profile
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.tables import Emitter
+from lumigrad.errors import unknown
+from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.shapes import Shape
-from lumigrad.geometry.vector import Vec
+from lumigrad.geometry.vector import Vec, axes_along
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
 from lumigrad.transport.quadrature import Nodes
 
@@ -38,10 +42,9 @@ class Track:
 
     @staticmethod
     def along(kind: str, direction: np.ndarray, energy_mev: float) -> "Track":
-        first = np.cross(direction, np.eye(3)[np.argmin(np.abs(direction))])
         own = np.zeros(PER_TRACK)
         own[LOG_ENERGY] = np.log(energy_mev)
-        return Track(kind, _axes(direction, first), own)
+        return Track(kind, axes_along(direction), own)
 
     @property
     def energy_mev(self) -> float:
@@ -59,13 +62,7 @@ class Track:
 
     def rebased(self) -> "Track":
         """The same track, with its axes turned onto its direction."""
-        return replace(self.having(TURN, 0), axes=_axes(self.direction, self.axes[1]))
-
-
-def _axes(direction: np.ndarray, roughly_across: np.ndarray) -> np.ndarray:
-    second = np.cross(direction, roughly_across)
-    rows = np.array([direction, np.cross(second, direction), second])
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        return replace(self.having(TURN, 0), axes=axes_along(self.direction, self.axes[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +87,22 @@ class Hypothesis:
 
     def rebased(self) -> "Hypothesis":
         return replace(self, tracks=tuple(track.rebased() for track in self.tracks))
+
+
+def as_hypothesis(
+    particles: Sequence[Particle], emitters: Mapping[str, Emitter], frame: Frame, origin_ns: float
+) -> Hypothesis:
+    """Unbent tracks from the first vertex. A gamma converts at its mean distance; an unknown time is the origin."""
+    tracks = []
+    for particle in particles:
+        if particle.kind not in emitters:
+            raise unknown("particle", particle.kind, emitters)
+        emitter = emitters[particle.kind]
+        energy_mev = float(np.clip(particle.energy_mev, *emitter.energy_range_mev))
+        track = Track.along(particle.kind, frame.direction_to_tank(particle.direction), energy_mev)
+        tracks.append(track.having(CONVERSION, float(emitter.conversion_m(energy_mev))))
+    t0_ns = float(np.nan_to_num(particles[0].t0_ns - origin_ns))
+    return Hypothesis(frame.point_to_tank(particles[0].position_m), t0_ns, tuple(tracks))
 
 
 class Shaping(NamedTuple):

@@ -1,7 +1,6 @@
 """A look inside a fit: the light that given tracks predict, and an event's loss as they move."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking import hypothesis as place
-from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.fit import Stage, dark_light, fit_stage
-from lumigrad.tracking.hypothesis import Hypothesis, Track
+from lumigrad.tracking.hypothesis import as_hypothesis
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
 
@@ -47,7 +45,7 @@ class Inspection:
             raise InputError("there is no track to inspect; give at least one particle")
         self._frame, self._observed = detector.frame, observe(hits, detector)
         self._apparatus = Reconstructor(detector, tracks="auto").apparatus
-        self._hypothesis = as_hypothesis(self._apparatus, detector, particles, self._observed.origin_ns)
+        self._hypothesis = as_hypothesis(particles, self._apparatus.emitters, detector.frame, self._observed.origin_ns)
         self._indirect = self._apparatus.indirect(self._hypothesis, self._observed)
 
     def light(self) -> ExpectedLight:
@@ -58,7 +56,7 @@ class Inspection:
             np.sum([light.cherenkov_pe for light in lights], axis=0),
             np.sum([light.scintillation_pe for light in lights], axis=0),
             sum(light.photons for light in lights) * self._indirect.charge_pe
-            + dark_light(apparatus, observed).charge_pe,
+            + dark_light(apparatus.detector, observed).charge_pe,
             np.min([light.first_ns for light in lights], axis=0) + offset_ns,
         )
 
@@ -93,20 +91,3 @@ class Inspection:
         else:
             own[place.LOG_ENERGY] = 0.01
         return move
-
-
-def as_hypothesis(
-    apparatus: Apparatus, detector: Detector, particles: Sequence[Particle], origin_ns: float
-) -> Hypothesis:
-    """Unbent tracks in the tank's frame. A gamma converts at its mean distance, and an unknown time is the origin."""
-    tracks = []
-    for particle in particles:
-        if particle.kind not in apparatus.emitters:
-            raise unknown("particle", particle.kind, apparatus.emitters)
-        emitter = apparatus.emitters[particle.kind]
-        energy_mev = float(np.clip(particle.energy_mev, *emitter.energy_range_mev))
-        tracks.append(Track.along(particle.kind, detector.frame.direction_to_tank(particle.direction), energy_mev))
-    t0_ns = float(np.nan_to_num(particles[0].t0_ns - origin_ns))
-    start = Hypothesis(detector.frame.point_to_tank(particles[0].position_m), t0_ns, tuple(tracks))
-    forms = zip(tracks, apparatus.forms(start, fluctuating=False).shapings, strict=True)
-    return replace(start, tracks=tuple(one.having(place.CONVERSION, float(form.conversion_m)) for one, form in forms))

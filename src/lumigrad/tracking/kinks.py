@@ -12,12 +12,12 @@ from lumigrad.tracking.observed import Observed
 from lumigrad.tracking.rings import TRIAL, unexplained_rings
 from lumigrad.tracking.seeds import with_energy
 from lumigrad.tracking.single import COARSE, approach, loss_of, polish
-from lumigrad.tracking.summary import predict
+from lumigrad.tracking.summary import fitted_light
 
 
 def add_kink(apparatus: Apparatus, observed: Observed, fit: Fit) -> Fit:
     """The straight fit may have found either leg, so the unexplained ring is tried both after it and before it."""
-    found, prediction = fit.hypothesis, predict(apparatus, observed, fit)
+    found, prediction = fit.hypothesis, fitted_light(apparatus, observed, fit)
     (track,) = found.tracks
     energy_mev = track.energy_mev * max(observed.charge_pe.sum() / prediction.charge_pe.sum(), 1.0)
     leg_m = float(np.mean(np.asarray(apparatus.forms(found, False).shapings[0].profile.centre_m)))

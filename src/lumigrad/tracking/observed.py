@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lumigrad.detector.model import Detector
+from lumigrad.detector.readout import Readout
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.optics.spectrum import spectrum_at
-from lumigrad.sensors.digitise import merge
 from lumigrad.sensors.hits import Hits
-
-_MOST_CHARGE_PE = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,28 +40,17 @@ def crossing_ns(detector: Detector) -> float:
     return 2.8 * float(detector.geometry.shape.half_size_m().max()) * ns_per_m(detector)
 
 
+def gate_of(detector: Detector) -> tuple[float, float]:
+    """When hits count, in nanoseconds from the brightest moment."""
+    span_ns = crossing_ns(detector) + 10 * float(detector.sensors.transit_spread_ns)
+    return -span_ns, 2.5 * span_ns + (0 if detector.medium.scintillator is None else 150)
+
+
 def observe(hits: Hits, detector: Detector) -> Observed:
     """Keep the hits of the brightest moment, which leaves out most dark noise and after-pulses."""
-    usable = np.asarray(detector.sensors.gain()) > 0
-    sound = np.isfinite(hits.time_ns) & (hits.charge_pe > 0) & (hits.charge_pe < _MOST_CHARGE_PE)
-    row = detector.numbering.rows(hits.sensor)
-    taken = (row >= 0) & usable[row]
-    unreadable, taken = row[taken & ~sound], taken & sound
-    row, charge_pe = row[taken], hits.charge_pe[taken]
-    time_ns = hits.time_ns[taken] - np.asarray(detector.sensors.time_offset_ns, float)[row]
-
-    span_ns = crossing_ns(detector) + 10 * float(detector.sensors.transit_spread_ns)
-    origin_ns = _brightest_moment(time_ns, np.minimum(charge_pe, 10), span_ns / 2)
-    # Rounding to a thousandth of a nanosecond removes the last trace of where the user's clock starts.
-    time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
-    gate_ns = (-span_ns, 2.5 * span_ns + (0 if detector.medium.scintillator is None else 150))
-    gated = (time_ns >= gate_ns[0]) & (time_ns <= gate_ns[1])
-
-    # A sensor whose only hit is broken, or came early and may have swallowed later light, tells us nothing.
-    usable[np.setdiff1d(np.concatenate([unreadable, row[time_ns < gate_ns[0]]]), row[gated])] = False
-    charges, times = np.zeros((2, len(usable)))
-    lit, charges[lit], times[lit] = merge(row[gated], charge_pe[gated], time_ns[gated])
-    return Observed(charges, times, usable, origin_ns, gate_ns, int(np.sum(~sound)))
+    readout, gate_ns = Readout.of(hits, detector), gate_of(detector)
+    origin_ns = _brightest_moment(readout.time_ns, np.minimum(readout.charge_pe, 10), -gate_ns[0] / 2)
+    return Observed(*readout.gated(origin_ns, gate_ns), origin_ns, gate_ns, readout.dropped)
 
 
 def _brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:

@@ -23,7 +23,6 @@ from lumigrad.tracking.seeds import bright_point
 from lumigrad.tracking.single import approach, locate, loss_of, polish, relocate
 from lumigrad.tracking.summary import summarise
 from lumigrad.tracking.systematics import with_calibration_error
-from lumigrad.transport.indirect import indirect_tracing
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -96,7 +95,7 @@ class Reconstructor:
 
     @cached_property
     def _apparatus(self) -> Apparatus:
-        return Apparatus(self._detector, self._emitters, indirect_tracing(self._detector), self._seed, self._plain)
+        return Apparatus(self._detector, self._emitters, self._seed, self._plain)
 
     @cached_property
     def _varied(self) -> list[tuple[Apparatus, Detector]]:

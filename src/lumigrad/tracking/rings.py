@@ -11,7 +11,7 @@ from lumigrad.tracking.hypothesis import SHIFTS, TILTS, Hypothesis, Track
 from lumigrad.tracking.observed import Observed
 from lumigrad.tracking.seeds import DIRECTIONS, ring_scores, ring_template, with_energy
 from lumigrad.tracking.single import COARSE, NEAR, approach, loss_of, polish
-from lumigrad.tracking.summary import predict
+from lumigrad.tracking.summary import fitted_light
 from lumigrad.tracking.tuning import ring_penalty
 
 MOST_TRACKS = 4
@@ -32,7 +32,7 @@ def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequenc
             break
         near = _with_best_kinds(apparatus, observed, approach(apparatus, observed, near), kinds)
         richer = polish(apparatus, observed, near)
-        charges_pe = predict(apparatus, observed, richer).by_track.sum(1)
+        charges_pe = fitted_light(apparatus, observed, richer).by_track.sum(1)
         if not count and fit.loss - richer.loss < ring_penalty(
             observed.charge_pe.sum(), charges_pe.min() / charges_pe.sum()
         ):
@@ -68,7 +68,7 @@ def unexplained_rings(
 
 
 def _starts(apparatus: Apparatus, observed: Observed, fit: Fit, plain: Hypothesis, kind: str) -> list[Hypothesis]:
-    prediction = predict(apparatus, observed, fit)
+    prediction = fitted_light(apparatus, observed, fit)
     expected_pe, seen_pe = prediction.charge_pe, observed.charge_pe
     directions = unexplained_rings(apparatus, observed, expected_pe, plain.vertex_m)
     brightest = int(np.argmax(prediction.by_track.sum(1)))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.vector import single
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.apparatus import Apparatus
@@ -13,12 +14,7 @@ _HITS = 384
 _CANDIDATES = 160
 
 
-def _fibonacci_sphere(count: int) -> np.ndarray:
-    z, azimuth = 1 - (2 * np.arange(count) + 1) / count, np.pi * (5**0.5 - 1) * np.arange(count)
-    return np.column_stack([np.sqrt(1 - z * z) * np.cos(azimuth), np.sqrt(1 - z * z) * np.sin(azimuth), z])
-
-
-DIRECTIONS = single(_fibonacci_sphere(1000))
+DIRECTIONS = single(on_sphere(1000, 1.0))
 
 
 def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, float]:
@@ -117,7 +113,7 @@ def wide_guesses(apparatus: Apparatus, near: Hypothesis, point: tuple[np.ndarray
     back_m = -shape.half_size_m().min() / 20
     guesses = [
         _centred(apparatus, with_energy(apparatus, Track.along(track.kind, way, 1), track.energy_mev), *point, back_m)
-        for way in _fibonacci_sphere(40)
+        for way in on_sphere(40, 1.0)
     ]
     return [guess for guess in guesses if np.linalg.norm(guess.vertex_m - point[0]) > -back_m]
 

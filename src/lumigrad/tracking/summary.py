@@ -11,7 +11,8 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.inference.gauss_newton import covariance
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
-from lumigrad.tracking.apparatus import Apparatus, DirectLight
+from lumigrad.tracking.apparatus import Apparatus
+from lumigrad.tracking.direct import DirectLight, DirectModel
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import Observed
@@ -33,24 +34,43 @@ class Prediction(NamedTuple):
         return self.by_track.sum(0) + self.dark_pe + self.haze_pe
 
 
-def predict(apparatus: Apparatus, observed: Observed, fit: Fit) -> Prediction:
-    direct = apparatus.direct(fit.hypothesis, apparatus.forms(fit.hypothesis, fit.fluctuating))
+def fitted_light(model: DirectModel, observed: Observed, fit: Fit) -> Prediction:
+    direct = model.direct(fit.hypothesis, model.forms(fit.hypothesis, fit.fluctuating))
     by_track = np.array([light.charge_pe + light.photons * fit.indirect.charge_pe for light in direct])
     haze_pe = math.expm1(fit.hypothesis.haze) * sum(light.photons for light in direct) * fit.indirect.charge_pe
-    return Prediction(direct, by_track, dark_light(apparatus, observed).charge_pe, haze_pe)
+    return Prediction(direct, by_track, dark_light(model.detector, observed).charge_pe, haze_pe)
 
 
 def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) -> EventFit:
-    hypothesis, prediction = fit.hypothesis, predict(apparatus, observed, fit)
+    prediction = fitted_light(apparatus, observed, fit)
+    tracks = fitted_tracks(apparatus, observed, fit, prediction, frame)
+    goodness = _goodness(apparatus, observed, prediction.charge_pe)
+    return EventFit(
+        status="ok",
+        tracks=tracks,
+        nll=fit.loss,
+        mass_mev=invariant_mass_mev([track.particle for track in tracks]) if len(tracks) > 1 else math.nan,
+        goodness=goodness,
+        described=goodness < tuning.WORST_GOODNESS,
+        dropped_hits=observed.dropped,
+        history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
+    )
+
+
+def fitted_tracks(
+    model: DirectModel, observed: Observed, fit: Fit, prediction: Prediction, frame: Frame
+) -> tuple[TrackFit, ...]:
+    """With their errors, brightest first."""
+    hypothesis = fit.hypothesis
     errors = np.zeros((len(hypothesis.vector()),) * 2)
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
-    scales, scale_errors = _brightness(apparatus, observed, prediction)
+    scales, scale_errors = _brightness(model, observed, prediction)
     order = np.argsort(-prediction.by_track.sum(1))
     axes, shared = np.array(frame.axes), tuning.inflation(hypothesis.tracks[order[0]].kind, fit.fluctuating).vertex
     position_err_m = shared * np.sqrt(np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes))
 
     tracks = []
-    forms = apparatus.forms(hypothesis, fit.fluctuating).shapings
+    forms = model.forms(hypothesis, fit.fluctuating).shapings
     for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
         variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
         inflation = tuning.inflation(track.kind, fit.fluctuating)
@@ -58,13 +78,17 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
         contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
             # The total charge does not care about the pattern's details, which fluctuate more than it does.
-            power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
+            power = 1.0 if model.glows else float(form.slope.photons) / float(form.profile.photons)
             track = track.having(place.LOG_ENERGY, math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)))
-            intrinsic = 0.0 if apparatus.glows else float(form.profile.yield_spread)
+            intrinsic = 0.0 if model.glows else float(form.profile.yield_spread)
             measured = max((scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION)
             energy_variance = measured + (intrinsic / power) ** 2
         # What a track does outside the detector is a guess, so all that it is thought to lose there counts as error.
-        energy_err = math.hypot(inflation.energy * math.sqrt(energy_variance), max(1 - light.inside, 0))
+        unseen = max(1 - light.inside, 0)
+        if track.kind == "mu" and not contained:
+            # A muon shines alike all the way, so once its end is well outside, nothing says how far it went on.
+            unseen = min(10 * unseen, 1.0)
+        energy_err = math.hypot(inflation.energy * math.sqrt(energy_variance), unseen)
         cone_rad = inflation.direction * CONE_68 * math.sqrt(variance[place.TURN].mean())
         tracks.append(
             TrackFit(
@@ -77,17 +101,7 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
                 kink=_kink(track, frame) if track.kinked else None,
             )
         )
-    goodness = _goodness(apparatus, observed, prediction.charge_pe)
-    return EventFit(
-        status="ok",
-        tracks=tuple(tracks[number] for number in order),
-        nll=fit.loss,
-        mass_mev=invariant_mass_mev([track.particle for track in tracks]) if len(tracks) > 1 else math.nan,
-        goodness=goodness,
-        described=goodness < tuning.WORST_GOODNESS,
-        dropped_hits=observed.dropped,
-        history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
-    )
+    return tuple(tracks[number] for number in order)
 
 
 def _kink(track: Track, frame: Frame) -> Kink:
@@ -114,14 +128,12 @@ def invariant_mass_mev(particles: list[Particle]) -> float:
     return math.sqrt(max(energy_mev**2 - momentum_mev @ momentum_mev, 0.0))
 
 
-def _brightness(apparatus: Apparatus, observed: Observed, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+def _brightness(model: DirectModel, observed: Observed, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
     """The factor on each track's light that matches the observed charge, and its error from counting."""
     usable = observed.usable
     by_track, expected_pe = prediction.by_track[:, usable], (prediction.charge_pe - prediction.haze_pe)[usable]
     variance = (
-        expected_pe
-        * (1 + tuning.ENERGY_EXCESS * expected_pe)
-        * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
+        expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe) * (1 + float(model.detector.sensors.charge_spread) ** 2)
     )
     scales = nnls(
         (by_track / np.sqrt(variance)).T, (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance)

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
-from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from lumigrad.detector.model import Detector
@@ -70,7 +68,7 @@ class IndirectLight:
         self.patch = _patches(position_m)
         # Rays resolve about one part in a thousand of a tank; an open array's light falls too steeply for as much.
         reach = min(_SMOOTHING_SENSORS * len(geometry) / 10_000, 100) if geometry.shape.walled else 1
-        self.neighbours, self._passes = _neighbour_mean(position_m), max(1, round(reach / 9))
+        self.neighbours, self._passes = geometry.neighbour_mean(9), max(1, round(reach / 9))
         crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * 4.5
         self._step_ns = min(2 * crossing_ns, 3000) / _DELAYS**2
 
@@ -160,11 +158,3 @@ def _patches(position_m: np.ndarray) -> np.ndarray:
         patch[distance < gap] = number
         gap = np.minimum(gap, distance)
     return patch
-
-
-def _neighbour_mean(position_m: np.ndarray) -> sparse.csr_array:
-    size, count = len(position_m), min(9, len(position_m))
-    columns = KDTree(position_m).query(position_m, k=list(range(1, count + 1)))[1]
-    return sparse.csr_array(
-        (np.full(columns.size, 1 / count), columns.ravel(), count * np.arange(size + 1)), (size, size)
-    )

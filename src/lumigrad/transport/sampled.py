@@ -144,13 +144,6 @@ def _some_photons(source: Source, medium: Medium, size: int, rng: np.random.Gene
     return Photons(position_m, direction, rays.time_ns, rays.wavelength_nm), rays.photons
 
 
-def draw_photons(source: Source, medium: Medium, key: Array, share: float = 1.0) -> Photons:
-    """All of `photon_batches` at once."""
-    none = Photons(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0), np.zeros(0))
-    batches = [vars(batch).values() for batch in (none, *photon_batches(source, medium, key, share))]
-    return Photons(*(np.concatenate(columns) for columns in zip(*batches, strict=True)))
-
-
 def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]:
     """The photoelectrons of one firing of a source, batch by batch."""
     share = detection_ceiling(detector)

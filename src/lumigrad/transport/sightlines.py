@@ -22,7 +22,7 @@ from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 
 GLOW_TIMES_NS = np.arange(-40.0, 360.0, 0.1)
-_PROBES = 2**18
+_PROBES, _BINS = 2**18, 48
 
 
 class Curve(NamedTuple):
@@ -72,21 +72,34 @@ class Sightlines(NamedTuple):
 
 
 def survey_sightlines(detector: Detector) -> Sightlines:
-    geometry, scintillator = detector.geometry, detector.medium.scintillator
+    geometry = detector.geometry
     identity = (
         geometry.shape.name,
         *jax.tree.leaves((geometry.shape, geometry.centre, geometry.radius_m, geometry.facing)),
     )
-    seen = remembered("visibility", identity, lambda: _visibility(geometry))
+    return _sightlines(detector, remembered("visibility", identity, lambda: _visibility(geometry)))
+
+
+def ideal_sightlines(detector: Detector, coverage: float) -> Sightlines:
+    """With no survey: a wall hides half of each sphere, and sensors cannot take more light than reaches the wall."""
+    walled, ones = detector.geometry.shape.walled, np.ones(_BINS)
+    cosine = np.linspace(0.05 if walled else -1, 1, _BINS)
+    area = np.minimum((1 + cosine) / 2, cosine / coverage) if walled else ones
+    seen = {"cosine": cosine, "probes": ones, "area": area, "lift": 0 * ones, "bulge": 2 / 3 * ones}
+    return _sightlines(detector, seen)
+
+
+def _sightlines(detector: Detector, seen: dict[str, np.ndarray]) -> Sightlines:
+    scintillator = detector.medium.scintillator
     cosine, weight = seen["cosine"], np.sqrt(seen["probes"])
     accepted = np.asarray(detector.sensors.acceptance(jnp.asarray(cosine, float)))
-    glow = None if scintillator is None else glow_time_density(scintillator, float(detector.sensors.transit_spread_ns))
+    glow = None if scintillator is None else _glow_density(scintillator, float(detector.sensors.transit_spread_ns))
     return Sightlines(
         area=Curve.through(cosine, seen["area"] * accepted, 6, weight),
         lift=Curve.through(cosine, seen["lift"], 2, weight * seen["area"] + 1e-3),
         bulge=Curve.through(cosine, seen["bulge"], 2, weight * seen["area"] + 1e-3),
-        cherenkov=passage_of(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
-        scintillation=None if scintillator is None else passage_of(detector, np.asarray(scintillator.spectrum, float)),
+        cherenkov=_passage(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
+        scintillation=None if scintillator is None else _passage(detector, np.asarray(scintillator.spectrum, float)),
         glow_cumulative=None if glow is None else jnp.asarray((np.cumsum(glow) - glow / 2) * 0.1, float),
         glow_density=None if glow is None else jnp.asarray(glow, float),
     )
@@ -118,7 +131,7 @@ def _visibility(geometry: Geometry) -> dict[str, np.ndarray]:
     bulge = (np.linalg.norm(centre - origin, axis=1) - np.asarray(hit.distance_m)) / radius[:, 0]
     lift = np.sum(aside * facing, axis=1) / np.maximum(1 - cosine**2, 0.05)
     # Bins of equal population, so that none is empty whatever range of incidence the layout allows.
-    bins = np.array_split(np.argsort(cosine), 48)
+    bins = np.array_split(np.argsort(cosine), _BINS)
     return {
         "cosine": np.append([cosine[part].mean() for part in bins], 1.0),
         "probes": np.array([len(part) for part in bins + bins[-1:]]),
@@ -128,7 +141,7 @@ def _visibility(geometry: Geometry) -> dict[str, np.ndarray]:
     }
 
 
-def passage_of(detector: Detector, spectrum: np.ndarray) -> Passage:
+def _passage(detector: Detector, spectrum: np.ndarray) -> Passage:
     medium = detector.medium
 
     def on_grid(values: Array) -> np.ndarray:
@@ -151,7 +164,7 @@ def passage_of(detector: Detector, spectrum: np.ndarray) -> Passage:
     )
 
 
-def glow_time_density(scintillator: Scintillator, spread_ns: float) -> np.ndarray:
+def _glow_density(scintillator: Scintillator, spread_ns: float) -> np.ndarray:
     """The rise, the two falls and the transit-time spread, convolved."""
     edges_ns = np.maximum(np.arange(len(GLOW_TIMES_NS) + 1) - 0.5, 0) * 0.1
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lumigrad.emission.particle import Particle
+from lumigrad.geometry.vector import axes_along
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
 from lumigrad.tracking.rays import model
 from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Jacobians, Light, Scene
@@ -118,13 +119,6 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
     wander = np.cov([_decoded(late)[0] for late in state.trail[-tail:]], rowvar=False, ddof=0)
     errors = covariance(_fisher(slopes, weight())[0]) + wander
     return Descent(start.moved(point), errors, float(model.loss(light, scene, start.grain_pe)), history)
-
-
-def axes_along(direction: np.ndarray) -> np.ndarray:
-    """Rows: a unit direction, and two across it."""
-    across = np.cross(direction, np.eye(3)[np.argmin(np.abs(direction))])
-    across /= np.linalg.norm(across)
-    return np.array([direction, across, np.cross(direction, across)])
 
 
 def _encoded(particle: Particle) -> np.ndarray:

@@ -13,10 +13,11 @@ from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
+from lumigrad.geometry.vector import axes_along
 from lumigrad.inference.losses import poisson
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.tracking.rays.descent import Start, axes_along
-from lumigrad.tracking.rays.flashes import Flash
+from lumigrad.tracking.rays.descent import Start
+from lumigrad.tracking.rays.flashes import LightPoint
 from lumigrad.tracking.rays.model import Scene, dark_pe, photons_at
 from lumigrad.transport.expected import Tracing, trace
 
@@ -25,7 +26,7 @@ _PREFERENCE = 0.01
 _ENERGIES = 57
 
 
-def best_start(kind: str, flashes: tuple[Flash, Flash], scene: Scene, tracing: Tracing) -> Start:
+def best_start(kind: str, flashes: tuple[LightPoint, LightPoint], scene: Scene, tracing: Tracing) -> Start:
     """The seed from the grid, unless that from multilateration or their fusion has a loss that is 1 % lower."""
     search = _Search(scene, tracing)
     middling_mev = float(np.clip(500.0, *scene.emitter.energy_range_mev))
@@ -74,7 +75,7 @@ class _Search:
         wanted = np.interp(particle.energy_mev, energies_mev, photons) * observed_pe / max(expected_pe, 1e-6)
         return float(np.interp(wanted, photons, energies_mev).clip(*scene.emitter.energy_range_mev))
 
-    def aimed(self, particle: Particle, flash: Flash) -> Particle:
+    def aimed(self, particle: Particle, flash: LightPoint) -> Particle:
         """The best track whose light centres on the flash: over the whole sphere, and then in three narrowing cones."""
         back_m = float(SHARES @ np.asarray(centres_m(self.scene.emitter, np.float32(particle.energy_mev))))
         best = replace(particle, position_m=tuple(flash.position_m), t0_ns=flash.time_ns)

@@ -1,0 +1,39 @@
+"""Files that a release wrote or read open in every later one. `stored/1` is from lumigrad 0.1.0: never remake it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lumigrad as lg
+
+FIRST = Path(__file__).parent / "stored" / "1"
+
+
+def test_events_keep_their_hits_truth_and_detector():
+    described = lg.load_detector(FIRST / "tank.toml")
+    with lg.read_events(FIRST / "events.h5") as events:
+        assert sum(len(event.hits) for event in events) == 78
+        assert {event.number: event.truth for event in events} == lg.read_truth(FIRST / "truth.csv")
+        assert events[1].truth[0].t0_ns == -13.241545195519368
+        carried = events.detector
+    assert carried.frame.centre_m == (1, 0, 0) and np.flatnonzero(~carried.sensors.live).tolist() == [7]
+    np.testing.assert_allclose(carried.geometry.positions_m(), described.geometry.positions_m(), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fits.csv", "fits.parquet"])
+def test_fit_tables_keep_their_numbers(name):
+    fit = lg.read_fits(FIRST / name)[1]
+    (track,) = fit.tracks
+    assert (fit.nll, track.particle.energy_mev) == (93.95250417318893, 294.9262632563177)
+    assert track.direction_err_deg == 18.02281491571372 and track.contained
+
+
+def test_runs_and_their_calibration_keep_their_values_and_errors():
+    job = lg.read_runs(FIRST / "runs.toml")
+    assert lg.read_counts(job.counts_path, job.detector, job.runs).sum() == 81_981
+    fitted = lg.read_runs(FIRST / "calibrated" / "fitted_runs.toml")
+    assert fitted.runs == job.runs and fitted.detector.wall.reflectivity == pytest.approx(0.0618418, rel=1e-5)
+    variations = lg.load_variations(FIRST / "calibrated" / "detector.toml")
+    shifts = [float(one.wall.reflectivity - fitted.detector.wall.reflectivity) for one in variations]
+    assert np.linalg.norm(shifts) == pytest.approx(0.0069145, rel=1e-3)
