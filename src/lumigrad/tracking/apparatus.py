@@ -8,7 +8,7 @@ import numpy as np
 from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
-from lumigrad.geometry.vector import single
+from lumigrad.geometry.vector import Vec, single
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.direct import DirectModel
 from lumigrad.tracking.hypothesis import CONVERSION, Hypothesis
@@ -16,7 +16,8 @@ from lumigrad.tracking.likelihood import Background
 from lumigrad.tracking.observed import Observed
 from lumigrad.transport.indirect import IndirectLight, indirect_tracing
 from lumigrad.transport.quadrature import Targets
-from lumigrad.transport.sightlines import survey_sightlines
+from lumigrad.transport.sightlines import sightlines_of
+from lumigrad.transport.visibility import visibility
 
 
 class Apparatus(DirectModel):
@@ -24,8 +25,10 @@ class Apparatus(DirectModel):
 
     def __init__(self, detector: Detector, emitters: Mapping[str, Emitter], seed: int = 0, plain: bool = False) -> None:
         geometry = detector.geometry
-        targets = Targets(geometry.centre, geometry.facing, geometry.radius_m, detector.sensors.gain())
-        super().__init__(detector, emitters, targets, survey_sightlines(detector))
+        self._seen = visibility(geometry)
+        grain = Vec(*self._seen.grain.T)
+        targets = Targets(geometry.centre, geometry.facing, grain, geometry.radius_m, detector.sensors.gain())
+        super().__init__(detector, emitters, targets, sightlines_of(detector, self._seen))
         self.plain = plain
         """Whether tracks are always the average ones, with seven parameters."""
         self.key = jax.random.key(seed)
@@ -36,7 +39,7 @@ class Apparatus(DirectModel):
     def varied(self, detector: Detector) -> "Apparatus":
         """The same for a detector with slightly different optics. Pass that detector to `indirect` too."""
         other = self.with_gain(detector.sensors.gain())
-        other.sightlines = survey_sightlines(detector)
+        other.sightlines = sightlines_of(detector, self._seen)
         return other
 
     def indirect(

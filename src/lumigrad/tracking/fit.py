@@ -129,11 +129,12 @@ def build_scene(
         for (nodes, _), cones in zip(model.nodes(start, forms), forms.cones, strict=True)
     ]
     readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(model.detector, observed))
-    targets, readings = jax.tree.map(lambda values: single(values)[selection.row], (model.targets, readings))
+    spheres = model.targets.centre, model.targets.radius_m
+    spheres, readings = jax.tree.map(lambda values: single(values)[selection.row], (spheres, readings))
     dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
-        targets,
+        spheres,
         readings,
         couplings[0] if len(couplings) == 1 else joined_tracks(couplings),
         np.concatenate([cones.cumulative for cones in forms.cones]),

@@ -31,7 +31,8 @@ from lumigrad.tracking.single import EXACT
 from lumigrad.tracking.summary import fitted_light, fitted_tracks
 from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Cones, Nodes, Targets
-from lumigrad.transport.sightlines import Sightlines, ideal_sightlines
+from lumigrad.transport.sightlines import Sightlines, sightlines_of
+from lumigrad.transport.visibility import ideal_visibility
 
 _QUANTILES = (np.arange(PROBES) + 0.5) * 2**0.5 % 1
 
@@ -51,7 +52,8 @@ def _typical_fit(detector: Detector, emitters: Mapping[str, Emitter], sensors: K
     inside = detector.geometry.shape.depth_m(origin_m) > 0
     probes = probes_about(detector, sensors, origin_m if inside else start.vertex_m, track.axes)
     twice = jax.tree.map(lambda column: np.tile(column, 2), probes.targets)
-    model = DirectModel(detector, emitters, twice, ideal_sightlines(detector, probes.coverage))
+    seen = ideal_visibility(detector.geometry.shape.walled, probes.coverage)
+    model = DirectModel(detector, emitters, twice, sightlines_of(detector, seen))
     forms = model.forms(start, fluctuating=True)
     observed, indirect, chance = _typical_event(model, probes, start, forms)
 

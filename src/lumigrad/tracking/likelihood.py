@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lumigrad.geometry.vector import take
+from lumigrad.geometry.vector import Vec, take
 from lumigrad.inference.losses import first_arrival, overdispersed
 from lumigrad.tracking.hypothesis import HAZE, PER_TRACK, SHARED, WALK
 from lumigrad.transport import quadrature
@@ -69,7 +69,8 @@ class Scene(NamedTuple):
     """All that stays fixed during one stage of a fit. What is per sensor is laid out like the selection."""
 
     selection: Selection
-    targets: Targets
+    spheres: tuple[Vec, Array]
+    """The sensors' centres and radii."""
     readings: Readings
     couplings: tuple[Coupling, ...]
     cumulative: Any
@@ -102,7 +103,7 @@ def couple(
             quadrature.cherenkov_coupling(columns[0], cones, chosen, sightlines, widths[0], widths[1]),
             *(quadrature.scintillation_coupling(glow, chosen, sightlines) for glow in columns[1:]),
         )
-        light = _pulses(columns, couplings, cones.cumulative, chosen)
+        light = _pulses(columns, couplings, cones.cumulative, (chosen.centre, chosen.radius_m))
         return couplings, jnp.stack([kind.charge_pe.sum(0) for kind in light]), light[0].time_ns.min(0)
 
     def fill(block: Array, whole: T) -> T:
@@ -119,22 +120,22 @@ def joined_tracks(couplings: list[tuple[Coupling, ...]]) -> tuple[Coupling, ...]
 
 
 def _pulses(
-    nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, targets: Targets
+    nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, spheres: tuple[Vec, Array]
 ) -> list[Pulses]:
     kinds = zip(nodes, couplings, strict=True)
-    return [quadrature.pulses(kind, coupling, cumulative, targets.centre, targets.radius_m) for kind, coupling in kinds]
+    return [quadrature.pulses(kind, coupling, cumulative, *spheres) for kind, coupling in kinds]
 
 
 def _block(
     nodes: tuple[Nodes, ...], haze: Array, walk_ns: Array, scene: Scene, block: Array, timed: bool
 ) -> tuple[Array, Array]:
     """Each sensor's expected charge, and the loss of its time."""
-    targets, readings, couplings = jax.tree.map(
-        lambda blocks: blocks[block], (scene.targets, scene.readings, scene.couplings)
+    spheres, readings, couplings = jax.tree.map(
+        lambda blocks: blocks[block], (scene.spheres, scene.readings, scene.couplings)
     )
     photons = jnp.exp(haze) * sum(kind.photons.sum(0) for kind in nodes)
     other = Background(*(photons * each + fixed for each, fixed in zip(readings.indirect, readings.dark, strict=True)))
-    light = _pulses(nodes, couplings, scene.cumulative, targets)
+    light = _pulses(nodes, couplings, scene.cumulative, spheres)
     expected_pe = other.charge_pe + sum(kind.charge_pe.sum(0) for kind in light)
     if not timed:
         return expected_pe, jnp.zeros(BLOCK)

@@ -43,7 +43,7 @@ def probes_about(detector: Detector, sensors: KDTree, origin_m: np.ndarray, axes
         row, weight = _module_probes(sensors.data - origin_m)
         position_m, facing = sensors.data[row], np.asarray(geometry.facing.rows())[row]
         coverage, ratio = 0.0, 0.0
-    columns: Any = Vec(*position_m.T), Vec(*facing.T), radius_m[row], gain[row]
+    columns: Any = Vec(*position_m.T), Vec(*facing.T), Vec(*np.zeros((3, PROBES))), radius_m[row], gain[row]
     return Probes(Targets(*columns), weight, coverage, ratio)
 
 

@@ -15,6 +15,7 @@ from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 from lumigrad.geometry.vector import Vec, lookup, single, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.transport.sightlines import GLOW_TIMES_NS, Passage, Sightlines
+from lumigrad.transport.visibility import NEAREST, along_rows
 
 _COSINES = np.linspace(-1, 1, 1024)
 _NS_PER_M = 4.5
@@ -57,6 +58,8 @@ class Targets(NamedTuple):
 
     centre: Vec
     facing: Vec
+    grain: Vec
+    """See `Visibility`."""
     radius_m: Array
     gain: Array
 
@@ -92,11 +95,16 @@ def _reach(nodes: Nodes, centre: Vec, radius_m: Array) -> tuple[Vec, Array, Arra
     return offset, square_m2 * inverse_m, inverse_m
 
 
-def _coupling(
-    targets: Targets, sightlines: Sightlines, passage: Passage, distance_m: Array, incidence: Array
-) -> Coupling:
+def _coupling(targets: Targets, sightlines: Sightlines, passage: Passage, offset: Vec, inverse_m: Array) -> Coupling:
+    distance_m, toward = 1 / inverse_m, offset * inverse_m
+    incidence = -toward.dot(targets.facing)
     path_m = distance_m - targets.radius_m * sightlines.bulge(incidence)
-    area_m2 = jnp.pi * targets.radius_m**2 * jnp.maximum(sightlines.area(incidence), 0)
+    visible = (
+        sightlines.area(incidence)
+        + sightlines.nearness(incidence) * jnp.minimum(targets.radius_m * inverse_m, NEAREST)
+        + sightlines.rows(incidence) * along_rows(toward, incidence, targets.grain)
+    )
+    area_m2 = jnp.pi * targets.radius_m**2 * jnp.maximum(visible, 0)
     survival = jnp.exp(jnp.minimum(passage.log_survival(path_m), 0))
     return Coupling(
         targets.gain * area_m2 * survival / (4 * jnp.pi), path_m * passage.ns_per_m(path_m) - distance_m * _NS_PER_M
@@ -105,8 +113,8 @@ def _coupling(
 
 def scintillation_coupling(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Coupling:
     assert sightlines.scintillation is not None
-    offset, distance_m, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
-    return _coupling(targets, sightlines, sightlines.scintillation, distance_m, -offset.dot(targets.facing) * inverse_m)
+    offset, _, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
+    return _coupling(targets, sightlines, sightlines.scintillation, offset, inverse_m)
 
 
 def cherenkov_coupling(
@@ -124,7 +132,7 @@ def cherenkov_coupling(
     """
     offset, distance_m, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
     incidence, cosine = -offset.dot(targets.facing) * inverse_m, offset.dot(nodes.direction) * inverse_m
-    plain = _coupling(targets, sightlines, sightlines.cherenkov, distance_m, incidence)
+    plain = _coupling(targets, sightlines, sightlines.cherenkov, offset, inverse_m)
     lift = sightlines.lift(incidence) * targets.radius_m * inverse_m
     middle = jnp.clip(cosine + lift * (targets.facing.dot(nodes.direction) + incidence * cosine), -1, 1)
 
