@@ -39,12 +39,12 @@ def given(folder):
     return job.detector, job.runs, read_counts(job.counts_path, job.detector, job.runs), truth, efficiency
 
 
-def drawn(map_):
+def drawn(map_, photons=1e8):
     detector, rng = preset("sk-like"), np.random.default_rng(1)
     sources = [{"source": "laser", "position_m": (0, 0, 17.8), "direction": (0, 0, -1)}]
     sources += [{"source": "isotropic", "position_m": at} for at in (np.zeros(3), *10 * np.eye(3), *-10 * np.eye(3))]
     runs = [
-        Run(name=f"source{number}_{nm}", wavelength_nm=nm, photons=1e8, **source)
+        Run(name=f"source{number}_{nm}", wavelength_nm=nm, photons=photons, **source)
         for number, source in enumerate(sources)
         for nm in WAVELENGTHS_NM
     ]

@@ -11,29 +11,23 @@ import csv
 import shutil
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
-from calibration_reference import WAVELENGTHS_NM, distant
+from calibration_reference import distant, drawn
 from matplotlib.figure import Figure
 
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.batch.run import Batch
 from lumigrad.cache import use_cache
 from lumigrad.calibration.fit import calibrate
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.parameters import Parameters
-from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.runs import Run
 from lumigrad.calibration.track_events import KnownEvent
 from lumigrad.cli.common import progress_bar
 from lumigrad.detector.presets import preset
 from lumigrad.emission.lamps import Flash
 from lumigrad.io.scan import scan_of
 from lumigrad.io.tables import write_table
-from lumigrad.optics.spectrum import floats
 from lumigrad.plots.event import event_figure
 from lumigrad.plots.files import save_figure
 from lumigrad.plots.fitting import convergence_figure, landscape_figure
@@ -112,30 +106,20 @@ def depth_study(stem, size):
 
 def calibration_study(stem, size):
     """A joint calibration from a distant start. The paper's runs have 1e8 photons each, and these 1e7 at size 1."""
-    detector, rng = preset("sk-like"), np.random.default_rng(1)
-    sources = [{"source": "laser", "position_m": (0, 0, 17.8), "direction": (0, 0, -1)}]
-    sources += [{"source": "isotropic", "position_m": at} for at in (np.zeros(3), *10 * np.eye(3), *-10 * np.eye(3))]
-    runs = [
-        Run(name=f"source{number}_{nm}", wavelength_nm=nm, photons=1e7 * size, **source)
-        for number, source in enumerate(sources if size >= 0.2 else sources[:4])
-        for nm in some(WAVELENGTHS_NM, size)
-    ]
-    parameters, spread = Parameters(detector, runs, Freedom().choose(detector, runs)), rng.normal(0, 0.05, 10_764)
-    point, efficiency = rng.uniform(-0.2, 0.2, len(parameters.free)), np.exp(spread - spread.mean())
-    true, truth = parameters.detector_at(point), parameters.values(point)[0]
-    true = replace(true, sensors=replace(true.sensors, efficiency=floats(efficiency)))
     with pool(threads=usable_cores()) as map_:
-        result = calibrate(distant(detector, runs, 1), runs, sample_runs(true, runs, map_=map_).counts, map_=map_)
+        detector, runs, counts, truth, efficiency = drawn(map_, 1e7 * size)
+        result = calibrate(distant(detector, runs, 1), runs, counts, map_=map_)
 
     figure, (steps, sensors) = panels(2)
     rows, colours = [], {}
-    for one, value, trail in zip(result.estimates, truth, result.trail.T, strict=False):
+    for one, value, trail in zip(result.estimates, truth.values(), result.trail.T, strict=False):
         label = None if one.name in colours else one.name
         steps.semilogy(trail / value, color=colours.setdefault(one.name, f"C{len(colours)}"), label=label)
         off, error = 100 * (one.value / value - 1), 100 * one.error / value
         rows.append({"parameter": one.label, "off_percent": off, "error_percent": error})
     misses = (result.efficiency / efficiency - 1, result.efficiency_err / efficiency)
     rows.append(dict(zip(rows[0], ("efficiencies (rms)", *100 * np.nanmean(np.square(misses), 1) ** 0.5), strict=True)))
+    steps.axhline(1, color="k", linewidth=0.5)
     steps.set(xlabel="step", ylabel="fitted / true")
     steps.legend(fontsize=8)
     sensors.plot(efficiency, result.efficiency, ",")

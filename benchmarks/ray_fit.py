@@ -1,21 +1,22 @@
 """Resolution and time per event of the fit by rays: python benchmarks/ray_fit.py [EVENTS TRUTH]
 
-Without files it fits 1 GeV particles that it generates. The first event, which compiles, is not timed.
+Without files it fits 1 GeV particles that it generates. Events share the cores, and compiling is not timed.
 """
 
 import argparse
 import time
+from functools import partial
 
-import numpy as np
-
+from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
+from lumigrad.cli.common import progress_bar
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.io.detector_file import load_detector
 from lumigrad.io.events import read_events
 from lumigrad.io.track_tables import read_truth
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
-from lumigrad.studies.resolution import QUANTITIES, evaluate, residuals
+from lumigrad.studies.resolution import QUANTITIES, evaluate
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.rays.fit import RAYS, STEPS, RayFit
 
@@ -37,22 +38,27 @@ def main():
     parser.add_argument("--particle", default="mu")
     parser.add_argument("--rays", type=int, default=RAYS)
     parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--only-time", action="store_true", help="print just the seconds per event")
     arguments = parser.parse_args()
     use_cache()
     detector, kind = load_detector(arguments.detector), arguments.particle
     events = sample(arguments, detector)
-    fit = RayFit(detector, {kind: load_emitter(kind).for_medium(detector.medium)}, arguments.rays, 0, arguments.steps)
-
-    fits, seconds = [], []
-    for number, (hits, truth) in enumerate(events):
-        start = time.process_time()
-        fits.append(fit(observe(hits, detector), (kind,)))
-        seconds.append(time.process_time() - start)
-        cm, degrees, percent, *_ = residuals(fits[-1], truth)[0]
-        print(f"{number}: {cm:.1f} cm, {degrees:.2f} degrees, {percent:.2f} %, {seconds[-1]:.1f} s", flush=True)
+    emitters = {kind: load_emitter(kind).for_medium(detector.medium)}
+    observed = [observe(hits, detector) for hits, _ in events]
+    RayFit(detector, emitters, arguments.rays, steps=2)(observed[0], (kind,))
+    fit, start = RayFit(detector, emitters, arguments.rays, steps=arguments.steps), time.perf_counter()
+    fits = []
+    with pool(threads=usable_cores()) as map_, progress_bar("fitting by rays") as progress:
+        for one in map_(partial(fit, kinds=(kind,)), observed):
+            fits.append(one)
+            progress(len(fits), len(events))
+    seconds = (time.perf_counter() - start) / len(events)
+    if arguments.only_time:
+        print(seconds)
+        return
 
     found = evaluate(fits, [truth for _, truth in events])
-    print(f"{found.events} events, {found.failed} failed, {np.mean(seconds[1:] or seconds):.1f} s of CPU each")
+    print(f"{found.events} events, {found.failed} failed, {seconds:.1f} s each on {usable_cores()} cores")
     for name in QUANTITIES:
         low, high = found.intervals[name]
         print(f"{name}: {getattr(found, name):.2f} ({low:.2f} to {high:.2f})")

@@ -13,6 +13,8 @@ from pathlib import Path
 
 from tracks import generate, lumigrad, measure
 
+from lumigrad.batch.pool import usable_cores
+
 PARTS = ("transport", "start", "tracks", "rays", "calibration", "design")
 
 
@@ -44,13 +46,8 @@ def main():
                 f"1 GeV muon by quadrature: {fit['s_per_event']:.2f} s per event, {fit['peak_mb']:.0f} MB", flush=True
             )
         if "rays" in args.only:
-            # One event on each of two cores, so that both methods have the whole machine; start-up is taken off.
-            _, pair_s, peak_mb = lumigrad(*first, "--method", "rays", "--events", "0:2")
-            rays_s = (pair_s - lumigrad(*first, "--method", "rays", "--events", "0:2", "--rays", 2000)[1]) / 2
-            print(
-                f"  by rays: {rays_s:.0f} s each, {peak_mb:.0f} MB: {rays_s / fit['s_per_event']:.0f} times as long",
-                flush=True,
-            )
+            rays_s = float(script("ray_fit.py", events, "-n", usable_cores(), "--only-time"))
+            print(f"  by rays: {rays_s:.0f} s per event, {rays_s / fit['s_per_event']:.0f} times as long", flush=True)
         if "calibration" in args.only:
             print(script("calibration_reference.py", "--starts", 0), flush=True)
         if "design" in args.only:

@@ -107,11 +107,10 @@ class KnownEvent:
         mean = jax.tree.map(lambda a, b: (a + b) / 2, *both)
         waited_ns = self.time_ns - np.asarray(detector.sensors.time_offset_ns) + _EARLY_NS
         flat = np.float32(dark_pe + 0.01 * grain_pe), np.float32(self.closes_ns + _EARLY_NS)
-        losses, scores = zip(
-            *(_time_loss(*one, self.charge_pe, waited_ns, *flat) for one in (mean, *both)), strict=True
-        )
+        evaluated = [_time_loss(*one, self.charge_pe, waited_ns, *flat) for one in (mean, *both)]
+        losses, scores = (np.array(part, float) for part in zip(*evaluated, strict=True))
         # Times must not compete with charges: they speak only of the settings that delay the light.
-        each = np.array(scores, float) * np.isin(names, TIMES)
+        each = scores * np.isin(names, TIMES)
         # Ray noise biases a logarithm, and twice as much in one trace as in the mean of two: a jackknife removes it.
         fisher, jackknife = each[0].T @ each[0], np.array([2, -0.5, -0.5])
         times = Evidence(float(jackknife @ losses), jackknife @ each.sum(1), fisher, fisher)

@@ -1,6 +1,7 @@
 """The `lumigrad` command. Command modules import NumPy and JAX inside their functions, so that help is quick."""
 
 import errno
+import gc
 import signal
 import sys
 import warnings
@@ -116,4 +117,9 @@ def main() -> None:
         from lumigrad.cache import use_cache
 
         use_cache()
-    sys.exit(run())
+    # Importing JAX and tracing make millions of objects that all live on. Searching them for garbage at Python's
+    # usual pace, and again at exit, takes a fifth of the time to a first fit.
+    gc.set_threshold(100_000)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

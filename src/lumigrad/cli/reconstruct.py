@@ -53,7 +53,6 @@ def reconstruct(
     from lumigrad.batch.jobs import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
-    from lumigrad.io.calibration import load_variations
     from lumigrad.io.detector_store import fingerprint
     from lumigrad.io.events import read_events
     from lumigrad.io.tables import check_suffix
@@ -63,7 +62,11 @@ def reconstruct(
     with read_events(path, columns=columns, units=units, tree=tree) as events:
         numbers = events.select(wanted)
         detector = common.detector_for(events, detector_name)
-        variations = load_variations(detector_name) if detector_name and calibration_error else []
+        variations = []
+        if detector_name and calibration_error:
+            from lumigrad.io.calibration import load_variations
+
+            variations = load_variations(detector_name)
         count = tracks if tracks == "auto" else int(tracks)
         settings = {"particle": particle, "tracks": count, "method": method, "rays": rays, "model": model, "seed": seed}
         fitter = Lazy(Reconstructor, detector, emitters=emitters, kink=kink, variations=variations, **settings)

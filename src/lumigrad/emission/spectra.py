@@ -1,5 +1,6 @@
 """The colours of emitted light, as weights on `WAVELENGTHS_NM`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ def frank_tamm(index: Any, beta: Any = 1.0) -> Any:
     return _PHOTONS_PER_M * (1 - 1 / (index * beta) ** 2).clip(0)
 
 
+@partial(jax.jit, inline=True)
 def cherenkov_spectrum(medium: Medium) -> Array:
     """The share of a fast particle's Cherenkov light at each wavelength."""
     photons = frank_tamm(medium.cherenkov_index)

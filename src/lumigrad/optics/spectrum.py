@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,9 @@ WAVELENGTHS_NM = np.arange(200.0, 801.0)
 
 def floats(values: Any) -> Array:
     """The converter for differentiable fields."""
+    if isinstance(values, np.ndarray | np.generic | float | int):
+        # JAX would compile a conversion for each new shape.
+        return jax.device_put(np.array(values, jax.dtypes.canonicalize_dtype(float)))
     return jnp.asarray(values, dtype=float)
 
 

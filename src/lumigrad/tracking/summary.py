@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lumigrad.emission.particle import MASS_MEV, Particle
-from lumigrad.geometry.frame import Frame
+from lumigrad.geometry.frame import Frame, Triple
 from lumigrad.inference.gauss_newton import covariance
+from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus
@@ -66,14 +67,13 @@ def fitted_tracks(
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
     scales, scale_errors = _brightness(model, observed, prediction)
     order = np.argsort(-prediction.by_track.sum(1))
-    axes, shared = np.array(frame.axes), tuning.inflation(hypothesis.tracks[order[0]].kind, fit.fluctuating).vertex
-    position_err_m = shared * np.sqrt(np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes))
+    position_err_m, t0_err_ns = _vertex_errors(errors, hypothesis.tracks[order[0]], fit.fluctuating, frame)
 
     tracks = []
     forms = model.forms(hypothesis, fit.fluctuating).shapings
     for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
         variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
-        inflation = tuning.inflation(track.kind, fit.fluctuating)
+        unmodelled = tuning.unmodelled(track.kind, track.energy_mev, fit.fluctuating)
         energy_variance = variance[place.LOG_ENERGY]
         contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
@@ -88,20 +88,29 @@ def fitted_tracks(
         if track.kind == "mu" and not contained:
             # A muon shines alike all the way, so once its end is well outside, nothing says how far it went on.
             unseen = min(10 * unseen, 1.0)
-        energy_err = math.hypot(inflation.energy * math.sqrt(energy_variance), unseen)
-        cone_rad = inflation.direction * CONE_68 * math.sqrt(variance[place.TURN].mean())
+        energy_err = math.hypot(unmodelled.energy_factor * math.sqrt(energy_variance), unseen)
+        cone_deg = math.degrees(CONE_68 * math.sqrt(variance[place.TURN].mean()))
         tracks.append(
             TrackFit(
                 particle=as_particle(hypothesis, track, frame, observed.origin_ns),
                 energy_err_mev=energy_err * track.energy_mev,
-                position_err_m=tuple(position_err_m.tolist()),
-                direction_err_deg=min(math.degrees(cone_rad), 180.0),
-                t0_err_ns=shared * math.sqrt(errors[place.T0, place.T0]),
+                position_err_m=position_err_m,
+                direction_err_deg=min(math.hypot(cone_deg, unmodelled.direction_deg), 180.0),
+                t0_err_ns=t0_err_ns,
                 contained=bool(contained),
                 kink=_kink(track, frame) if track.kinked else None,
             )
         )
     return tuple(tracks[number] for number in order)
+
+
+def _vertex_errors(errors: np.ndarray, brightest: Track, fluctuating: bool, frame: Frame) -> tuple[Triple, float]:
+    """Of the position along the user's axes, and of the start time."""
+    axes, along_m = np.array(frame.axes), tuning.unmodelled(brightest.kind, brightest.energy_mev, fluctuating).along_m
+    variance = [*np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes), errors[place.T0, place.T0]]
+    slide = along_m * np.append(brightest.direction @ axes, 1 / LIGHT_M_PER_NS)
+    x, y, z, t0 = np.hypot(tuning.VERTEX_FACTOR * np.sqrt(variance), slide).tolist()
+    return (x, y, z), t0
 
 
 def _kink(track: Track, frame: Frame) -> Kink:

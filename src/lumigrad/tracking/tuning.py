@@ -1,4 +1,4 @@
-"""The few numbers that are tuned rather than derived. All come from simulated Geant4 events in `sk-like`.
+"""The few numbers that are tuned rather than derived. All come from simulated Geant4 events in water.
 
 They make up for one thing: a real track fluctuates in more ways than the fit has parameters.
 """
@@ -26,19 +26,32 @@ WORST_GOODNESS = 2.0
 _SHARPENING_RAD, _SHARPEST = np.radians(2.5), 0.4
 
 
-class Inflation(NamedTuple):
-    """Factors on the errors that the Fisher matrix gives, which bring their coverage to 68 %."""
-
-    vertex: float
-    direction: float
-    energy: float
+VERTEX_FACTOR = 1.2
+"""On the errors that the Fisher matrix gives the vertex and the start time."""
 
 
-def inflation(kind: str, fluctuating: bool) -> Inflation:
-    """Measured for fluctuating tracks of 1 GeV. Those for plain tracks are rough guesses."""
-    if kind == "mu":
-        return Inflation(1.27, 2.2, 1.15) if fluctuating else Inflation(2.5, 4.0, 1.0)
-    return Inflation(1.6, 2.4, 0.95) if fluctuating else Inflation(3.0, 4.0, 1.0)
+class Unmodelled(NamedTuple):
+    """The errors of a fit that its Fisher matrix knows nothing of. With them, coverage is 68 %."""
+
+    along_m: float
+    """A track can seem to start earlier or later on its own line."""
+    direction_deg: float
+    """A particle scatters before it has made much light, and no number of sensors shows where it first pointed."""
+    energy_factor: float
+
+
+_UNMODELLED = {  # By (is a muon, fluctuates), with the direction's error at some energies in MeV.
+    (True, True): (0.04, {200: 1.25, 700: 0.68, 3000: 0.28}, 1.15),
+    (True, False): (0.09, {200: 1.85, 700: 1.5, 3000: 0.48}, 1.25),
+    (False, True): (0.08, {20: 16, 80: 7.3, 400: 2.35, 2000: 0.43}, 0.95),
+    (False, False): (0.18, {20: 19, 80: 6, 400: 3.2, 2000: 0.77}, 1.05),
+}
+
+
+def unmodelled(kind: str, energy_mev: float, fluctuating: bool) -> Unmodelled:
+    along_m, degrees, energy_factor = _UNMODELLED[kind == "mu", fluctuating]
+    log_degrees = np.interp(np.log(energy_mev), np.log(list(degrees)), np.log(list(degrees.values())))
+    return Unmodelled(along_m, float(np.exp(log_degrees)), energy_factor)
 
 
 def ring_penalty(charge_pe: float, share: float = 1.0) -> float:

@@ -26,9 +26,9 @@ from lumigrad.errors import InputError
 from lumigrad.geometry.intersect import DISCRETE, Hit, first_hit
 from lumigrad.geometry.relaxation import WIDEST, Footprint, footprint
 from lumigrad.geometry.search import NO_SENSOR, count_below
-from lumigrad.geometry.vector import take
+from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.spectrum import at
-from lumigrad.transport.flight import Flight, acceptance, bounce, chances, is_inside, launch
+from lumigrad.transport.flight import Colour, Flight, acceptance, bounce, chances, is_inside, launch
 from lumigrad.transport.tallies import Charge, Deposits, Tally
 
 MOST_RAYS = 1_000_000_000
@@ -105,10 +105,9 @@ def trace(
         (survivors, part), light = jax.lax.scan(stored, (state[0], tally.empty(detector)), numbers)
         return (survivors, jax.tree.map(jnp.add, state[1], part)), light.sum(0)
 
-    nobody = stop_gradient(_emit(detector, source, Draws(seed, jnp.zeros(kept, int), jnp.asarray(0))))
     numbers = jnp.arange(groups * math.ceil(rounds / groups)).reshape(groups, -1)
     step = jax.checkpoint(one_group, prevent_cse=False) if groups > 8 else one_group
-    (_, total), light = jax.lax.scan(step, (nobody, tally.empty(detector)), numbers)
+    (_, total), light = jax.lax.scan(step, (_idle(kept), tally.empty(detector)), numbers)
     emitted, left = light.sum(0)
     return Traced(tally.finish(total, detector), left / jnp.maximum(emitted, 1e-30))
 
@@ -122,9 +121,16 @@ def _split_pool(tracing: Tracing) -> tuple[int, int]:
     return _POOL - kept, kept
 
 
+def _idle(size: int) -> _Pool:
+    """Rays that weigh nothing, and whose numbers are harmless."""
+    zeros, ones = jnp.zeros(size), jnp.ones(size)
+    flight = Flight(Vec(zeros, zeros, zeros), Vec(0.6 * ones, zeros, 0.8 * ones), zeros, Colour(*[0.01 * ones] * 4))
+    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32))
+
+
 def _emit(detector: Detector, source: Source, draws: Draws) -> _Pool:
     """Fresh rays. Those past the last index, and those born outside, weigh nothing."""
-    size, count = len(draws.index), jnp.maximum(draws.count, 1)
+    size, count = len(draws.index), draws.count
     rays = source.emit(Draws(draws.seed, jnp.minimum(draws.index, count - 1), count), detector.medium)
     flight = launch(detector, rays.position_m, rays.direction, rays.time_ns, rays.wavelength_nm, size)
     weight = rays.photons / count * at(detector.sensors.quantum_efficiency, rays.wavelength_nm)

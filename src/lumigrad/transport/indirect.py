@@ -15,7 +15,7 @@ from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Source
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import single, take
-from lumigrad.optics.spectrum import at
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.tallies import Deposits, Tally, add_at
@@ -115,7 +115,7 @@ class IndirectLight:
 def indirect_tracing(detector: Detector) -> Tracing:
     """Enough rays for a track fit. Water in a tank needs no pilot; other media and open arrays get one."""
     medium, half_m = detector.medium, detector.geometry.shape.half_size_m().max()
-    scatters = float(at(medium.rayleigh_per_m, 400.0) + at(medium.mie_per_m, 400.0)) * half_m
+    scatters = (spectrum_at(medium.rayleigh_per_m, 400.0) + spectrum_at(medium.mie_per_m, 400.0)) * half_m
     mirrors = max(float(detector.wall.reflectivity), float(detector.sensors.surface.reflectivity))
     if detector.geometry.shape.walled and scatters < 0.3 and mirrors < 0.4:
         return Tracing(rays=24_000, depth=8, thinning=0.5)
