@@ -17,19 +17,24 @@ TANK = {"radius_m": 5, "height_m": 10, "sensors": 900}
 MUON = Particle("mu", 300.0, (1.0, -0.5, -1.0), (0.0, 0.6, 0.8), 1e6)
 
 
-def test_recovers_a_scintillator_and_the_water_and_names_what_it_cannot():
-    detector = preset("sk-like", geometry=TANK, medium={"base": "wbls-10", "rayleigh_m": 15})
-    events = [(event.hits, event.truth) for event in simulate(detector, MUON, tracks="emitter")]
+def test_recovers_a_scintillator_and_names_what_it_cannot():
+    detector = preset("sk-like", geometry=TANK, medium={"base": "wbls-10"})
+    events = [(event.hits, event.truth) for event in simulate(detector, MUON, 3, tracks="emitter")]
     scintillator = detector.medium.scintillator
     true = {"photons_per_mev": float(scintillator.photons_per_mev), "fast_ns": float(scintillator.fast_ns)}
-    wrong = with_values(detector, {name: 1.5 * value for name, value in true.items()} | {"rayleigh_scale": 0.5})
+    wrong = with_values(detector, {name: 1.5 * value for name, value in true.items()})
     with pytest.warns(InputWarning, match="hardly constrain chou_mm2_per_kev2;"):
-        fitted = calibrate_tracks(wrong, events, [*true, "rayleigh_scale", "chou_mm2_per_kev2"], rays=100_000)
+        fitted = calibrate_tracks(wrong, events, [*true, "chou_mm2_per_kev2"], rays=100_000)
     for name, value in true.items():
         assert abs(fitted.values[name] - value) < 3.5 * fitted.errors[name] < 0.28 * value, name
-    # One event measures the scattering only to a fifth, which is just enough to tell the start from the truth.
-    assert abs(fitted.values["rayleigh_scale"] - 2) < 2 * fitted.errors["rayleigh_scale"] < 1
     assert fitted.detector.medium.scintillator.fast_ns == pytest.approx(fitted.values["fast_ns"])
+
+
+def test_a_cherenkov_ring_measures_the_scattering():
+    detector = preset("sk-like", geometry=TANK, medium={"rayleigh_m": 15})
+    events = [(event.hits, event.truth) for event in simulate(detector, MUON, 3, tracks="emitter")]
+    fitted = calibrate_tracks(with_values(detector, {"rayleigh_scale": 0.5}), events, ["rayleigh_scale"], rays=50_000)
+    assert abs(fitted.values["rayleigh_scale"] - 2) < 3.5 * fitted.errors["rayleigh_scale"] < 0.5
 
 
 @pytest.mark.parametrize(

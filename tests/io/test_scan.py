@@ -54,3 +54,9 @@ def test_a_bad_scan_is_refused_in_one_line(tmp_path, text, message):
         scan_from(tmp_path, text)
     assert "scan.toml" in str(refusal.value)
     assert "\n" not in str(refusal.value)
+
+
+def test_an_empty_file_is_no_scan(tmp_path):
+    (tmp_path / "scan.toml").write_text("# nothing\n")
+    with pytest.raises(InputError, match="the file is empty"):
+        read_scan(tmp_path / "scan.toml")

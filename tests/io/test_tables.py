@@ -145,3 +145,9 @@ def test_missing_files_and_folders(tmp_path):
         read_table(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="this is a folder"):
         read_table(tmp_path)
+
+
+def test_case_alone_does_not_confuse_names_that_differ_in_punctuation(tmp_path):
+    (tmp_path / "counts.csv").write_text("SENSOR,Z-1,Z1\n0,5,7\n")
+    table = read_table(tmp_path / "counts.csv")
+    assert [table.column(name).integers()[0] for name in ("z-1", "z1")] == [5, 7]

@@ -25,6 +25,8 @@ from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.selection import select
 from lumigrad.tracking.single import COARSE
+from lumigrad.tracking.tuning import unmodelled
+from lumigrad.tracking.uncertainty import direction_err_deg, vertex_errors
 from lumigrad.transport.expected import trace
 from lumigrad.transport.sampled import detect, photon_batches
 
@@ -217,3 +219,11 @@ def test_an_uncertain_light_scale_is_an_energy_error(hits):
 def test_bad_settings_are_refused(settings):
     with pytest.raises(InputError):
         Reconstructor(DETECTOR, **settings)
+
+
+def test_a_perfect_detector_still_has_the_errors_of_the_particles_own_wandering():
+    turned = Frame(axes=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
+    slow, fast = (unmodelled("mu", energy_mev, fluctuating=True) for energy_mev in (300, 2000))
+    position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), fast, turned)
+    assert position_err_m == (0, fast.along_m, 0) and t0_err_ns == pytest.approx(fast.along_m / 0.299792458)
+    assert direction_err_deg(np.zeros(2), slow) > 2 * direction_err_deg(np.zeros(2), fast) > 0

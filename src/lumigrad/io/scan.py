@@ -116,7 +116,9 @@ class Scan:
 
 
 def read_scan(path: str | Path) -> Scan:
-    return scan_of(read_toml(path), str(path), Path(path).parent)
+    if not (content := read_toml(path)):
+        raise InputError(f"{path}: the file is empty; give the settings to scan under [vary]")
+    return scan_of(content, str(path), Path(path).parent)
 
 
 def scan_of(content: Mapping[str, Any], source: str = "the scan", folder: Path = Path()) -> Scan:

@@ -39,6 +39,7 @@ class Table:
     def find(self, name: str, *aliases: str) -> Column | None:
         """The column called `name`, or else one of `aliases`. Case, spaces, punctuation and units do not count."""
         exact = [column for column in self.columns if column.name == name]
+        exact = exact or [column for column in self.columns if column.name.casefold() == name.casefold()]
         for names in ([name], aliases):
             keys = {units.split_name(name)[0] or name for name in names}
             found = exact or [column for column in self.columns if column.key in keys]

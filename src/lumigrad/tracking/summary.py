@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lumigrad.emission.particle import MASS_MEV, Particle
-from lumigrad.geometry.frame import Frame, Triple
+from lumigrad.geometry.frame import Frame
 from lumigrad.inference.gauss_newton import covariance
-from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus
@@ -17,7 +16,8 @@ from lumigrad.tracking.direct import DirectLight, DirectModel
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.result import CONE_68, CONTAINED_SHARE, EventFit, Kink, TrackFit
+from lumigrad.tracking.result import CONTAINED_SHARE, EventFit, Kink, TrackFit
+from lumigrad.tracking.uncertainty import direction_err_deg, relative_energy_err, vertex_errors
 
 
 class Prediction(NamedTuple):
@@ -67,13 +67,14 @@ def fitted_tracks(
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
     scales, scale_errors = _brightness(model, observed, prediction)
     order = np.argsort(-prediction.by_track.sum(1))
-    position_err_m, t0_err_ns = _vertex_errors(errors, hypothesis.tracks[order[0]], fit.fluctuating, frame)
+    unmodelled = [tuning.unmodelled(track.kind, track.energy_mev, fit.fluctuating) for track in hypothesis.tracks]
+    first = order[0]
+    position_err_m, t0_err_ns = vertex_errors(errors, hypothesis.tracks[first].direction, unmodelled[first], frame)
 
     tracks = []
     forms = model.forms(hypothesis, fit.fluctuating).shapings
     for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
         variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
-        unmodelled = tuning.unmodelled(track.kind, track.energy_mev, fit.fluctuating)
         energy_variance = variance[place.LOG_ENERGY]
         contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
@@ -83,34 +84,19 @@ def fitted_tracks(
             intrinsic = 0.0 if model.glows else float(form.profile.yield_spread)
             measured = max((scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION)
             energy_variance = measured + (intrinsic / power) ** 2
-        # What a track does outside the detector is a guess, so all that it is thought to lose there counts as error.
-        unseen = max(1 - light.inside, 0)
-        if track.kind == "mu" and not contained:
-            # A muon shines alike all the way, so once its end is well outside, nothing says how far it went on.
-            unseen = min(10 * unseen, 1.0)
-        energy_err = math.hypot(unmodelled.energy_factor * math.sqrt(energy_variance), unseen)
-        cone_deg = math.degrees(CONE_68 * math.sqrt(variance[place.TURN].mean()))
+        energy_err = relative_energy_err(energy_variance, track.kind, light.inside, unmodelled[number])
         tracks.append(
             TrackFit(
                 particle=as_particle(hypothesis, track, frame, observed.origin_ns),
                 energy_err_mev=energy_err * track.energy_mev,
                 position_err_m=position_err_m,
-                direction_err_deg=min(math.hypot(cone_deg, unmodelled.direction_deg), 180.0),
+                direction_err_deg=direction_err_deg(variance[place.TURN], unmodelled[number]),
                 t0_err_ns=t0_err_ns,
                 contained=bool(contained),
                 kink=_kink(track, frame) if track.kinked else None,
             )
         )
     return tuple(tracks[number] for number in order)
-
-
-def _vertex_errors(errors: np.ndarray, brightest: Track, fluctuating: bool, frame: Frame) -> tuple[Triple, float]:
-    """Of the position along the user's axes, and of the start time."""
-    axes, along_m = np.array(frame.axes), tuning.unmodelled(brightest.kind, brightest.energy_mev, fluctuating).along_m
-    variance = [*np.diag(axes.T @ errors[place.VERTEX, place.VERTEX] @ axes), errors[place.T0, place.T0]]
-    slide = along_m * np.append(brightest.direction @ axes, 1 / LIGHT_M_PER_NS)
-    x, y, z, t0 = np.hypot(tuning.VERTEX_FACTOR * np.sqrt(variance), slide).tolist()
-    return (x, y, z), t0
 
 
 def _kink(track: Track, frame: Frame) -> Kink:

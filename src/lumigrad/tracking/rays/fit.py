@@ -17,9 +17,11 @@ from lumigrad.errors import InputError
 from lumigrad.tracking.observed import Observed, ns_per_m
 from lumigrad.tracking.rays.descent import Descent, descend
 from lumigrad.tracking.rays.flashes import grid_flash, multilaterated_flash
-from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Scene
+from lumigrad.tracking.rays.model import ANGLES, ENERGY, Scene
 from lumigrad.tracking.rays.seeds import best_start, centres_m
-from lumigrad.tracking.result import CONE_68, CONTAINED_SHARE, EventFit, TrackFit
+from lumigrad.tracking.result import CONTAINED_SHARE, EventFit, TrackFit
+from lumigrad.tracking.tuning import unmodelled
+from lumigrad.tracking.uncertainty import direction_err_deg, relative_energy_err, vertex_errors
 from lumigrad.transport.expected import MOST_RAYS
 from lumigrad.transport.indirect import oversized
 from lumigrad.transport.planning import suited_tracing
@@ -69,17 +71,19 @@ class RayFit:
         )
 
     def _track(self, fit: Descent, observed: Observed) -> TrackFit:
-        particle, variance, axes = fit.particle, np.diag(fit.covariance), np.array(self._frame.axes)
+        particle, variance = fit.particle, np.diag(fit.covariance)
         along_m = np.asarray(centres_m(self._emitters[particle.kind], np.float32(particle.energy_mev)))
         depth_m = self._detector.geometry.shape.depth_m(particle.position_m + np.outer(along_m, particle.direction))
         inside = float(SHARES @ (depth_m > 0))
+        left_out = unmodelled(particle.kind, particle.energy_mev, fluctuating=False)
+        position_err_m, t0_err_ns = vertex_errors(fit.covariance, np.array(particle.direction), left_out, self._frame)
+        energy_err = relative_energy_err(variance[ENERGY] / particle.energy_mev**2, particle.kind, inside, left_out)
         return TrackFit(
             particle=self._for_user(particle, observed),
-            # What a track would have done outside is a guess, and is given an error as large as itself.
-            energy_err_mev=math.hypot(math.sqrt(variance[ENERGY]), (1 - inside) * particle.energy_mev),
-            position_err_m=tuple(np.sqrt(np.diag(axes.T @ fit.covariance[VERTEX, VERTEX] @ axes)).tolist()),
-            direction_err_deg=min(math.degrees(CONE_68 * math.sqrt(variance[ANGLES].mean())), 180.0),
-            t0_err_ns=math.sqrt(variance[T0]),
+            energy_err_mev=energy_err * particle.energy_mev,
+            position_err_m=position_err_m,
+            direction_err_deg=direction_err_deg(variance[ANGLES], left_out),
+            t0_err_ns=t0_err_ns,
             contained=inside >= CONTAINED_SHARE,
         )
 
