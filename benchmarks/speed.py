@@ -1,8 +1,8 @@
 """Every speed and memory figure, each beside its baseline from the same run. Run it on an idle machine.
 
-    python benchmarks/speed.py [--only transport tracks start rays calibration design]
+    python benchmarks/speed.py [--only transport tracks start rays calibration design] [--runs DATA]
 
-It needs the geant4 extra, and takes about 40 minutes on 2 cores for all parts.
+It needs the geant4 extra, and takes about half an hour on 2 cores for all parts.
 """
 
 import argparse
@@ -27,6 +27,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--events", type=int, default=60)
+    parser.add_argument("--runs", type=Path, help="the DATA of calibration_reference.py, in place of drawn runs")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -49,7 +50,7 @@ def main():
             rays_s = float(script("ray_fit.py", events, "-n", usable_cores(), "--only-time"))
             print(f"  by rays: {rays_s:.0f} s per event, {rays_s / fit['s_per_event']:.0f} times as long", flush=True)
         if "calibration" in args.only:
-            print(script("calibration_reference.py", "--starts", 0), flush=True)
+            print(script("calibration_reference.py", *filter(None, [args.runs]), "--starts", 0), flush=True)
         if "design" in args.only:
             print(script("design.py"))
 

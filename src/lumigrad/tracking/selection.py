@@ -42,8 +42,9 @@ def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> tuple[np.nd
     """At most `count` of the rows, drawn by importance, and the inverse of each one's chance."""
     if len(rows) <= count:
         return rows, np.ones(len(rows))
-    # Priority sampling (Duffield, Lund and Thorup 2007), with a golden-ratio sequence to spread the choice evenly.
-    rank = ((rows + 1) * (5**0.5 - 1) / 2) % 1 / importance
+    # Priority sampling (Duffield, Lund and Thorup 2007), with multiples of an irrational to spread the choice
+    # evenly. It must not be the golden ratio: that gives the azimuths of a sphere's sensors, and would choose a wedge.
+    rank = ((rows + 1) * 2**0.5) % 1 / importance
     order = np.argpartition(rank, count)
     chosen = np.sort(order[:count])
     return rows[chosen], 1 / np.minimum(importance[chosen] * rank[order[count]], 1)
