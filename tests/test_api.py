@@ -33,7 +33,7 @@ RETURNED = (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kink
 METHODS = {
     lg.Calibration: "problems",
     lg.Detector: "with_geometry",
-    lg.Draws: "uniform even",
+    lg.Draws: "uniform even from_key",
     lg.Emitter: "average fluctuating conversion_m for_medium require_energy",
     lg.Gun: "single",
     lg.Inspection: "light loss",
@@ -129,6 +129,7 @@ Calibration.problems:
 Detector.with_geometry: shape position_m radius_m facing=
 Draws.uniform: stream
 Draws.even:
+Draws.from_key: key count lattice=
 Emitter.average: energy_mev
 Emitter.fluctuating: energy_mev
 Emitter.conversion_m: energy_mev

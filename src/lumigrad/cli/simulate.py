@@ -74,6 +74,7 @@ def simulate(
 
     from lumigrad.batch.events import simulate_file
     from lumigrad.batch.jobs import digest, digests
+    from lumigrad.batch.pool import usable_cores
     from lumigrad.batch.run import Batch
     from lumigrad.io import limits
     from lumigrad.io.detector_file import load_detector
@@ -94,7 +95,7 @@ def simulate(
     settings: dict[str, Any] = {"gun": [particle, energies, directions], "choice of emitters": digests(emitters), **aim}
     settings["file of photons"] = digest(photons) if photons and photons.is_file() else None
     with common.progress_bar("simulating") as progress:
-        batch = Batch(workers, scheduler, resume=resume, force=force, progress=progress)
+        batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)
         sizes = simulate_file(build, output, settings, batch, layout, truth)
     if not any(sizes):
         common.warn(

@@ -110,7 +110,7 @@ class Scan:
         total, instead = 0.0, instead or {}
         for term in self.plan.cost.term if self.plan.cost else ():
             factors = [(instead.get(name, design.value(name)), power) for name, power in _dotted(term.powers)]
-            if all(is_number(value) for value, _ in factors):
+            if all(is_finite_number(value) for value, _ in factors):
                 total += term.price * math.prod(math.pow(value, power) for value, power in factors)
         return total
 
@@ -155,9 +155,9 @@ def scan_of(content: Mapping[str, Any], source: str = "the scan", folder: Path =
 
 def _check_cost(scan: Scan, cost: Cost, designs: list[Design]) -> None:
     for name, power in (pair for term in cost.term for pair in _dotted(term.powers)):
-        if not is_number(power) or abs(power) > 6:
+        if not is_finite_number(power) or abs(power) > 6:
             raise InputError(f"{scan.source}: cost.term: the power of {name!r} is {shown(power)}; give -6 to 6")
-        values = [value for design in designs if is_number(value := design.value(name))]
+        values = [value for design in designs if is_finite_number(value := design.value(name))]
         if not values or min(values) < 0 or (power < 0 and min(values) < 1e-9):
             raise InputError(
                 f"{scan.source}: cost.term: {name!r} is not a positive number in these designs; "
@@ -170,7 +170,7 @@ def _check_cost(scan: Scan, cost: Cost, designs: list[Design]) -> None:
         )
 
 
-def is_number(value: Any) -> bool:
+def is_finite_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 

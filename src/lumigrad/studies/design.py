@@ -12,7 +12,7 @@ from lumigrad.batch.journal import Progress
 from lumigrad.batch.run import Batch
 from lumigrad.detector.build import build_detector
 from lumigrad.io.detector_file import save_detector
-from lumigrad.io.scan import VERSION, Design, Scan, as_text, is_number, label
+from lumigrad.io.scan import VERSION, Design, Scan, as_text, is_finite_number, label
 from lumigrad.io.tables import write_table
 from lumigrad.plots.files import save_figure
 from lumigrad.plots.scan import Series, scan_figure
@@ -101,7 +101,7 @@ def _columns(scan: Scan, outcomes: list[Outcome]) -> dict[str, np.ndarray]:
 def _series(scan: Scan, outcomes: list[Outcome]) -> tuple[str, list[Series]]:
     """The setting with the most values runs across the plots, and each choice of the others is one series."""
     across = max(scan.axes, key=lambda name: len(scan.axes[name]), default="")
-    numeric = across and all(map(is_number, scan.axes[across]))
+    numeric = across and all(map(is_finite_number, scan.axes[across]))
     groups: dict[str, list[tuple[Any, Outcome]]] = {}
     for one in outcomes:
         others = dict(one.design.changes)

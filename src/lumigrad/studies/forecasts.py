@@ -13,7 +13,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.errors import InputError
-from lumigrad.io.scan import Design, Scan, is_number, label
+from lumigrad.io.scan import Design, Scan, is_finite_number, label
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
@@ -41,7 +41,7 @@ class Forecaster:
         self.continuous = [
             name
             for name, values in scan.axes.items()
-            if name != "rays" and all(is_number(value) and value >= 0 for value in values)
+            if name != "rays" and all(is_finite_number(value) and value >= 0 for value in values)
         ]
         """The varied settings that are plain numbers."""
 
