@@ -7,6 +7,8 @@ import argparse
 import time
 from functools import partial
 
+import numpy as np
+
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
 from lumigrad.cli.common import progress_bar
@@ -29,6 +31,10 @@ def sample(arguments, detector):
         return [(one.hits, truth[one.number] if truth else one.truth) for one in file[: arguments.n]]
 
 
+def clocks():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("events", nargs="?")
@@ -38,7 +44,7 @@ def main():
     parser.add_argument("--particle", default="mu")
     parser.add_argument("--rays", type=int, default=RAYS)
     parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--only-time", action="store_true", help="print just the seconds per event")
+    parser.add_argument("--only-time", action="store_true", help="print just the seconds and CPU seconds per event")
     arguments = parser.parse_args()
     use_cache()
     detector, kind = load_detector(arguments.detector), arguments.particle
@@ -46,19 +52,20 @@ def main():
     emitters = {kind: load_emitter(kind).for_medium(detector.medium)}
     observed = [observe(hits, detector) for hits, _ in events]
     RayFit(detector, emitters, arguments.rays, steps=2)(observed[0], (kind,))
-    fit, start = RayFit(detector, emitters, arguments.rays, steps=arguments.steps), time.perf_counter()
+    fit, start = RayFit(detector, emitters, arguments.rays, steps=arguments.steps), clocks()
     fits = []
     with pool(threads=usable_cores()) as map_, progress_bar("fitting by rays") as progress:
         for one in map_(partial(fit, kinds=(kind,)), observed):
             fits.append(one)
             progress(len(fits), len(events))
-    seconds = (time.perf_counter() - start) / len(events)
+    seconds, cpu_s = (clocks() - start) / len(events)
     if arguments.only_time:
-        print(seconds)
+        print(seconds, cpu_s)
         return
 
     found = evaluate(fits, [truth for _, truth in events])
-    print(f"{found.events} events, {found.failed} failed, {seconds:.1f} s each on {usable_cores()} cores")
+    print(f"{found.events} events, {found.failed} failed")
+    print(f"{seconds:.1f} s each on {usable_cores()} cores, {cpu_s:.1f} CPU s")
     for name in QUANTITIES:
         low, high = found.intervals[name]
         print(f"{name}: {getattr(found, name):.2f} ({low:.2f} to {high:.2f})")

@@ -38,17 +38,18 @@ def main():
             events = generate("mu", args.events, folder)
             first = ("reconstruct", events, "--particle", "mu", "--events", "0:1", "-o", folder / "one.csv", "--force")
         if "start" in args.only:
-            cold_s, warm_s = (lumigrad(*first, cache=str(folder / "cache"))[1] for _ in range(2))
-            print(f"start to first fit: {warm_s:.1f} s with a warm cache, {cold_s:.1f} s with an empty one")
-            print(f"--help: {lumigrad('--help')[1]:.2f} s", flush=True)
+            cold, warm = (lumigrad(*first, cache=str(folder / "cache")) for _ in range(2))
+            print(f"start to first fit: {warm.wall_s:.1f} s ({warm.cpu_s:.1f} CPU s) with a warm cache")
+            print(f"  {cold.wall_s:.1f} s ({cold.cpu_s:.1f} CPU s) with an empty one")
+            print(f"--help: {lumigrad('--help').wall_s:.2f} s", flush=True)
         if {"tracks", "rays"} & set(args.only):
             fit = measure("mu", events, events, args.events, folder)
-            print(
-                f"1 GeV muon by quadrature: {fit['s_per_event']:.2f} s per event, {fit['peak_mb']:.0f} MB", flush=True
-            )
+            each_s, each_cpu_s = fit["s_per_event"], fit["cpu_s_per_event"]
+            print(f"1 GeV muon: {each_s:.2f} s ({each_cpu_s:.2f} CPU s) each, {fit['peak_mb']:.0f} MB", flush=True)
         if "rays" in args.only:
-            rays_s = float(script("ray_fit.py", events, "-n", usable_cores(), "--only-time"))
-            print(f"  by rays: {rays_s:.0f} s per event, {rays_s / fit['s_per_event']:.0f} times as long", flush=True)
+            wall_s, cpu_s = map(float, script("ray_fit.py", events, "-n", usable_cores(), "--only-time").split())
+            print(f"  by rays: {wall_s:.0f} s ({cpu_s:.0f} CPU s) each")
+            print(f"  {wall_s / each_s:.0f} times as long ({cpu_s / each_cpu_s:.0f} times in CPU time)", flush=True)
         if "calibration" in args.only:
             print(script("calibration_reference.py", *filter(None, [args.runs]), "--starts", 0), flush=True)
         if "design" in args.only:

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 SAMPLES = {  # name: detector, options of simulate, options of reconstruct
     "mu": ("sk-like", "--particle mu --energy 1000", "--particle mu"),
@@ -30,8 +31,14 @@ SAMPLES = {  # name: detector, options of simulate, options of reconstruct
 }
 
 
-def lumigrad(*words: object, cache: str | None = None) -> tuple[str, float, float]:
-    """A command's output, its wall time in seconds, and its peak memory in MB."""
+class Done(NamedTuple):
+    output: str
+    wall_s: float
+    cpu_s: float
+    peak_mb: float
+
+
+def lumigrad(*words: object, cache: str | None = None) -> Done:
     environment = os.environ | ({} if cache is None else {"LUMIGRAD_CACHE": cache})
     start = time.perf_counter()
     with subprocess.Popen(
@@ -41,7 +48,7 @@ def lumigrad(*words: object, cache: str | None = None) -> tuple[str, float, floa
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"lumigrad {words[0]} failed")
-    return output, time.perf_counter() - start, usage.ru_maxrss / 1024
+    return Done(output, time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
 def generate(name: str, events: int, folder: Path) -> Path:
@@ -58,10 +65,14 @@ def measure(name: str, file: Path, truth: Path, events: int, folder: Path) -> di
     fits = folder / f"{name}.csv"
     command = ("reconstruct", file, "-d", detector, *options.split(), "-o", fits, "--force")
     lumigrad(*command, "--events", "0:1")
-    start_s = lumigrad(*command, "--events", "0:1")[1]
-    _, total_s, peak_mb = lumigrad(*command, "--events", f"0:{events}")
-    scores = json.loads(lumigrad("evaluate", fits, truth, "--events", f"0:{events}", "--json")[0])
-    return scores | {"start_s": start_s, "s_per_event": (total_s - start_s) / max(events - 1, 1), "peak_mb": peak_mb}
+    start, whole = (lumigrad(*command, "--events", f"0:{count}") for count in (1, events))
+    scores = json.loads(lumigrad("evaluate", fits, truth, "--events", f"0:{events}", "--json").output)
+    return scores | {
+        "start_s": start.wall_s,
+        "s_per_event": (whole.wall_s - start.wall_s) / max(events - 1, 1),
+        "cpu_s_per_event": (whole.cpu_s - start.cpu_s) / max(events - 1, 1),
+        "peak_mb": whole.peak_mb,
+    }
 
 
 def main() -> None:

@@ -61,7 +61,7 @@ def fit_stage(
     selection = select(observed, apparatus.indirect_light.neighbours, stage.sensors)
     scene = build_scene(apparatus, observed, selection, start, forms, indirect, stage)
     free, scale, low, high = freedom(apparatus, start, forms, fluctuating)
-    whole = start.vector()
+    whole, depth_m = start.vector(), apparatus.detector.geometry.shape.depth_m
 
     def hypothesis_at(point: np.ndarray) -> Hypothesis:
         vector = whole.copy()
@@ -85,8 +85,9 @@ def fit_stage(
 
     def bounded(point: np.ndarray) -> np.ndarray:
         point = point.clip(low, high)
-        inward = np.outer(np.append(1, 1 - np.geomspace(1e-4, 1, 40)), point[place.VERTEX])
-        point[place.VERTEX] = inward[np.argmax(apparatus.detector.geometry.shape.depth_m(inward) > 0)]
+        if not depth_m(point[None, place.VERTEX])[0] > 0:
+            inward = np.outer(1 - np.geomspace(1e-4, 1, 40), point[place.VERTEX])
+            point[place.VERTEX] = inward[np.argmax(depth_m(inward) > 0)]
         return point
 
     schedule = Schedule(steps=stage.steps, tolerance=stage.tolerance, clip=1.0, damping=1e-5)
