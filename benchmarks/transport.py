@@ -39,15 +39,15 @@ from lumigrad.transport.tallies import Tally, add_at
 EDGES_NS = np.arange(0.0, 601, 2)
 
 
-def cpu_seconds(function, *arguments, repeats=9):
-    """The median, after compiling."""
+def cpu_seconds(function, *arguments, repeats=25):
+    """The least, after compiling: whatever else the machine does can only add to it."""
     jax.block_until_ready(function(*arguments))
     times = []
     for _ in range(repeats):
         start = time.process_time()
         jax.block_until_ready(function(*arguments))
         times.append(time.process_time() - start)
-    return float(np.median(times))
+    return min(times)
 
 
 def speed(geant4_rate=None):

@@ -15,7 +15,7 @@ from lumigrad.tracking.hypothesis import CONVERSION, Hypothesis
 from lumigrad.tracking.likelihood import Background
 from lumigrad.tracking.observed import Observed
 from lumigrad.transport.indirect import IndirectLight, indirect_tracing
-from lumigrad.transport.quadrature import Targets
+from lumigrad.transport.quadrature import Targets, first_light_ns
 from lumigrad.transport.sightlines import sightlines_of
 from lumigrad.transport.visibility import visibility
 
@@ -47,8 +47,8 @@ class Apparatus(DirectModel):
     ) -> Background:
         """The scattered and reflected light on every sensor, per photon emitted. Each round has other rays."""
         total, lit = np.zeros((3, len(self.position_m))), observed.lit
-        lights = self.direct(hypothesis, self.forms(hypothesis, fluctuating=False))
-        for number, (track, light) in enumerate(zip(hypothesis.tracks, lights, strict=True)):
+        tracks = [nodes for nodes, _ in self.nodes(hypothesis, self.forms(hypothesis, fluctuating=False))]
+        for number, (track, nodes) in enumerate(zip(hypothesis.tracks, tracks, strict=True)):
             ahead_m = track.own[CONVERSION]
             start_m, start_ns = (
                 hypothesis.vertex_m + ahead_m * track.direction,
@@ -56,11 +56,13 @@ class Apparatus(DirectModel):
             )
             energy_mev, emitter = single(track.energy_mev), self.emitters[track.kind]
             source = TrackSource(energy_mev, single(start_m), single(track.direction), single(start_ns), emitter)
-            afterglow = self.indirect_light.trace(source, light.first_ns, _fold(self.key, 16 * round_ + number), varied)
+            first_ns = np.asarray(first_light_ns(nodes[0], self._targets, self.sightlines), float)
+            afterglow = self.indirect_light.trace(source, first_ns, _fold(self.key, 16 * round_ + number), varied)
             spread_ns = float(self.detector.sensors.transit_spread_ns)
             total[0] += afterglow.charge_pe
             total[1:, lit] += self.indirect_light.arrivals(afterglow, lit, observed.time_ns[lit], spread_ns)
-        return Background(*total / max(sum(light.photons for light in lights), 1.0))
+        photons = sum(float(np.sum(np.asarray(kind.photons))) for nodes in tracks for kind in nodes)
+        return Background(*total / max(photons, 1.0))
 
 
 _fold = jax.jit(jax.random.fold_in)

@@ -97,10 +97,12 @@ class DirectModel:
         """See `likelihood.couple`."""
         return couple(nodes, cones, self._targets, self.sightlines, selection, single([spread_ns, blur_rad]))
 
-    def direct(self, hypothesis: Hypothesis, forms: Forms) -> list[DirectLight]:
+    def direct(self, hypothesis: Hypothesis, forms: Forms, selection: Selection | None = None) -> list[DirectLight]:
+        """On every sensor, or on those of a `selection`, in its order."""
+        selection = self._everyone if selection is None else selection
         lights, size = [], len(self.position_m)
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
-            _, charges, first_ns = self.couple(nodes, cones, self._everyone, spread_ns=1, blur_rad=0)
+            _, charges, first_ns = self.couple(nodes, cones, selection, spread_ns=1, blur_rad=0)
             cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
             photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
             lights.append(

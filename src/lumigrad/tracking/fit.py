@@ -90,7 +90,9 @@ def fit_stage(
             point[place.VERTEX] = inward[np.argmax(depth_m(inward) > 0)]
         return point
 
-    schedule = Schedule(steps=stage.steps, tolerance=stage.tolerance, clip=1.0, damping=1e-5)
+    # A subset places the minimum only roughly, the more so the more sensors each of its members stands for.
+    tolerance = stage.tolerance * max(len(observed.lit) / (stage.sensors or np.inf), 1)
+    schedule = Schedule(steps=stage.steps, tolerance=tolerance, clip=1.0, damping=1e-5)
     best = minimise(model, bounded(whole[free]), schedule, scale, bounded)
     history = tuple(zip(best.state.losses, map(hypothesis_at, best.state.trail), strict=True))
     history = before.history + history if before else history

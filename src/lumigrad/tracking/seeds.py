@@ -9,9 +9,11 @@ from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.hypothesis import CONVERSION, LOG_ENERGY, Hypothesis, Track
 from lumigrad.tracking.observed import Observed, ns_per_m
+from lumigrad.tracking.selection import in_blocks
 
 _HITS = 384
 _CANDIDATES = 160
+_ENOUGH_FOR_A_TOTAL = 2048
 
 
 DIRECTIONS = single(on_sphere(1000, 1.0))
@@ -157,8 +159,11 @@ def _with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: 
     """A step towards the energy at which a single track's direct light is three quarters of the observed charge."""
     (track,) = hypothesis.tracks
     forms = apparatus.forms(hypothesis, fluctuating=False)
-    (light,), (form,) = apparatus.direct(hypothesis, forms), forms.shapings
-    direct_pe = light.charge_pe[observed.usable].sum() / max(light.inside, 0.3)
+    usable = apparatus.shuffle[observed.usable[apparatus.shuffle]]
+    # In an open array a few modules have nearly all the light, and none of them may be missed.
+    rows = usable[: _ENOUGH_FOR_A_TOTAL if apparatus.detector.geometry.shape.walled else None]
+    (light,) = apparatus.direct(hypothesis, forms, in_blocks(len(observed.usable), (rows, np.ones(len(rows)))))
+    (form,), direct_pe = forms.shapings, light.charge_pe[: len(rows)].mean() * len(usable) / max(light.inside, 0.3)
     ratio = 0.75 * observed.charge_pe.sum() / max(direct_pe, 1e-6)
     power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
     # A muon's yield steepens towards threshold, so a step down is shortened.

@@ -6,11 +6,11 @@ from scipy import sparse
 from lumigrad.tracking.likelihood import BLOCK, Selection
 from lumigrad.tracking.observed import Observed
 
-_MOST_DARK = 2048
+_MOST_DARK = 1024
 
 
 def select(observed: Observed, neighbours: sparse.csr_array, count: int | None) -> Selection:
-    """`count` sensors with a hit, or all of them, and as many without.
+    """`count` sensors with a hit, or all of them, and half as many without.
 
     A dark sensor says much beside lit ones and little elsewhere, so even the exact stage keeps only a share of the
     latter. The choice depends on the hits alone, and the losses of rival hypotheses can be compared.
@@ -20,7 +20,7 @@ def select(observed: Observed, neighbours: sparse.csr_array, count: int | None) 
     return in_blocks(
         len(observed.usable),
         _sample(lit, np.sqrt(observed.charge_pe[lit] + nearby_pe[lit]), count or len(lit)),
-        _sample(dark, nearby_pe[dark] + 0.3 * nearby_pe.mean(), min(count or _MOST_DARK, _MOST_DARK)),
+        _sample(dark, nearby_pe[dark] + 0.3 * nearby_pe.mean(), count // 2 if count else _MOST_DARK),
     )
 
 

@@ -15,8 +15,8 @@ from lumigrad.tracking.seeds import first_guesses, wide_guesses
 GLANCE = Stage(sensors=512, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False, steps=1, tolerance=0.0)
 ROUGH = Stage(sensors=512, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False, steps=8, tolerance=1.5)
 COARSE = Stage(sensors=768, blur_rad=0.04, blur_ns=1.5, excess=0.1, fluctuating=False, steps=8, tolerance=1.0)
-NEAR = Stage(sensors=1536, blur_rad=0.02, blur_ns=0.0, excess=0.04, fluctuating=True, steps=6, tolerance=0.5)
-EXACT = Stage(sensors=None, blur_rad=0.0, blur_ns=0.0, excess=0.02, fluctuating=True, steps=10, tolerance=0.05)
+NEAR = Stage(sensors=1024, blur_rad=0.02, blur_ns=0.0, excess=0.04, fluctuating=True, steps=6, tolerance=0.5)
+EXACT = Stage(sensors=None, blur_rad=0.0, blur_ns=0.0, excess=0.02, fluctuating=True, steps=10, tolerance=0.15)
 
 
 def locate(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str) -> Fit:

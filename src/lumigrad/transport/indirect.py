@@ -118,7 +118,7 @@ def indirect_tracing(detector: Detector) -> Tracing:
     scatters = (spectrum_at(medium.rayleigh_per_m, 400.0) + spectrum_at(medium.mie_per_m, 400.0)) * half_m
     mirrors = max(float(detector.wall.reflectivity), float(detector.sensors.surface.reflectivity))
     if detector.geometry.shape.walled and scatters < 0.3 and mirrors < 0.4:
-        return Tracing(rays=24_000, depth=8, thinning=0.5)
+        return Tracing(rays=16_384, depth=6, thinning=0.5)
     return suited_tracing(
         detector.centred(), Flash(single([0, 0, 0]), single(400), single(1)), rays=48_000, untraced=5e-3
     )

@@ -167,6 +167,14 @@ def pulses(nodes: Nodes, coupling: Coupling, cumulative: Array, centre: Vec, rad
     )
 
 
+@jax.jit
+def first_light_ns(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Array:
+    """When light could first reach the front of each sensor. Every third node is enough for that."""
+    columns = jax.tree.map(lambda column: column[::3, None], nodes)
+    path_m = _reach(columns, targets.centre, targets.radius_m)[1] - targets.radius_m * (2 / 3)
+    return jnp.min(columns.time_ns + path_m * sightlines.cherenkov.ns_per_m(path_m), axis=0)
+
+
 def arrivals(light: Pulses, coupling: Coupling, time_ns: Array, sightlines: Sightlines) -> tuple[Array, Array]:
     """Each sensor's expected charge before its given time, and per nanosecond at that time."""
     wait_ns = time_ns - light.time_ns
