@@ -6,6 +6,7 @@ It needs the geant4 extra, and takes about half an hour on 2 cores for all parts
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,19 +15,22 @@ from pathlib import Path
 from tracks import generate, lumigrad, measure
 
 from lumigrad.batch.pool import usable_cores
+from lumigrad.cli.main import EVENT_PER_THREAD
 
 PARTS = ("transport", "start", "tracks", "rays", "calibration", "design")
 
 
-def script(name, *arguments):
+def script(name, *arguments, **variables):
     command = [sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+    return subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=variables | os.environ
+    ).stdout.strip()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--events", type=int, default=60)
+    parser.add_argument("--events", type=int, default=100)
     parser.add_argument("--runs", type=Path, help="the DATA of calibration_reference.py, in place of drawn runs")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -47,7 +51,8 @@ def main():
             each_s, each_cpu_s = fit["s_per_event"], fit["cpu_s_per_event"]
             print(f"1 GeV muon: {each_s:.2f} s ({each_cpu_s:.2f} CPU s) each, {fit['peak_mb']:.0f} MB", flush=True)
         if "rays" in args.only:
-            wall_s, cpu_s = map(float, script("ray_fit.py", events, "-n", usable_cores(), "--only-time").split())
+            times = script("ray_fit.py", events, "-n", usable_cores(), "--only-time", **EVENT_PER_THREAD)
+            wall_s, cpu_s = map(float, times.split())
             print(f"  by rays: {wall_s:.0f} s ({cpu_s:.0f} CPU s) each")
             print(f"  {wall_s / each_s:.0f} times as long ({cpu_s / each_cpu_s:.0f} times in CPU time)", flush=True)
         if "calibration" in args.only:

@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -26,6 +27,9 @@ from lumigrad.cli import (
 from lumigrad.cli.common import say
 from lumigrad.errors import AlreadyDone, InputError, InputWarning
 from lumigrad.version import __version__
+
+EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
+"""Where every core has an event of its own, the libraries' threads would only compete for it."""
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 # Commands, in the order in which help lists them.
@@ -113,6 +117,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's stop is handled as Ctrl-C is.
+    if sys.argv[1:2] in (["reconstruct"], ["design"]):
+        os.environ.update(EVENT_PER_THREAD | dict(os.environ))
     if not {"-h", "--help", "--version"} & set(sys.argv):
         from lumigrad.cache import use_cache
 
