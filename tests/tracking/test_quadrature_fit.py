@@ -177,9 +177,12 @@ def test_dead_sensors_are_left_out():
 
 def test_a_muon_that_leaves_is_flagged_with_a_wide_energy_error():
     leaving = Particle("mu", 2000.0, (2.0, 0, 0), (1.0, 0, 0))
-    (track,) = Reconstructor(DETECTOR, particle="mu")(hits_of(leaving)).tracks
-    assert not track.contained and track.energy_err_mev > 0.2 * track.particle.energy_mev
-    assert_near(track.particle, leaving, (0.4, 3.0, np.inf))
+    reconstruct = Reconstructor(DETECTOR, particle="mu")
+    tracks = [reconstruct(hits_of(leaving, seed=seed)).tracks[0] for seed in range(5)]
+    assert all(not track.contained and track.energy_err_mev > 0.2 * track.particle.energy_mev for track in tracks)
+    # Its ring covers few sensors, so one event in five is off by more than 3 degrees.
+    vertex_m, direction_deg, _ = np.median([errors(track.particle, leaving) for track in tracks], axis=0)
+    assert vertex_m < 0.4 and direction_deg < 3
 
 
 def test_counts_rings_and_flags_the_single_track_fit(fitter, hits):

@@ -17,6 +17,7 @@ from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import residuals
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.rays.fit import RayFit
+from lumigrad.tracking.tuning import unmodelled
 
 MUON = Particle("mu", 500.0, (1.0, -0.5, -2.0), (0.0, 0.0, 1.0), 7.0)
 """Along the tank's axis, where plain polar angles have their pole."""
@@ -43,7 +44,9 @@ def test_finds_and_names_a_muon_among_dark_hits(detector):
     fit = fitter(noisy, 50)(observe(hits_of(noisy), noisy), ("mu", "e"))
     (track,), (off,) = fit.tracks, residuals(fit, [MUON])
     assert track.particle.kind == "mu" and track.contained and fit.log_ratio_mu_e > 50
-    assert 0.005 < max(track.position_err_m) < 0.15 and track.direction_err_deg < 1.5 and track.energy_err_mev < 15
+    assert 0.005 < max(track.position_err_m) < 0.15 and track.energy_err_mev < 15
+    floor_deg = unmodelled("mu", track.particle.energy_mev, fluctuating=False).direction_deg
+    assert floor_deg < track.direction_err_deg < np.hypot(floor_deg, 1.5)
     assert off.vertex_cm < 400 * np.linalg.norm(track.position_err_m)
     assert off.direction_deg < 3 * track.direction_err_deg and off.t0_ns < 4 * track.t0_err_ns
     assert abs(track.particle.energy_mev - MUON.energy_mev) < 4 * track.energy_err_mev
