@@ -103,7 +103,7 @@ def _survey(geometry: Geometry) -> Visibility:
 
     # Bins of equal population, so that none is empty whatever range of incidence the layout allows.
     table = np.array([summary(part) for part in np.array_split(np.argsort(cosine), _BINS)])
-    return Visibility(*np.vstack([table, [1.0, *table[-1, 1:]]]).T, grain)
+    return Visibility._make([*np.vstack([table, [1.0, *table[-1, 1:]]]).T, grain])
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
