@@ -86,6 +86,13 @@ def test_candidate_lists_do_not_grow_with_the_sensor_count():
     assert max(len(few.grid.candidates), len(many.grid.candidates)) <= 8
 
 
+def test_a_geometry_with_no_grid_says_so_when_it_is_traced():
+    shape = GEOMETRIES["box"]().shape
+    bare = Geometry.build(shape, np.eye(3), 0.1, traceable=False)
+    with pytest.raises(ValueError, match="no grid"):
+        first_hit(bare, Vec.of(np.zeros((3, 3))), Vec.of(np.eye(3)))
+
+
 @pytest.mark.parametrize("impact", [0.7, 0.95, 1.0, 1.1, 1.3])
 def test_overlap_is_the_integral_of_the_beam_over_the_disc(impact):
     def beam(rho, phi):

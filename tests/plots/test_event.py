@@ -29,7 +29,7 @@ GEOMETRIES = {
 }
 MUON = Particle("mu", 500.0, (100.5, 20.3, -5.2), (0.6, 0.0, 0.8))
 TITLE = r"</title><script>document.title='taken'</script> $\frac{$ {plot}"
-HITS = Hits([3, 7, 3, 9, 11], [1.0, 5.0, 2.0, np.nan, 1.0], 1e9 + np.array([4.0, 2.0, 3.0, 1.0, 9.0]))
+HITS = Hits([3, 7, 3, 9, 11, 12], [1.0, 5.0, 2.0, np.nan, 1.0, 1e300], 1e9 + np.array([4.0, 2.0, 3.0, 1.0, 9.0, 5.0]))
 
 
 @pytest.fixture(scope="module", params=GEOMETRIES)

@@ -11,6 +11,11 @@ from lumigrad.sensors.hits import Hits
 _MOST_CHARGE_PE = 1e9
 
 
+def is_sound(hits: Hits) -> np.ndarray:
+    """Which hits have a time and a charge that a sensor could give."""
+    return np.isfinite(hits.time_ns) & (hits.charge_pe > 0) & (hits.charge_pe < _MOST_CHARGE_PE)
+
+
 class Readout(NamedTuple):
     """The sound hits on live sensors."""
 
@@ -28,8 +33,7 @@ class Readout(NamedTuple):
     @staticmethod
     def of(hits: Hits, detector: Detector) -> "Readout":
         live, row = np.asarray(detector.sensors.gain()) > 0, detector.numbering.rows(hits.sensor)
-        sound = np.isfinite(hits.time_ns) & (hits.charge_pe > 0) & (hits.charge_pe < _MOST_CHARGE_PE)
-        seen = (row >= 0) & live[row]
+        sound, seen = is_sound(hits), (row >= 0) & live[row]
         taken = seen & sound
         time_ns = hits.time_ns[taken] - np.asarray(detector.sensors.time_offset_ns, float)[row[taken]]
         return Readout(row[taken], hits.charge_pe[taken], time_ns, live, row[seen & ~sound], int(np.sum(~sound)))

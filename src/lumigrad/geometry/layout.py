@@ -1,6 +1,6 @@
 """A shape and the spherical sensors in it, in the tank's own frame."""
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ class Geometry(eqx.Module):
     """Where each sensor looks."""
     spacing_m: Array
     """The typical distance from a sensor to its fourth-nearest neighbour."""
-    grid: Grid
+    _grid: Grid | None
 
     @staticmethod
     def build(shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True) -> "Geometry":
@@ -44,8 +44,14 @@ class Geometry(eqx.Module):
             radius_m=jnp.asarray(np.array(radius_m), float),
             facing=jax.jit(type(shape).normal)(shape, centre) if facing is None else _columns(facing),
             spacing_m=jnp.asarray(spacing_m, float),
-            grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else cast(Grid, None),
+            _grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else None,
         )
+
+    @property
+    def grid(self) -> Grid:
+        if self._grid is None:
+            raise ValueError("this geometry has no grid to trace rays with; build it with traceable=True")
+        return self._grid
 
     def positions_m(self) -> np.ndarray:
         """The centres as an (n, 3) array."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
+from lumigrad.detector.readout import is_sound
 from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.digitise import merge
@@ -30,8 +31,9 @@ class Lit(NamedTuple):
 
 
 def lit_sensors(detector: Detector, hits: Hits) -> Lit:
+    """As recorded: unlike a fit, a display keeps the masked sensors and the time offsets."""
     row = detector.numbering.rows(hits.sensor)
-    sound = (row >= 0) & np.isfinite(hits.time_ns) & np.isfinite(hits.charge_pe) & (hits.charge_pe > 0)
+    sound = (row >= 0) & is_sound(hits)
     return Lit(*merge(row[sound], hits.charge_pe[sound], hits.time_ns[sound]))
 
 

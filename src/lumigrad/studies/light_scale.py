@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lumigrad.batch.journal import Progress
+from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.calibration.known_tracks import TrackCalibration, calibrate_tracks
 from lumigrad.calibration.track_settings import FACTORS, with_values
 from lumigrad.detector.model import Detector
@@ -81,11 +82,12 @@ def _checked(hits: Sequence[Hits], particle: str, energy_mev: float | Sequence[f
 
 def _reconstructed(detector: Detector, hits: Sequence[Hits], particle: str, progress: Progress) -> dict[int, TrackFit]:
     """By the place of each event that has a fit."""
-    reconstruct, tracks = Reconstructor(detector, particle=particle), {}
-    for number, event in enumerate(hits):
-        if (fit := reconstruct(event)).tracks:
-            tracks[number] = fit.tracks[0]
-        progress(number + 1, len(hits))
+    tracks = {}
+    with pool(threads=usable_cores()) as map_:
+        for number, fit in enumerate(map_(Reconstructor(detector, particle=particle), hits)):
+            if fit.tracks:
+                tracks[number] = fit.tracks[0]
+            progress(number + 1, len(hits))
     if not tracks:
         raise InputError(f"none of the {len(hits)} events could be reconstructed; check the detector and the events")
     return tracks

@@ -10,7 +10,7 @@ from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.vector import Vec, single
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.tracking.direct import DirectModel
+from lumigrad.tracking.direct import DirectModel, photons_of
 from lumigrad.tracking.hypothesis import CONVERSION, Hypothesis
 from lumigrad.tracking.likelihood import Background
 from lumigrad.tracking.observed import Observed
@@ -33,8 +33,11 @@ class Apparatus(DirectModel):
         """Whether tracks are always the average ones, with seven parameters."""
         self.key = jax.random.key(seed)
         self.indirect_light = IndirectLight(detector, indirect_tracing(detector))
-        self.shuffle = np.random.default_rng(seed).permutation(len(geometry))
-        """A fixed random order of the sensors, from which subsets are taken."""
+        self._shuffle = np.random.default_rng(seed).permutation(len(geometry))
+
+    def shuffled(self, observed: Observed) -> np.ndarray:
+        """The rows of the usable sensors in a fixed random order, so that the first few stand for all."""
+        return self._shuffle[observed.usable[self._shuffle]]
 
     def varied(self, detector: Detector) -> "Apparatus":
         """The same for a detector with slightly different optics. Pass that detector to `indirect` too."""
@@ -61,8 +64,7 @@ class Apparatus(DirectModel):
             spread_ns = float(self.detector.sensors.transit_spread_ns)
             total[0] += afterglow.charge_pe
             total[1:, lit] += self.indirect_light.arrivals(afterglow, lit, observed.time_ns[lit], spread_ns)
-        photons = sum(float(np.sum(np.asarray(kind.photons))) for nodes in tracks for kind in nodes)
-        return Background(*total / max(photons, 1.0))
+        return Background(*total / max(sum(map(photons_of, tracks)), 1.0))
 
 
 _fold = jax.jit(jax.random.fold_in)

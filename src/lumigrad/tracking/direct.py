@@ -1,7 +1,7 @@
 """The light that reaches sensors straight from a hypothesis's tracks."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
@@ -76,6 +76,10 @@ class DirectModel:
         form = shaping(self.emitters[kind], log_energy, np.bool_(fluctuating), scintillator)
         return form, Cones.of(sharpened(form.profile))
 
+    def yield_power(self, form: Shaping) -> float:
+        """The power of the energy with which a track's light grows."""
+        return 1.0 if self.glows else float(form.slope.photons) / float(form.profile.photons)
+
     def nodes(self, hypothesis: Hypothesis, forms: Forms) -> list[TrackNodes]:
         """For each track, its nodes, and their derivatives in the shared parameters and its own."""
         shared, shape = hypothesis.vector()[:SHARED], self.detector.geometry.shape
@@ -104,17 +108,21 @@ class DirectModel:
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
             _, charges, first_ns = self.couple(nodes, cones, selection, spread_ns=1, blur_rad=0)
             cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
-            photons = [float(np.sum(np.asarray(kind.photons))) for kind in nodes]
             lights.append(
                 DirectLight(
                     cherenkov_pe=cherenkov_pe,
                     scintillation_pe=glow_pe[0] if glow_pe else np.zeros(size),
                     first_ns=np.asarray(first_ns, float).ravel()[:size],
-                    photons=sum(photons),
-                    inside=photons[0] / float(form.profile.photons),
+                    photons=photons_of(nodes),
+                    inside=photons_of(nodes[:1]) / float(form.profile.photons),
                 )
             )
         return lights
+
+
+def photons_of(nodes: Iterable[Nodes]) -> float:
+    """All that they emit inside the detector."""
+    return sum(float(np.sum(np.asarray(kind.photons))) for kind in nodes)
 
 
 @partial(jax.jit, static_argnames="glows")

@@ -11,10 +11,10 @@ from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus
-from lumigrad.tracking.direct import DirectModel, Forms
+from lumigrad.tracking.direct import DirectModel, Forms, photons_of
 from lumigrad.tracking.hypothesis import Hypothesis
 from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, Selection, joined_tracks, linearise
-from lumigrad.tracking.observed import Observed, crossing_ns
+from lumigrad.tracking.observed import Observed, crossing_ns, dark_per_ns
 from lumigrad.tracking.selection import select
 
 _LOG_ENERGY_PRIOR = 1.0
@@ -103,7 +103,7 @@ def fit_stage(
 def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Background:
     """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place and in time."""
     tracks = apparatus.nodes(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
-    photons = sum(np.asarray(kind.photons).sum() for nodes, _ in tracks for kind in nodes)
+    photons = sum(photons_of(nodes) for nodes, _ in tracks)
     size = apparatus.targets.gain * apparatus.targets.radius_m**2
     charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(photons, 1.0)
     return Background(charge_pe, 0.1 * charge_pe, charge_pe / crossing_ns(apparatus.detector))
@@ -111,7 +111,7 @@ def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothes
 
 def dark_light(detector: Detector, observed: Observed) -> Background:
     """Dark noise, flat over the gate."""
-    rate_per_ns = np.full(len(observed.usable), float(detector.sensors.dark_rate_hz) * 1e-9 + 1e-9)
+    rate_per_ns = np.full(len(observed.usable), dark_per_ns(detector))
     opens_ns, closes_ns = observed.gate_ns
     return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
 

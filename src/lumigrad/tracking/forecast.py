@@ -23,7 +23,7 @@ from lumigrad.tracking import fit
 from lumigrad.tracking.direct import DirectModel, Forms
 from lumigrad.tracking.hypothesis import Hypothesis, as_hypothesis
 from lumigrad.tracking.likelihood import Background, linearise
-from lumigrad.tracking.observed import Observed, crossing_ns, gate_of
+from lumigrad.tracking.observed import Observed, crossing_ns, dark_per_ns, gate_of
 from lumigrad.tracking.probes import PROBES, Probes, probes_about
 from lumigrad.tracking.result import TrackFit
 from lumigrad.tracking.selection import in_blocks
@@ -83,14 +83,11 @@ def _typical_event(
     sensors, (light,) = model.detector.sensors, model.direct(hypothesis, forms)
     weight, size = probes.weight, model.targets.gain * model.targets.radius_m**2
     indirect_pe = probes.indirect_ratio * size * (weight @ light.charge_pe[:PROBES]) / (weight @ size[:PROBES] + 1e-30)
-    fade_ns, (opens_ns, closes_ns) = (
-        crossing_ns(model.detector) / 2,
-        gate_of(model.detector),
-    )
+    fade_ns, dark_rate = crossing_ns(model.detector) / 2, dark_per_ns(model.detector)
+    opens_ns, closes_ns = gate_of(model.detector)
     # A fit's clock starts at the brightest moment, and this one at the vertex.
     gate_ns = (opens_ns, max(closes_ns, light.first_ns.max()))
-    dark_per_ns = float(sensors.dark_rate_hz) * 1e-9 + 1e-9
-    expected_pe = light.charge_pe + indirect_pe + dark_per_ns * np.ptp(gate_ns)
+    expected_pe = light.charge_pe + indirect_pe + dark_rate * np.ptp(gate_ns)
     chance = -np.expm1(-expected_pe)
     count = expected_pe / chance
     wanted_pe = expected_pe * (1 - np.tile(_QUANTILES, 2) ** (1 / count))
@@ -104,7 +101,7 @@ def _typical_event(
     while (step_ns := step_ns / 2) > 0.003:
         trial_ns = time_ns + step_ns
         earlier_pe = np.asarray(_earlier_pe(pulses, np.float32(trial_ns), model.sightlines), float)
-        earlier_pe += indirect_pe * (1 - left(trial_ns)) + dark_per_ns * (trial_ns - opens_ns)
+        earlier_pe += indirect_pe * (1 - left(trial_ns)) + dark_rate * (trial_ns - opens_ns)
         time_ns = np.where(earlier_pe < wanted_pe, trial_ns, time_ns)
 
     hit, everywhere = np.arange(2 * PROBES) < PROBES, np.ones(2 * PROBES, bool)

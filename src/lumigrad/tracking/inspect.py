@@ -1,6 +1,7 @@
 """A look inside a fit: the light that given tracks predict, and an event's loss as they move."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking import hypothesis as place
-from lumigrad.tracking.fit import Stage, dark_light, fit_stage
+from lumigrad.tracking.fit import dark_light, fit_stage
 from lumigrad.tracking.hypothesis import as_hypothesis
 from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
+from lumigrad.tracking.single import EXACT
 
 OFFSETS = ("x_m", "y_m", "z_m", "along_m", "across_m", "t0_ns", "turn_deg", "tilt_deg", "energy_percent")
 """Ways to move a track. `turn_deg` swings it towards `across_m`, and `tilt_deg` at right angles to that."""
-_AT_A_POINT = Stage(sensors=None, blur_rad=0.0, blur_ns=0.0, excess=0.02, fluctuating=False, steps=1, tolerance=0.0)
+_AT_A_POINT = replace(EXACT, fluctuating=False, steps=1, tolerance=0.0)
 
 
 class ExpectedLight(NamedTuple):

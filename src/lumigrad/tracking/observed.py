@@ -35,6 +35,11 @@ def ns_per_m(detector: Detector) -> float:
     return spectrum_at(detector.medium.group_index, 400.0) / LIGHT_M_PER_NS
 
 
+def dark_per_ns(detector: Detector) -> float:
+    """One sensor's dark rate, with a hertz more so that no hit is impossible."""
+    return float(detector.sensors.dark_rate_hz) * 1e-9 + 1e-9
+
+
 def crossing_ns(detector: Detector) -> float:
     """How long light takes to cross the detector."""
     return 2.8 * float(detector.geometry.shape.half_size_m().max()) * ns_per_m(detector)

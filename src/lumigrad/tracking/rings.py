@@ -25,17 +25,14 @@ def add_rings(apparatus: Apparatus, observed: Observed, fit: Fit, kinds: Sequenc
     while len(fit.hypothesis.tracks) < (count or MOST_TRACKS):
         near = fit_stage(apparatus, observed, _best_trial(apparatus, observed, fit, kinds), fit.indirect, NEAR, fit)
         # Most candidates are hopeless, and are dropped before any ray is traced for them.
-        if (
-            fit_stage(apparatus, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3)).loss - near.loss
-            < needed / 2
-        ):
+        without = fit_stage(apparatus, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3))
+        if without.loss - near.loss < needed / 2:
             break
         near = _with_best_kinds(apparatus, observed, approach(apparatus, observed, near), kinds)
         richer = polish(apparatus, observed, near)
         charges_pe = fitted_light(apparatus, observed, richer).by_track.sum(1)
-        if not count and fit.loss - richer.loss < ring_penalty(
-            observed.charge_pe.sum(), charges_pe.min() / charges_pe.sum()
-        ):
+        faintest = charges_pe.min() / charges_pe.sum()
+        if not count and fit.loss - richer.loss < ring_penalty(observed.charge_pe.sum(), faintest):
             break
         fit = richer
     return fit
@@ -55,7 +52,7 @@ def unexplained_rings(
     apparatus: Apparatus, observed: Observed, expected_pe: np.ndarray, vertex_m: np.ndarray
 ) -> list[np.ndarray]:
     """The three directions in which a faint ring would be most significant, over the light expected already."""
-    row, template = apparatus.shuffle[observed.usable[apparatus.shuffle]][:4000], ring_template()
+    row, template = apparatus.shuffled(observed)[:4000], ring_template()
     seen_pe, expected_pe = observed.charge_pe[row], expected_pe[row]
     surplus = (np.minimum(seen_pe, 3 * expected_pe + 5) - expected_pe) / (expected_pe + 0.5)
     scores = ring_scores(apparatus, vertex_m, row, surplus - surplus.mean(), template)

@@ -159,15 +159,14 @@ def _with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: 
     """A step towards the energy at which a single track's direct light is three quarters of the observed charge."""
     (track,) = hypothesis.tracks
     forms = apparatus.forms(hypothesis, fluctuating=False)
-    usable = apparatus.shuffle[observed.usable[apparatus.shuffle]]
+    usable = apparatus.shuffled(observed)
     # In an open array a few modules have nearly all the light, and none of them may be missed.
     rows = usable[: _ENOUGH_FOR_A_TOTAL if apparatus.detector.geometry.shape.walled else None]
     (light,) = apparatus.direct(hypothesis, forms, in_blocks(len(observed.usable), (rows, np.ones(len(rows)))))
     (form,), direct_pe = forms.shapings, light.charge_pe[: len(rows)].mean() * len(usable) / max(light.inside, 0.3)
     ratio = 0.75 * observed.charge_pe.sum() / max(direct_pe, 1e-6)
-    power = 1.0 if apparatus.glows else float(form.slope.photons) / float(form.profile.photons)
     # A muon's yield steepens towards threshold, so a step down is shortened.
-    power *= 1.5 if ratio < 1 and track.kind == "mu" else 1.0
+    power = apparatus.yield_power(form) * (1.5 if ratio < 1 and track.kind == "mu" else 1.0)
     return with_energy(apparatus, track, track.energy_mev * ratio ** (1 / power))
 
 

@@ -10,7 +10,7 @@ _MOST_DARK = 1024
 
 
 def select(observed: Observed, neighbours: sparse.csr_array, count: int | None) -> Selection:
-    """`count` sensors with a hit, or all of them, and half as many without.
+    """`count` sensors with a hit and half as many without; for None, all with a hit and `_MOST_DARK` without.
 
     A dark sensor says much beside lit ones and little elsewhere, so even the exact stage keeps only a share of the
     latter. The choice depends on the hits alone, and the losses of rival hypotheses can be compared.

@@ -79,7 +79,7 @@ def fitted_tracks(
         contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
             # The total charge does not care about the pattern's details, which fluctuate more than it does.
-            power = 1.0 if model.glows else float(form.slope.photons) / float(form.profile.photons)
+            power = model.yield_power(form)
             track = track.having(place.LOG_ENERGY, math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)))
             intrinsic = 0.0 if model.glows else float(form.profile.yield_spread)
             measured = max((scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION)
