@@ -69,11 +69,11 @@ def time_study(stem, size):
     for depth in some((1, 2, 4, 8), size):
         for rays in counts:
             spans_ms = []
-            for repeat in range(4):  # The first one compiles.
+            for repeat in range(8):  # The first one compiles.
                 began = time.perf_counter()
                 jax.block_until_ready(trace(detector, FLASH, jax.random.key(repeat), Tracing(rays, depth)))
                 spans_ms.append(1e3 * (time.perf_counter() - began))
-            rows.append({"depth": depth, "rays": rays, "time_ms": min(spans_ms[1:])})
+            rows.append({"depth": depth, "rays": rays, "time_ms": np.median(spans_ms[1:])})
         axes.plot(counts, [row["time_ms"] for row in rows[-len(counts) :]], "o-", label=f"depth {depth}")
     axes.set(xlabel="rays", ylabel="time (ms)", xlim=0, ylim=0)
     axes.legend()

@@ -9,12 +9,11 @@ that of the largest single process.
 
 import argparse
 import multiprocessing
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from tracks import lumigrad
 
 
 def generate(target: Path) -> None:
@@ -34,14 +33,8 @@ def repeat_events(source: Path, count: int, target: Path) -> None:
 
 def measure(events: Path, options: list[str]) -> tuple[float, float, float]:
     """Seconds, CPU seconds, and peak resident megabytes."""
-    output = ["-o", str(events.with_suffix(".csv")), "--force"]
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "lumigrad", "reconstruct", str(events), *output, *options])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit("reconstruct failed")
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes
+    done = lumigrad("reconstruct", events, "-o", events.with_suffix(".csv"), "--force", *options)
+    return done.wall_s, done.cpu_s, done.peak_mb
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
 """Every speed and memory figure, each beside its baseline from the same run. Run it on an idle machine.
 
-    python benchmarks/speed.py [--only transport tracks start rays calibration design] [--runs DATA]
+    python benchmarks/speed.py [--only transport tracks start rays calibration design scaling] [--runs DATA]
 
-It needs the geant4 extra, and takes about half an hour on 2 cores for all parts.
+It needs the geant4 extra. The design scan starts with an empty cache.
 """
 
 import argparse
@@ -17,14 +17,13 @@ from tracks import generate, lumigrad, measure
 from lumigrad.batch.pool import usable_cores
 from lumigrad.cli.main import EVENT_PER_THREAD
 
-PARTS = ("transport", "start", "tracks", "rays", "calibration", "design")
+PARTS = ("transport", "start", "tracks", "rays", "calibration", "design", "scaling")
 
 
 def script(name, *arguments, **variables):
     command = [sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
-    return subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=variables | os.environ
-    ).stdout.strip()
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | variables)
+    return done.stdout.strip()
 
 
 def main():
@@ -51,14 +50,16 @@ def main():
             each_s, each_cpu_s = fit["s_per_event"], fit["cpu_s_per_event"]
             print(f"1 GeV muon: {each_s:.2f} s ({each_cpu_s:.2f} CPU s) each, {fit['peak_mb']:.0f} MB", flush=True)
         if "rays" in args.only:
-            times = script("ray_fit.py", events, "-n", usable_cores(), "--only-time", **EVENT_PER_THREAD)
+            times = script("ray_fit.py", events, "-n", 3 * usable_cores(), "--only-time", **EVENT_PER_THREAD)
             wall_s, cpu_s = map(float, times.split())
             print(f"  by rays: {wall_s:.0f} s ({cpu_s:.0f} CPU s) each")
             print(f"  {wall_s / each_s:.0f} times as long ({cpu_s / each_cpu_s:.0f} times in CPU time)", flush=True)
         if "calibration" in args.only:
             print(script("calibration_reference.py", *filter(None, [args.runs]), "--starts", 0), flush=True)
         if "design" in args.only:
-            print(script("design.py"))
+            print(script("design.py", LUMIGRAD_CACHE=str(folder / "empty"), **EVENT_PER_THREAD), flush=True)
+        if "scaling" in args.only:
+            print(script("scaling.py", "--", "--particle", "mu"))
 
 
 if __name__ == "__main__":

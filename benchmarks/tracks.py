@@ -48,7 +48,8 @@ def lumigrad(*words: object, cache: str | None = None) -> Done:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"lumigrad {words[0]} failed")
-    return Done(output, time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    peak_mb = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Done(output, time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak_mb)
 
 
 def generate(name: str, events: int, folder: Path) -> Path:
@@ -75,6 +76,21 @@ def measure(name: str, file: Path, truth: Path, events: int, folder: Path) -> di
     }
 
 
+def ring_shares(fits: Path, truth: Path) -> dict[str, float]:
+    """The shares of events with one track, with just the true tracks (named rightly, within 10°), and like a pi0."""
+    # Not at the top, because a child's peak memory starts from its parent's.
+    from lumigrad.io.track_tables import read_fits, read_truth
+    from lumigrad.studies.resolution import residuals
+
+    true, rows = read_truth(truth), []
+    for number, fit in read_fits(fits).items():
+        kinds, misses = [track.particle.kind for track in fit.tracks], residuals(fit, true[number])
+        found = len(kinds) == len(misses) and all(miss.right_particle and miss.direction_deg < 10 for miss in misses)
+        rows.append((len(kinds) == 1, found, len(kinds) == 2 and "mu" not in kinds and 100 < fit.mass_mev < 170))
+    shares = (sum(column) / len(rows) for column in zip(*rows, strict=True))
+    return dict(zip(("one_track", "all_tracks_found", "tagged_pi0"), shares, strict=True))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("samples", nargs="+", choices=SAMPLES)
@@ -88,9 +104,10 @@ def main() -> None:
         for name in args.samples:
             file = args.file or generate(name, args.events, folder)
             figures = measure(name, file, args.truth or file, args.events, folder)
-            print(
-                name, json.dumps({k: round(v, 3) for k, v in figures.items() if isinstance(v, int | float)}), flush=True
-            )
+            if "--tracks" in SAMPLES[name][2]:
+                figures |= ring_shares(folder / f"{name}.csv", args.truth or file)
+            numbers = {key: round(value, 3) for key, value in figures.items() if isinstance(value, int | float)}
+            print(name, json.dumps(numbers), flush=True)
 
 
 if __name__ == "__main__":

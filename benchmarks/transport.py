@@ -40,14 +40,14 @@ EDGES_NS = np.arange(0.0, 601, 2)
 
 
 def cpu_seconds(function, *arguments, repeats=25):
-    """The least, after compiling: whatever else the machine does can only add to it."""
+    """The median, after compiling."""
     jax.block_until_ready(function(*arguments))
     times = []
     for _ in range(repeats):
         start = time.process_time()
         jax.block_until_ready(function(*arguments))
         times.append(time.process_time() - start)
-    return min(times)
+    return np.median(times)
 
 
 def speed(geant4_rate=None):
