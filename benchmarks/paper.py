@@ -65,16 +65,18 @@ def keep(stem, figure, rows):
 def time_study(stem, size):
     """Time of one expected trace in sk-like, against rays and depth."""
     detector, rows, (figure, axes) = preset("sk-like"), [], panels()
-    counts = some([scaled(count, max(size, 0.1)) for count in (1e5, 3e5, 1e6)], size)
-    for depth in some((1, 2, 4, 8), size):
-        for rays in counts:
-            spans_ms = []
-            for repeat in range(8):  # The first one compiles.
-                began = time.perf_counter()
-                jax.block_until_ready(trace(detector, FLASH, jax.random.key(repeat), Tracing(rays, depth)))
-                spans_ms.append(1e3 * (time.perf_counter() - began))
-            rows.append({"depth": depth, "rays": rays, "time_ms": np.median(spans_ms[1:])})
-        axes.plot(counts, [row["time_ms"] for row in rows[-len(counts) :]], "o-", label=f"depth {depth}")
+    depths, counts = some((1, 2, 4, 8), size), some([scaled(count, max(size, 0.1)) for count in (1e5, 3e5, 1e6)], size)
+
+    def span_ms(depth, rays, repeat):
+        began = time.perf_counter()
+        jax.block_until_ready(trace(detector, FLASH, jax.random.key(repeat), Tracing(rays, depth)))
+        return 1e3 * (time.perf_counter() - began)
+
+    # In rounds, so that a busy moment falls on all points alike. The first round compiles.
+    rounds = [[[span_ms(depth, rays, repeat) for rays in counts] for depth in depths] for repeat in range(16)]
+    for depth, times_ms in zip(depths, np.median(rounds[1:], axis=0), strict=True):
+        rows += [{"depth": depth, "rays": rays, "time_ms": ms} for rays, ms in zip(counts, times_ms, strict=True)]
+        axes.plot(counts, times_ms, "o-", label=f"depth {depth}")
     axes.set(xlabel="rays", ylabel="time (ms)", xlim=0, ylim=0)
     axes.legend()
     keep(stem, figure, rows)
