@@ -1,0 +1,95 @@
+"""Whole fits of every kind, through the public names alone, against the truth of simulated events."""
+
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+import lumigrad as lg
+
+TANK = {"radius_m": 5, "height_m": 10, "sensors": 900}
+MUON = lg.Particle("mu", 500.0, (-1.0, 0.5, -1.0), (0.6, 0.0, 0.8), 4.0)
+
+
+def fitted(detector, particles, count, **options):
+    """The fits of `count` events of the mean emitters, and each event's truth."""
+    events = list(lg.simulate(detector, particles, count, seed=3, tracks="emitter"))
+    return lg.reconstruct(detector, events, **options), [event.truth for event in events]
+
+
+def t0_errors_ns(fits, truth):
+    return np.array([fit.tracks[0].particle.t0_ns - true[0].t0_ns for fit, true in zip(fits, truth, strict=True)])
+
+
+@pytest.fixture(scope="module")
+def tank():
+    return lg.preset("sk-like", geometry=TANK)
+
+
+@pytest.fixture(scope="module")
+def plain_fits(tank):
+    return fitted(tank, lg.Gun.single("mu", 500.0, fiducial=0.5), 16, particle="mu", model="plain")
+
+
+def test_the_plain_model_fits_the_average_track(plain_fits):
+    resolution = lg.evaluate(*plain_fits)
+    assert resolution.lost == 0
+    assert resolution.vertex_cm < 15
+    assert resolution.direction_deg < 1.5
+    assert resolution.momentum_percent < 3
+
+
+def test_the_start_time_is_the_true_one(plain_fits):
+    errors_ns = t0_errors_ns(*plain_fits)
+    assert abs(errors_ns.mean()) < 0.35
+    assert errors_ns.std() < 0.3
+
+
+@pytest.mark.skipif(not find_spec("geant4_pybind"), reason="needs the geant4 extra")
+def test_errors_cover_the_truth_of_geant4_muons(tank):
+    events = list(lg.simulate(tank, lg.Gun.single("mu", 500.0, fiducial=0.5), 40, seed=3, tracks="geant4"))
+    resolution = lg.evaluate(lg.reconstruct(tank, events, particle="mu"), [event.truth for event in events])
+    binomial_error = (0.68 * 0.32 / len(events)) ** 0.5
+    for share in (resolution.cover_position, resolution.cover_direction, resolution.cover_energy):
+        assert share == pytest.approx(0.68, abs=3 * binomial_error)
+
+
+def test_a_muon_in_a_scintillator():
+    detector = lg.preset("sk-like", geometry=TANK, medium={"base": "wbls-10"})
+    resolution = lg.evaluate(*fitted(detector, MUON, 3, particle="mu"))
+    assert resolution.vertex_cm < 15
+    assert resolution.direction_deg < 3
+    assert resolution.momentum_percent < 2
+
+
+def test_a_muon_in_an_open_array():
+    strings = {"strings": 19, "string_spacing_m": 8, "modules_per_string": 12, "module_spacing_m": 4}
+    detector = lg.preset("orca-like", geometry=strings)
+    muon = lg.Particle("mu", 5000.0, (-7.0, 2.0, -8.0), (0.6, 0.0, 0.8), 4.0)
+    resolution = lg.evaluate(*fitted(detector, muon, 3, particle="mu"))
+    assert resolution.vertex_cm < 200
+    assert resolution.direction_deg < 4
+    assert resolution.momentum_percent < 25
+
+
+def test_a_gamma_is_found_on_its_line(tank):
+    gamma = lg.Particle("gamma", 400.0, MUON.position_m, MUON.direction, 4.0)
+    fits, truth = fitted(tank, gamma, 4, particle="gamma")
+    offsets_m = [np.subtract(fit.tracks[0].particle.position_m, gamma.position_m) for fit in fits]
+    assert np.linalg.norm(np.cross(offsets_m, gamma.direction), axis=1).max() < 0.2
+    resolution = lg.evaluate(fits, truth)
+    assert resolution.direction_deg < 3
+    assert resolution.momentum_percent < 6
+
+
+def test_two_gammas_have_the_mass_of_their_pi0(tank):
+    pi0 = lg.Particle("pi0", 150.0, (0.0, 0.0, -1.0), MUON.direction, 4.0)
+    fits, _ = fitted(tank, pi0, 3, particle="gamma", tracks=2)
+    assert np.median([fit.mass_mev for fit in fits]) == pytest.approx(135, abs=20)
+
+
+def test_the_ray_method_finds_a_muon(tank):
+    resolution = lg.evaluate(*fitted(tank, MUON, 1, particle="mu", method="rays", rays=8000))
+    assert resolution.vertex_cm < 30
+    assert resolution.direction_deg < 2
+    assert resolution.momentum_percent < 3
