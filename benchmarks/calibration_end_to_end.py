@@ -16,7 +16,7 @@ from lumigrad.cache import use_cache
 from lumigrad.calibration.runs import Run
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
-from lumigrad.io.detector_file import load_detector, save_detector
+from lumigrad.io.detectors.file import load_detector, save_detector
 from lumigrad.io.runs import write_runs
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate

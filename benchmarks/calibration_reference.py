@@ -23,7 +23,7 @@ from lumigrad.calibration.prediction import sample_runs
 from lumigrad.calibration.runs import Run
 from lumigrad.detector.presets import preset
 from lumigrad.io.runs import read_counts, read_runs
-from lumigrad.io.tables import read_table
+from lumigrad.io.tables.table import read_table
 from lumigrad.optics.spectrum import floats
 
 WAVELENGTHS_NM = (337, 375, 405, 445, 473)

@@ -18,7 +18,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.detector.presets import PRESETS
 from lumigrad.emission.lamps import Flash
 from lumigrad.errors import InputWarning
-from lumigrad.io.detector_file import load_settings
+from lumigrad.io.detectors.file import load_settings
 from lumigrad.transport.sampled import sample
 
 

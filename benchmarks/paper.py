@@ -27,7 +27,7 @@ from lumigrad.cli.common import progress_bar
 from lumigrad.detector.presets import preset
 from lumigrad.emission.lamps import Flash
 from lumigrad.io.scan import scan_of
-from lumigrad.io.tables import write_table
+from lumigrad.io.tables.table import write_table
 from lumigrad.plots.event import event_figure
 from lumigrad.plots.files import save_figure
 from lumigrad.plots.fitting import convergence_figure, landscape_figure

@@ -13,9 +13,9 @@ from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
 from lumigrad.cli.common import progress_bar
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.io.detector_file import load_detector
-from lumigrad.io.events import read_events
-from lumigrad.io.track_tables import read_truth
+from lumigrad.io.detectors.file import load_detector
+from lumigrad.io.events.formats import read_events
+from lumigrad.io.results.track_tables import read_truth
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import QUANTITIES, evaluate

@@ -25,7 +25,7 @@ def generate(target: Path) -> None:
 
 
 def repeat_events(source: Path, count: int, target: Path) -> None:
-    from lumigrad.io.events import read_events, write_events
+    from lumigrad.io.events.formats import read_events, write_events
 
     with read_events(source) as events:
         write_events(target, (events[number % len(events)] for number in range(count)), events.detector)

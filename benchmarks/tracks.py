@@ -79,7 +79,7 @@ def measure(name: str, file: Path, truth: Path, events: int, folder: Path) -> di
 def ring_shares(fits: Path, truth: Path) -> dict[str, float]:
     """The shares of events with one track, with just the true tracks (named rightly, within 10°), and like a pi0."""
     # Not at the top, because a child's peak memory starts from its parent's.
-    from lumigrad.io.track_tables import read_fits, read_truth
+    from lumigrad.io.results.track_tables import read_fits, read_truth
     from lumigrad.studies.resolution import residuals
 
     true, rows = read_truth(truth), []

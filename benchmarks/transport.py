@@ -27,7 +27,7 @@ from lumigrad.detector.presets import preset
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.emission.track import TrackSource
-from lumigrad.io.detector_file import load_detector
+from lumigrad.io.detectors.file import load_detector
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.hypothesis import Hypothesis, Track
@@ -118,7 +118,7 @@ class ChargeAndTimes(Tally):
         return add_at(total[0], deposits.sensor, deposits.charge_pe), add_at(total[1], cell, deposits.charge_pe)
 
     def finish(self, total, detector):
-        return total[0] * detector.sensors.gain(), total[1][:-1]
+        return total[0] * detector.sensors.live_efficiency(), total[1][:-1]
 
 
 def compare(name, detector, source, reference=None):

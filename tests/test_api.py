@@ -18,14 +18,14 @@ from lumigrad.calibration.known_tracks import TrackCalibration
 from lumigrad.calibration.prediction import Draw
 from lumigrad.calibration.result import Estimate
 from lumigrad.cli.main import app
-from lumigrad.io.event_file import EventFile
+from lumigrad.io.events.event_file import EventFile
+from lumigrad.io.results.track_tables import FIT_COLUMNS, TRUTH_COLUMNS
 from lumigrad.io.runs import RunsFile
-from lumigrad.io.track_tables import FIT_COLUMNS, TRUTH_COLUMNS
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.simulation.run import Simulation
 from lumigrad.tracking.inspect import ExpectedLight
-from lumigrad.tracking.result import CalibrationError, Kink
+from lumigrad.tracking.results.fits import CalibrationError, Kink
 from lumigrad.transport.expected import Traced
-from lumigrad.transport.tallies import ArrivalCounts
 
 ROOT = Path(__file__).parents[1]
 RETURNED = (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kink, RunsFile, Traced, TrackCalibration)
@@ -66,6 +66,7 @@ InputWarning:
 Inspection: detector hits particles
 Laser: position_m direction wavelength_nm photons numerical_aperture=
 Medium: rayleigh_per_m mie_per_m absorption_per_m mie_asymmetry index group_index cherenkov_index scintillator=
+    * density_g_per_cm3=
 Particle: kind energy_mev position_m direction t0_ns=
 Profile: photons yield_spread s_max_m centre_m length_m angle_rad delay_ns spread_ns tilt_modes offset_modes shift_modes
     deposit_mev deposit_centre_m deposit_length_m deposit_delay_ns loss_shares

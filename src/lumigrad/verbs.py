@@ -11,11 +11,10 @@ from lumigrad.batch.pool import Lazy, pool, usable_cores
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
 from lumigrad.errors import InputError
-from lumigrad.sensors.digitise import waveforms
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
 from lumigrad.tracking.reconstruct import Reconstructor
-from lumigrad.tracking.result import EventFit
+from lumigrad.tracking.results.fits import EventFit
 from lumigrad.transport.sampled import Arrivals, sample
 from lumigrad.transport.tallies import Waveforms
 
@@ -62,6 +61,5 @@ def sample_waveforms(detector: Detector, source: Source, key: Array, binning: Wa
     light, electronics = jax.random.split(key)
     batches = [Arrivals(np.zeros(0, int), np.zeros(0)), *sample(detector, source, light)]
     row, time_ns = map(np.concatenate, zip(*batches, strict=True))
-    edges_ns = binning.start_ns + binning.bin_ns * np.arange(binning.bins + 1)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(electronics)))
-    return waveforms(detector.sensors, row, time_ns, rng, edges_ns, binning.pulse_ns)
+    return binning.of_pulses(detector.sensors.pulses(row, time_ns, rng), detector)

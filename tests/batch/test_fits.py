@@ -5,13 +5,13 @@ import pytest
 
 from lumigrad.batch.fits import fit_file
 from lumigrad.batch.run import Batch
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.events import read_events, write_events
-from lumigrad.io.track_tables import read_fits
+from lumigrad.io.events.formats import read_events, write_events
+from lumigrad.io.results.track_tables import read_fits
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 CLOCK_NS = 8_330_867_200.0123
 

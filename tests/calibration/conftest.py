@@ -10,7 +10,7 @@ from lumigrad.calibration.prediction import sample_runs
 from lumigrad.calibration.runs import Run
 from lumigrad.detector.model import Numbering
 from lumigrad.detector.presets import preset
-from lumigrad.io.detector_file import load_detector, save_detector
+from lumigrad.io.detectors.file import load_detector, save_detector
 from lumigrad.io.runs import write_runs
 
 CENTRE_M = np.array([100.0, -20.0, 7.0])

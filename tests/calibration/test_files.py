@@ -8,9 +8,9 @@ from lumigrad.calibration.quantities import adjusted, value_of
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.detector_file import load_detector
+from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.runs import read_counts, read_runs, read_times, write_counts, write_times
-from lumigrad.io.tables import read_table
+from lumigrad.io.tables.table import read_table
 
 COUNTS = "sensor,laser,centre,side,corner\n1003,1,2,3,4\n1000,5,6,7,8\n"
 

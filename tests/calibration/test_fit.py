@@ -12,8 +12,8 @@ from lumigrad.calibration.quantities import SHARES, value_of
 from lumigrad.calibration.runs import Run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.calibration import load_variations, save_calibration
-from lumigrad.io.detector_file import load_detector
+from lumigrad.io.detectors.file import load_detector
+from lumigrad.io.results.calibration import load_variations, save_calibration
 
 DEAD, HOT, NOISY, ABSENT = 5, 60, 200, 333
 DELAYS_NS = np.array([0, 950, -30, 8_330_867_200])

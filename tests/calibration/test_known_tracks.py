@@ -8,8 +8,8 @@ import pytest
 from lumigrad.calibration.known_tracks import calibrate_tracks
 from lumigrad.calibration.track_settings import with_values
 from lumigrad.detector.presets import preset
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 

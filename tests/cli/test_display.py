@@ -7,14 +7,14 @@ from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
-from lumigrad.io.events import write_events
-from lumigrad.io.track_tables import read_fits, read_truth, write_fits
+from lumigrad.io.events.formats import write_events
+from lumigrad.io.results.track_tables import read_fits, read_truth, write_fits
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import evaluate
 from lumigrad.tracking.inspect import Inspection
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,12 @@ import pytest
 
 from lumigrad.cli import common
 from lumigrad.cli.main import run
-from lumigrad.emission.particle import Particle
-from lumigrad.io.events import write_events
-from lumigrad.io.track_tables import write_fits
+from lumigrad.io.events.formats import write_events
+from lumigrad.io.results.track_tables import write_fits
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.results.fits import EventFit, TrackFit
 from lumigrad.version import __version__
 
 MUON = Particle("mu", 500.0, (0.0, 0.0, 0.0), (0.0, 0.0, 1.0))

@@ -10,8 +10,8 @@ import uproot
 
 from lumigrad.cli import common
 from lumigrad.cli.main import run
-from lumigrad.io.events import read_events
-from lumigrad.io.track_tables import read_fits, read_truth
+from lumigrad.io.events.formats import read_events
+from lumigrad.io.results.track_tables import read_fits, read_truth
 
 MUONS = "simulate -d small.toml --particle mu --energy 300:400 --generator emitter"
 

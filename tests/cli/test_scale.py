@@ -6,8 +6,8 @@ import pytest
 from lumigrad.calibration.track_settings import with_values
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
-from lumigrad.io.detector_file import load_detector
-from lumigrad.io.events import write_events
+from lumigrad.io.detectors.file import load_detector
+from lumigrad.io.events.formats import write_events
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
 from lumigrad.tracking.reconstruct import Reconstructor

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from lumigrad.emission.emitter import load_emitter, load_surrogate
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES, angle_shares
 from lumigrad.emission.siren import network
 from lumigrad.emission.siren.source import SirenSource
@@ -16,6 +15,7 @@ from lumigrad.emission.siren.training import Training, balanced_chances, train
 from lumigrad.emission.source import Draws
 from lumigrad.errors import InputError
 from lumigrad.optics.medium import Medium
+from lumigrad.particles import Particle
 
 WATER = Medium(0, 0, 0, 0, 1.33, 1.33, load_emitter("mu").index)
 COSINES = np.cos(np.radians([0, 30, 38, 41, 44, 60, 90, 180]))

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import ANGLE_LEVELS, SHARES
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.source import Draws
@@ -18,6 +17,7 @@ from lumigrad.geant4.bundled import bundled_tracks
 from lumigrad.optics.media import wbls_emission
 from lumigrad.optics.medium import Medium, Scintillator
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.particles import Particle
 
 RAYS = 60_000
 WATER = Medium(0, 0, 0, 0, 1.33, 1.33, load_emitter("mu").index)

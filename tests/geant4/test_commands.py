@@ -9,7 +9,7 @@ from lumigrad.emission.emitter import load_emitter, made_from
 from lumigrad.errors import InputError
 from lumigrad.geant4 import session
 from lumigrad.geant4.check import compare, fresh_events
-from lumigrad.io.detector_file import load_detector
+from lumigrad.io.detectors.file import load_detector
 
 
 def run(*arguments):

@@ -14,9 +14,9 @@ from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Sphere
-from lumigrad.io.detector_file import load_detector, load_settings, save_detector
-from lumigrad.io.detector_store import fingerprint, read_detector, write_detector
-from lumigrad.io.sensor_files import npz, read_sensor_file
+from lumigrad.io.detectors.file import load_detector, load_settings, save_detector
+from lumigrad.io.detectors.sensor_files import npz, read_sensor_file
+from lumigrad.io.detectors.store import fingerprint, read_detector, write_detector
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 
 TINY = {

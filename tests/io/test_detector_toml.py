@@ -10,8 +10,8 @@ from lumigrad.detector.placement import place
 from lumigrad.detector.summary import summarise
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.geometry import patterns
-from lumigrad.io.detector_file import load_detector, load_settings
-from lumigrad.io.tables import write_table
+from lumigrad.io.detectors.file import load_detector, load_settings
+from lumigrad.io.tables.table import write_table
 
 POSITION_M = patterns.on_cylinder(60, 0.25, 2, 4)[:, [1, 2, 0]] + [0, 0, -100]
 

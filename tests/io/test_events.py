@@ -9,13 +9,14 @@ import pytest
 import uproot
 
 from lumigrad.detector.presets import preset
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io import event_file, hits_table, limits
-from lumigrad.io.detector_store import fingerprint
-from lumigrad.io.events import read_events, write_events
-from lumigrad.io.tables import write_table
-from lumigrad.io.track_tables import read_truth
+from lumigrad.io import limits
+from lumigrad.io.detectors.store import fingerprint
+from lumigrad.io.events import event_file, hits_table
+from lumigrad.io.events.formats import read_events, write_events
+from lumigrad.io.results.track_tables import read_truth
+from lumigrad.io.tables.table import write_table
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
 

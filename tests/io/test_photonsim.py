@@ -6,8 +6,8 @@ import pytest
 import uproot
 
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.events import read_events
-from lumigrad.io.photonsim import PhotonFile
+from lumigrad.io.events.formats import read_events
+from lumigrad.io.events.photonsim import PhotonFile
 
 
 def vectors(times, wavelength=True):

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from lumigrad.detector.summary import summarise
 from lumigrad.errors import InputError
 from lumigrad.geometry import patterns
-from lumigrad.io.detector_file import load_settings
-from lumigrad.io.sensor_files import read_sensor_file
-from lumigrad.io.tables import write_table
+from lumigrad.io.detectors.file import load_settings
+from lumigrad.io.detectors.sensor_files import read_sensor_file
+from lumigrad.io.tables.table import write_table
 
 POSITION_M = np.array([[1.5, 0, 0.25], [0, -1.5, 0.5], [0, 0.5, 2]])
 

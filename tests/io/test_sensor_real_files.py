@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from lumigrad.detector.summary import summarise
-from lumigrad.io.detector_file import load_settings
+from lumigrad.io.detectors.file import load_settings
 
 DATA = Path(__file__).parents[3] / "shared/data"
 SUPER_K = {"shape": "cylinder", "axis": [0, 0, 1], "radius_m": pytest.approx(16.95, abs=0.06), "sensor_radius_m": 0.254}

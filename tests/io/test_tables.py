@@ -7,8 +7,8 @@ import pytest
 import uproot
 
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.tables import read_chunks, read_table, write_table
-from lumigrad.io.text import read_lines
+from lumigrad.io.tables.table import read_chunks, read_table, write_table
+from lumigrad.io.tables.text import read_lines
 
 CLEAN = "sensor,x_m,note\n0,1.5,a\n1,-2.25,b\n2,1234.5,c\n"
 X = [1.5, -2.25, 1234.5]

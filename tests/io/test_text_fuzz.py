@@ -5,9 +5,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lumigrad.errors import InputError
-from lumigrad.io.events import read_events
-from lumigrad.io.toml import read_toml
-from lumigrad.io.track_tables import read_fits, read_truth
+from lumigrad.io.events.formats import read_events
+from lumigrad.io.results.track_tables import read_fits, read_truth
+from lumigrad.io.tables.toml import read_toml
 from lumigrad.studies.resolution import evaluate
 
 TRACKS = "particle,energy_mev,x_m,y_m,z_m,dir_x,dir_y,dir_z,t0_ns"

@@ -2,7 +2,7 @@ import pytest
 from pydantic import BaseModel, ConfigDict, PositiveFloat
 
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.toml import read_model
+from lumigrad.io.tables.toml import read_model
 
 
 class Run(BaseModel):

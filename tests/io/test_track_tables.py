@@ -2,10 +2,10 @@ import csv
 
 import pytest
 
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
-from lumigrad.tracking.result import CalibrationError, EventFit, Kink, TrackFit
+from lumigrad.io.results.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
+from lumigrad.particles import Particle
+from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
 
 MUON = Particle("mu", 1000 / 3, (1.0, 2.0, 3.0), (0.6, 0.0, 0.8), 8_330_867_200.0123)
 GAMMA = Particle("gamma", 50.0, (1.0, 2.0, 3.5), (0.0, 1.0, 0.0), -1.0)

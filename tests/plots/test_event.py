@@ -10,8 +10,8 @@ from matplotlib.collections import EllipseCollection
 from scipy.spatial import KDTree
 
 from lumigrad.detector.presets import preset
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
+from lumigrad.particles import Particle
 from lumigrad.plots.charts import chart_of
 from lumigrad.plots.event import event_figure
 from lumigrad.plots.files import save_figure

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
 
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
 from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.particles import Particle
 from lumigrad.plots.fitting import convergence_figure, landscape_figure
-from lumigrad.tracking.result import EventFit
+from lumigrad.tracking.results.fits import EventFit
 
 VALLEY = np.array([[1.0, 0.95], [0.95, 1.0]])
 GRID = np.linspace(-1, 1, 7)

@@ -6,16 +6,19 @@ import pytest
 from scipy import stats
 
 from lumigrad.optics.medium import Surface
-from lumigrad.sensors.digitise import digitise
-from lumigrad.sensors.response import Sensors
+from lumigrad.sensors.channels import Sensors
+from lumigrad.sensors.response import Response
+from lumigrad.sensors.types import SensorType
 
 COUNT = 10_000
-SENSORS = Sensors(Surface(0.25, 0.9), 0.2, np.ones(COUNT), np.zeros(COUNT), np.ones(COUNT, bool), 2.1)
+SENSORS = Sensors(
+    SensorType(Surface(0.25, 0.9), 0.2), Response(2.1), np.ones(COUNT), np.zeros(COUNT), np.ones(COUNT, bool)
+)
 
 
 def read_out(photoelectrons, seed=0, **settings):
     row = np.repeat(np.arange(COUNT), photoelectrons)
-    return digitise(dataclasses.replace(SENSORS, **settings), row, np.zeros(len(row)), np.random.default_rng(seed))
+    return dataclasses.replace(SENSORS, **settings).digitise(row, np.zeros(len(row)), np.random.default_rng(seed))
 
 
 def test_dark_tubes_fire_at_their_rate_and_flat_in_time():
@@ -43,5 +46,5 @@ def test_real_tubes_spread_each_photoelectron_and_lose_the_smallest():
 
 def test_a_data_sheet_efficiency_counts_reflected_photons_too():
     paper = dataclasses.replace(SENSORS, per_incident_photon=False, angular_response=jnp.array([0.0, 0.5, 1.0]))
-    assert float(SENSORS.acceptance(np.float32(0.5))) == 1
-    assert float(paper.acceptance(np.float32(0.5))) == pytest.approx(0.75 * 0.75)
+    assert float(SENSORS.type.acceptance(np.float32(0.5))) == 1
+    assert float(paper.type.acceptance(np.float32(0.5))) == pytest.approx(0.75 * 0.75)

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from lumigrad.detector.presets import preset
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.source import Photons
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.geant4 import session
+from lumigrad.particles import Particle
 from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.run import replay_bundled, replay_photons, simulate
 from lumigrad.simulation.tracks import EmitterTracks, Geant4Tracks

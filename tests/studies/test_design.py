@@ -8,7 +8,7 @@ import pytest
 from lumigrad.batch.run import Batch
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
-from lumigrad.io.detector_file import load_detector
+from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.scan import read_scan, scan_of
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate

@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
+from lumigrad.particles import Particle
 from lumigrad.studies.resolution import bootstrap_interval, evaluate, percentile_68
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 MUON = Particle("mu", 100.0, (0.0, 0.0, 0.0), (0.0, 0.0, 1.0))
 ELECTRON = Particle("e", 100.0, (0.0, 0.0, 0.0), (1.0, 0.0, 0.0))

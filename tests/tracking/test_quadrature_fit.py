@@ -10,11 +10,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.presets import preset
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
-from lumigrad.sensors.digitise import digitise
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.tracking import fit as stages
@@ -202,7 +201,7 @@ def test_finds_a_hard_kink():
     past = photons.position_m[:, 2] > -0.5
     photons.position_m[past] = bend.apply(photons.position_m[past] + [0, 0, 0.5]) - [0, 0, 0.5]
     photons.direction[past] = bend.apply(photons.direction[past])
-    hits = Hits(*digitise(DETECTOR.sensors, *detect(DETECTOR, photons, jax.random.key(1)), np.random.default_rng(0)))
+    hits = Hits(*DETECTOR.sensors.digitise(*detect(DETECTOR, photons, jax.random.key(1)), np.random.default_rng(0)))
     (track,) = Reconstructor(DETECTOR, particle="mu", kink=True)(hits).tracks
     assert_near(track.particle, straight, (0.3, 4.0, 0.1))
     assert track.kink.distance_m == pytest.approx(1.5, abs=0.3)

@@ -9,9 +9,9 @@ import pytest
 
 from lumigrad.detector.presets import preset
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import residuals

@@ -11,10 +11,10 @@ import numpy as np
 
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
-from lumigrad.emission.particle import Particle
-from lumigrad.io.detector_store import fingerprint
-from lumigrad.io.events import output_layout, write_events
-from lumigrad.io.track_tables import write_truth
+from lumigrad.io.detectors.store import fingerprint
+from lumigrad.io.events.formats import output_layout, write_events
+from lumigrad.io.results.track_tables import write_truth
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.run import Simulation

@@ -12,11 +12,11 @@ from lumigrad.batch.jobs import digest
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.errors import InputWarning
-from lumigrad.io.event_file import EventFile
-from lumigrad.io.tables import check_suffix
-from lumigrad.io.track_tables import FIT_COLUMNS, Row, fit_rows, write_rows
+from lumigrad.io.events.event_file import EventFile
+from lumigrad.io.results.track_tables import FIT_COLUMNS, Row, fit_rows, write_rows
+from lumigrad.io.tables.table import check_suffix
 from lumigrad.sensors.hits import Hits
-from lumigrad.tracking.result import EventFit
+from lumigrad.tracking.results.fits import EventFit
 
 Fitter = Callable[[Hits], EventFit]
 

@@ -10,9 +10,9 @@ import numpy as np
 from lumigrad.calibration import track_settings
 from lumigrad.calibration.track_events import Evidence, KnownEvent
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.planning import suited_tracing

@@ -13,7 +13,6 @@ from jax import Array
 from lumigrad.calibration.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
-from lumigrad.sensors.digitise import pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -117,9 +116,9 @@ def _photoelectrons(
     sensors = detector.sensors
     quiet = replace(sensors, dark_rate_hz=jnp.zeros(()))
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
-        row, _, time_ns = pulses(quiet, *arrivals, rng)
+        row, _, time_ns = quiet.pulses(*arrivals, rng)
         yield row, time_ns
     for start in range(0, run.flashes if run.dark_pe(detector) else 0, _FLASHES_AT_ONCE):
         noisy = replace(sensors, dark_rate_hz=sensors.dark_rate_hz * min(_FLASHES_AT_ONCE, run.flashes - start))
-        row, _, time_ns = pulses(noisy, np.zeros(0, int), np.zeros(0), rng)
+        row, _, time_ns = noisy.pulses(np.zeros(0, int), np.zeros(0), rng)
         yield row, time_ns

@@ -57,7 +57,7 @@ class _PromptMoments(Tally):
         return add_at(total, deposits.sensor, jnp.stack(moments, axis=-1))
 
     def finish(self, total: Array, detector: Detector) -> Array:
-        return total.T * detector.sensors.gain()
+        return total.T * detector.sensors.live_efficiency()
 
 
 def fit_timing(

@@ -13,15 +13,16 @@ from jax import Array
 from lumigrad.calibration.track_settings import TIMES, values_at, with_values
 from lumigrad.detector.model import Detector
 from lumigrad.detector.readout import Readout
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.vector import single
 from lumigrad.inference.losses import first_arrival, poisson
 from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport.expected import Tracing, trace
-from lumigrad.transport.tallies import ArrivalCounts, FirstArrival
+from lumigrad.transport.tallies import FirstArrival
 
 _EARLY_NS, _AFTERGLOW_NS = 30.0, 200.0
 _OUTLIERS = 0.02

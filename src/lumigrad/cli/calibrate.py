@@ -43,8 +43,8 @@ def calibrate(
     from lumigrad.batch.jobs import already_done, digest, record_done
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.calibration import fit
-    from lumigrad.io.calibration import FILES, save_calibration
-    from lumigrad.io.detector_store import fingerprint
+    from lumigrad.io.detectors.store import fingerprint
+    from lumigrad.io.results.calibration import FILES, save_calibration
     from lumigrad.io.runs import read_counts, read_runs, read_times
     from lumigrad.plots.calibration import write_report
 

@@ -15,7 +15,7 @@ from lumigrad.errors import InputError
 
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
-    from lumigrad.io.event_file import EventFile
+    from lumigrad.io.events.event_file import EventFile
 
 DETECTOR_HELP = "A preset's name, a detector TOML or a sensor file."
 LOG_INTERVAL_S = 30.0
@@ -110,7 +110,7 @@ def _log_lines(label: str) -> Callable[[int, int], None]:
 
 def detector_for(events: "EventFile", name: str | None) -> "Detector":
     """The detector that `-d` names, or else the one that the events carry."""
-    from lumigrad.io.detector_file import load_detector
+    from lumigrad.io.detectors.file import load_detector
 
     detector = load_detector(name) if name else events.detector
     if detector is None:

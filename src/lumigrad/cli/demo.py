@@ -8,9 +8,9 @@ import typer
 from lumigrad.cli import common
 
 if TYPE_CHECKING:
-    from lumigrad.emission.particle import Particle
+    from lumigrad.particles import Particle
     from lumigrad.simulation.event import Event
-    from lumigrad.tracking.result import EventFit
+    from lumigrad.tracking.results.fits import EventFit
 
 _EVENTS = 4
 _FILES = ("events.h5", "fits.csv", "event.png")
@@ -35,8 +35,8 @@ def demo(
 
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.detector.presets import preset
-    from lumigrad.io.events import write_events
-    from lumigrad.io.track_tables import write_fits
+    from lumigrad.io.events.formats import write_events
+    from lumigrad.io.results.track_tables import write_fits
     from lumigrad.plots.event import event_figure
     from lumigrad.plots.files import save_figure
     from lumigrad.simulation.run import replay_bundled

@@ -42,9 +42,9 @@ def detector(
 
 
 def _save(source: str | None, output: Path, force: bool) -> None:
-    from lumigrad.io.detector_file import load_detector
-    from lumigrad.io.detector_writer import detector_files, save_detector
-    from lumigrad.io.tables import check_suffix
+    from lumigrad.io.detectors.file import load_detector
+    from lumigrad.io.detectors.writer import detector_files, save_detector
+    from lumigrad.io.tables.table import check_suffix
 
     if source is None:
         raise InputError(f"{output}: there is no detector to save; give a preset, a detector TOML or a sensor file")
@@ -57,7 +57,7 @@ def _save(source: str | None, output: Path, force: bool) -> None:
 
 def _summary(source: str) -> dict[str, Any]:
     from lumigrad.detector.summary import summarise
-    from lumigrad.io.detector_file import load_settings
+    from lumigrad.io.detectors.file import load_settings
 
     settings = load_settings(source)
     try:

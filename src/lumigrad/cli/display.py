@@ -31,8 +31,8 @@ def display(
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
     from lumigrad.files import atomic
-    from lumigrad.io.events import read_events
-    from lumigrad.io.track_tables import read_fits
+    from lumigrad.io.events.formats import read_events
+    from lumigrad.io.results.track_tables import read_fits
     from lumigrad.tracking.inspect import Inspection
 
     with read_events(path, columns=columns, units=units, tree=tree) as events:

@@ -33,7 +33,7 @@ def build(
     from lumigrad.emission.emitter import save_emitter
     from lumigrad.geant4.build import build_emitter
     from lumigrad.geant4.sample import Sample
-    from lumigrad.io.detector_file import load_detector
+    from lumigrad.io.detectors.file import load_detector
 
     check_output(output, force, detector)
     if steps:

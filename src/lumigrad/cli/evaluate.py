@@ -32,7 +32,7 @@ def evaluate(
 
     A resolution is the 68th percentile of the error over all events, and a failed fit is an infinite error.
     """
-    from lumigrad.io.track_tables import read_fits, read_truth
+    from lumigrad.io.results.track_tables import read_fits, read_truth
     from lumigrad.studies import resolution
 
     wanted = range(2**62)[event_range(events)]

@@ -29,7 +29,7 @@ def predict(
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.calibration import prediction
     from lumigrad.io.runs import read_runs, write_counts, write_times
-    from lumigrad.io.tables import check_suffix
+    from lumigrad.io.tables.table import check_suffix
 
     job = read_runs(path)
     for target in filter(None, (output, times)):

@@ -53,9 +53,9 @@ def reconstruct(
     from lumigrad.batch.jobs import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
-    from lumigrad.io.detector_store import fingerprint
-    from lumigrad.io.events import read_events
-    from lumigrad.io.tables import check_suffix
+    from lumigrad.io.detectors.store import fingerprint
+    from lumigrad.io.events.formats import read_events
+    from lumigrad.io.tables.table import check_suffix
     from lumigrad.tracking.reconstruct import Reconstructor
 
     check_suffix(output)
@@ -64,7 +64,7 @@ def reconstruct(
         detector = common.detector_for(events, detector_name)
         variations = []
         if detector_name and calibration_error:
-            from lumigrad.io.calibration import load_variations
+            from lumigrad.io.results.calibration import load_variations
 
             variations = load_variations(detector_name)
         count = tracks if tracks == "auto" else int(tracks)

@@ -9,7 +9,7 @@ from lumigrad.cli import common
 from lumigrad.errors import InputError
 
 if TYPE_CHECKING:
-    from lumigrad.io.event_file import EventFile
+    from lumigrad.io.events.event_file import EventFile
 
 
 def scale(
@@ -33,9 +33,9 @@ def scale(
     wanted = common.event_range(event_range)
     columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
 
-    from lumigrad.io.detector_file import save_detector
-    from lumigrad.io.detector_writer import detector_files
-    from lumigrad.io.events import read_events
+    from lumigrad.io.detectors.file import save_detector
+    from lumigrad.io.detectors.writer import detector_files
+    from lumigrad.io.events.formats import read_events
     from lumigrad.studies.light_scale import fit_light_scale
 
     for written in detector_files(output):

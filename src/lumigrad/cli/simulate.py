@@ -77,9 +77,9 @@ def simulate(
     from lumigrad.batch.pool import usable_cores
     from lumigrad.batch.run import Batch
     from lumigrad.io import limits
-    from lumigrad.io.detector_file import load_detector
-    from lumigrad.io.events import output_layout
-    from lumigrad.io.tables import check_suffix
+    from lumigrad.io.detectors.file import load_detector
+    from lumigrad.io.events.formats import output_layout
+    from lumigrad.io.tables.table import check_suffix
 
     output_layout(output, layout)
     if truth:
@@ -125,8 +125,8 @@ def _gun(
 def _replay(detector: "Detector", path: Path, kind: str, count: int | None, seed: int, **aim: Any) -> "Simulation":
     from dataclasses import replace
 
-    from lumigrad.emission.particle import MASS_MEV
-    from lumigrad.io.photonsim import PhotonFile
+    from lumigrad.io.events.photonsim import PhotonFile
+    from lumigrad.particles import MASS_MEV
     from lumigrad.simulation.run import replay_photons
 
     if kind not in MASS_MEV:

@@ -1,5 +1,6 @@
 """From settings to the pytree. Spectra and per-sensor arrays are always whole, so new values never recompile."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -16,8 +17,10 @@ from lumigrad.geometry.shapes import Box, Cylinder, Sphere, Strings
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
-from lumigrad.sensors.response import Sensors
+from lumigrad.sensors.channels import Sensors
+from lumigrad.sensors.response import Response
 from lumigrad.sensors.tubes import bulb_response
+from lumigrad.sensors.types import SensorType
 
 SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box, Strings)}
 
@@ -73,24 +76,22 @@ def _medium(given: MediumSettings) -> Medium:
 
 def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
     masked = PerSensor(np.array(given.masked, np.int64), np.zeros(len(given.masked)))
-    response = bulb_response() if given.angular_response == "bulb" else given.angular_response
-    values: dict[str, Any] = {
-        "surface": Surface(floats(given.reflectivity), floats(given.specular)),
-        "quantum_efficiency": given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM),
-        "efficiency": _each(given.efficiency, 1.0, numbering),
-        "time_offset_ns": _each(given.time_offset_ns, 0.0, numbering),
-        "live": _each(masked, 1.0, numbering) > 0,
-        "angular_response": None if given.angular_response == "isotropic" else floats(response),
-    }
-    as_given = (
-        "transit_spread_ns",
-        "charge_spread",
-        "threshold_pe",
-        "dark_rate_hz",
-        "window_ns",
-        "per_incident_photon",
+    angular = bulb_response() if given.angular_response == "bulb" else given.angular_response
+    sensor_type = SensorType(
+        surface=Surface(floats(given.reflectivity), floats(given.specular)),
+        quantum_efficiency=floats(
+            given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
+        ),
+        angular_response=None if given.angular_response == "isotropic" else floats(angular),
+        per_incident_photon=given.per_incident_photon,
     )
-    return Sensors(**values, **{key: getattr(given, key) for key in as_given})
+    return Sensors(
+        type=sensor_type,
+        response=Response(**{field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}),
+        efficiency=_each(given.efficiency, 1.0, numbering),
+        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering),
+        live=_each(masked, 1.0, numbering) > 0,
+    )
 
 
 def _each(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:

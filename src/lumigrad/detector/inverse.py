@@ -64,7 +64,7 @@ def _sensors(detector: Detector) -> dict[str, Any]:
         "window_ns": sensors.window_ns,
         "masked": numbers[~np.broadcast_to(np.asarray(sensors.live, bool), numbers.shape)].tolist(),
     }
-    for key in ("transit_spread_ns", "charge_spread", "threshold_pe", "dark_rate_hz"):
+    for key in ("transit_spread_ns", "charge_spread", "threshold_pe", "dark_rate_hz", "time_walk_ns"):
         keys[key] = _short(getattr(sensors, key))
     for key in ("efficiency", "time_offset_ns"):
         values = np.broadcast_to(_short(getattr(sensors, key)), numbers.shape)

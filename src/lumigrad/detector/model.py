@@ -11,7 +11,7 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Shape
 from lumigrad.optics.medium import Medium, Surface
-from lumigrad.sensors.response import Sensors
+from lumigrad.sensors.channels import Sensors
 
 
 class Numbering:

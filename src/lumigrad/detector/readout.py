@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.sensors.digitise import merge
-from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.hits import Hits, Pulses
 
 _MOST_CHARGE_PE = 1e9
 
@@ -32,7 +31,7 @@ class Readout(NamedTuple):
 
     @staticmethod
     def of(hits: Hits, detector: Detector) -> "Readout":
-        live, row = np.asarray(detector.sensors.gain()) > 0, detector.numbering.rows(hits.sensor)
+        live, row = np.asarray(detector.sensors.live_efficiency()) > 0, detector.numbering.rows(hits.sensor)
         sound, seen = is_sound(hits), (row >= 0) & live[row]
         taken = seen & sound
         time_ns = hits.time_ns[taken] - np.asarray(detector.sensors.time_offset_ns, float)[row[taken]]
@@ -47,5 +46,5 @@ class Readout(NamedTuple):
         usable = self.live.copy()
         usable[np.setdiff1d(np.concatenate([self.broken, self.row[time_ns < gate_ns[0]]]), self.row[inside])] = False
         charges, times = np.zeros((2, len(usable)))
-        lit, charges[lit], times[lit] = merge(self.row[inside], self.charge_pe[inside], time_ns[inside])
+        lit, charges[lit], times[lit] = Pulses(self.row[inside], self.charge_pe[inside], time_ns[inside]).merged()
         return charges, times, usable

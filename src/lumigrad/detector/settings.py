@@ -169,6 +169,8 @@ class SensorSettings(Section):
     """The relative width of one photoelectron's charge."""
     threshold_pe: Amount = 0.25
     dark_rate_hz: Amount = 4200.0
+    time_walk_ns: Number = 0.0
+    """How much later a hit is stamped for each factor of e in its charge."""
     window_ns: tuple[Number, Number] = (-400.0, 950.0)
     efficiency: Annotated[float | PerSensor, PlainValidator(_per_sensor)] = 1.0
     time_offset_ns: Annotated[float | PerSensor, PlainValidator(_per_sensor)] = 0.0

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import ANGLE_LEVELS, DELAY_COSINES, EDGES, SHARES, Profile
 from lumigrad.emission.scintillation import branch_weight, deexcitation_ns, scintillation_photons
 from lumigrad.emission.source import Draws, Rays, Source
@@ -20,6 +19,7 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.geometry.vector import Vec, lookup, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Scintillator
 from lumigrad.optics.spectrum import floats
+from lumigrad.particles import Particle
 
 Light = Literal["all", "cherenkov", "scintillation"]
 LIGHTS = ("all", "cherenkov", "scintillation")

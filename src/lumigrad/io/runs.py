@@ -18,11 +18,11 @@ from lumigrad.detector.settings import Section
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import atomic
 from lumigrad.io import limits
-from lumigrad.io.columns import Column
-from lumigrad.io.detector_file import load_detector
-from lumigrad.io.tables import read_chunks, read_table, write_chunks, write_table
-from lumigrad.io.text import shown
-from lumigrad.io.toml import read_model
+from lumigrad.io.detectors.file import load_detector
+from lumigrad.io.tables.columns import Column
+from lumigrad.io.tables.table import read_chunks, read_table, write_chunks, write_table
+from lumigrad.io.tables.text import shown
+from lumigrad.io.tables.toml import read_model
 
 VERSION = 1
 RUNS = limits.Limit(2_000, "runs", "add up the runs that repeat a source")

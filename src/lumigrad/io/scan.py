@@ -16,9 +16,9 @@ from lumigrad.detector.presets import PRESETS
 from lumigrad.detector.settings import Amount, Section, Settings
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
-from lumigrad.io.detector_file import load_settings
-from lumigrad.io.text import shown
-from lumigrad.io.toml import read_toml, validate
+from lumigrad.io.detectors.file import load_settings
+from lumigrad.io.tables.text import shown
+from lumigrad.io.tables.toml import read_toml, validate
 from lumigrad.transport.expected import MOST_RAYS
 
 VERSION = 1

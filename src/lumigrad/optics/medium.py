@@ -1,12 +1,22 @@
-"""The optical properties of the bulk and of surfaces. Every array field is differentiable."""
+"""What fills a detector, and its surfaces. Every array field is differentiable.
+
+Transport never reads a medium's rates along a way: it asks for the way's optical depth and travel time.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from lumigrad.optics.spectrum import floats
+from lumigrad.geometry.vector import Vec
+from lumigrad.optics.spectrum import at, floats
 
 LIGHT_M_PER_NS = 0.299792458
 CHERENKOV_BAND_NM = (1239.842 / 4.51, 1239.842 / 1.84)
+
+_NEWTON_STEPS = 6
 
 
 class Scintillator(eqx.Module):
@@ -20,11 +30,62 @@ class Scintillator(eqx.Module):
     slow_ns: Array = eqx.field(converter=floats)
     fast_share: Array = eqx.field(converter=floats)
     spectrum: Array = eqx.field(converter=floats)
-    """Photons per nanometre, in any normalisation. It has no gradient."""
+    """Photons per nanometre, in any normalisation. Rays have no gradient in it."""
+
+
+class Surface(eqx.Module):
+    """A mirror and a Lambertian reflector, mixed. Neither depends on wavelength."""
+
+    reflectivity: Array = eqx.field(converter=floats)
+    specular: Array = eqx.field(converter=floats)
+    """The share of the reflected light that leaves as from a mirror."""
+
+
+class Optics(NamedTuple):
+    """A medium's spectra at the wavelength of each ray. They are looked up once, at its birth."""
+
+    rayleigh_per_m: Array
+    mie_per_m: Array
+    absorption_per_m: Array
+    ns_per_m: Array
+
+    @property
+    def scattering_per_m(self) -> Array:
+        return self.rayleigh_per_m + self.mie_per_m
+
+    @property
+    def extinction_per_m(self) -> Array:
+        return self.scattering_per_m + self.absorption_per_m
+
+
+class Segment(NamedTuple):
+    """Straight ways, in the tank's frame: about its centre, with its axis along z."""
+
+    start_m: Vec
+    direction: Vec
+    length_m: Array
+
+    @property
+    def end_m(self) -> Vec:
+        return self.start_m + self.direction * self.length_m
+
+
+class OpticalDepth(NamedTuple):
+    """The integrals of the two rates along a segment. Light passes it with the chance exp(-total)."""
+
+    absorption: Array
+    scattering: Array
+
+    @property
+    def total(self) -> Array:
+        return self.absorption + self.scattering
 
 
 class Medium(eqx.Module):
-    """What fills the detector. All but `mie_asymmetry` and `scintillator` are spectra."""
+    """A uniform medium. For one that varies with position, subclass it and override `optical_depth`.
+
+    All fields but `mie_asymmetry`, `scintillator` and `density_g_per_cm3` are spectra.
+    """
 
     rayleigh_per_m: Array = eqx.field(converter=floats)
     mie_per_m: Array = eqx.field(converter=floats)
@@ -37,11 +98,46 @@ class Medium(eqx.Module):
     cherenkov_index: Array = eqx.field(converter=floats)
     """The phase index for Cherenkov emission. Only idealised media have one that differs from `index`."""
     scintillator: Scintillator | None = None
+    density_g_per_cm3: float = eqx.field(static=True, default=1.0, kw_only=True, converter=float)
+    """Tracks are longer in a lighter medium. It is part of the emitters, and so has no gradient."""
 
+    def optics(self, wavelength_nm: Array) -> Optics:
+        return Optics(
+            rayleigh_per_m=at(self.rayleigh_per_m, wavelength_nm),
+            mie_per_m=at(self.mie_per_m, wavelength_nm),
+            absorption_per_m=at(self.absorption_per_m, wavelength_nm),
+            ns_per_m=at(self.group_index, wavelength_nm) / LIGHT_M_PER_NS,
+        )
 
-class Surface(eqx.Module):
-    """A mirror and a Lambertian reflector, mixed. Neither depends on wavelength."""
+    def optical_depth(self, optics: Optics, segment: Segment) -> OpticalDepth:
+        """Of each segment, for light with the given `optics`. It has to be differentiable in the length."""
+        return OpticalDepth(
+            absorption=optics.absorption_per_m * segment.length_m,
+            scattering=optics.scattering_per_m * segment.length_m,
+        )
 
-    reflectivity: Array = eqx.field(converter=floats)
-    specular: Array = eqx.field(converter=floats)
-    """The share of the reflected light that leaves as from a mirror."""
+    def travel_time_ns(self, optics: Optics, segment: Segment) -> Array:
+        return optics.ns_per_m * segment.length_m
+
+    def depth_and_rates(self, optics: Optics, segment: Segment) -> tuple[OpticalDepth, OpticalDepth]:
+        """The optical depth of each segment, and the rates per metre at its end."""
+
+        def depth(length_m: Array) -> OpticalDepth:
+            return self.optical_depth(optics, segment._replace(length_m=length_m))
+
+        return jax.jvp(depth, (segment.length_m,), (jnp.ones_like(segment.length_m),))
+
+    def free_path_m(self, optics: Optics, segment: Segment, uniform: Array) -> Array:
+        """Where light that does not pass a segment is stopped: a draw from the paper's Eq. 25."""
+        whole = self.optical_depth(optics, segment).total + 1e-12
+        wanted = -jnp.log1p(uniform * jnp.expm1(-whole))
+        path_m = segment.length_m * wanted / whole
+        for _ in range(0 if self.is_uniform else _NEWTON_STEPS):
+            depth, rates = self.depth_and_rates(optics, segment._replace(length_m=path_m))
+            step_m = (wanted - depth.total) / (rates.total + 1e-9)
+            path_m = jnp.clip(path_m + step_m, path_m / 4, (path_m + 3 * segment.length_m) / 4)
+        return path_m
+
+    @property
+    def is_uniform(self) -> bool:
+        return type(self).optical_depth is Medium.optical_depth

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
+from lumigrad.particles import Particle
 from lumigrad.plots.charts import chart_of
 from lumigrad.plots.scene import TRACK_COLOURS, Lit, caption, cone, lit_sensors
 from lumigrad.sensors.hits import Hits

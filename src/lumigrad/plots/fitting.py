@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
 from lumigrad.inference.gauss_newton import Quadratic, covariance
-from lumigrad.tracking.result import EventFit
+from lumigrad.particles import Particle
+from lumigrad.tracking.results.fits import EventFit
 
 
 def landscape_figure(

@@ -8,7 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
+from lumigrad.particles import Particle
 from lumigrad.plots.scene import TRACK_COLOURS, caption, cone, lit_sensors
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.inspect import ExpectedLight

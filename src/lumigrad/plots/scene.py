@@ -7,10 +7,9 @@ from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
 from lumigrad.detector.readout import is_sound
-from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.optics.spectrum import spectrum_at
-from lumigrad.sensors.digitise import merge
-from lumigrad.sensors.hits import Hits
+from lumigrad.particles import MASS_MEV, Particle
+from lumigrad.sensors.hits import Hits, Pulses
 
 TRACK_COLOURS = ("#e6194b", "#0082c8", "#f58231", "#911eb4")
 
@@ -34,7 +33,7 @@ def lit_sensors(detector: Detector, hits: Hits) -> Lit:
     """As recorded: unlike a fit, a display keeps the masked sensors and the time offsets."""
     row = detector.numbering.rows(hits.sensor)
     sound = (row >= 0) & is_sound(hits)
-    return Lit(*merge(row[sound], hits.charge_pe[sound], hits.time_ns[sound]))
+    return Lit(*Pulses(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged())
 
 
 def caption(particle: Particle) -> str:

@@ -1,6 +1,7 @@
 """What a detector records of one event."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,3 +26,19 @@ class Hits:
 
     def __len__(self) -> int:
         return len(self.sensor)
+
+
+class Pulses(NamedTuple):
+    """Single photoelectrons or whole hits, by the rows of their sensors."""
+
+    row: np.ndarray
+    charge_pe: np.ndarray
+    time_ns: np.ndarray
+
+    def merged(self) -> "Pulses":
+        """Each sensor once, in order, with its total charge and its earliest time."""
+        rows, place = np.unique(self.row, return_inverse=True)
+        charge_pe = np.bincount(place, self.charge_pe, len(rows)).astype(float)
+        first_ns = np.full(len(rows), np.inf)
+        np.minimum.at(first_ns, place, self.time_ns)
+        return Pulses(rows, charge_pe, first_ns)

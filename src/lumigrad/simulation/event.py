@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lumigrad.emission.particle import Particle
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 
 

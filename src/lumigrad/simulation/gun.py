@@ -11,9 +11,9 @@ import numpy as np
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Triple
+from lumigrad.particles import Particle
 
 T0_WINDOW_NS = 15.0
 _CANDIDATES = 4096

@@ -8,11 +8,10 @@ from jax import Array
 from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.source import Photons
 from lumigrad.geant4.light import Light
 from lumigrad.geant4.steps import Steps
-from lumigrad.sensors.digitise import digitise
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.tracks import Track
 from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
@@ -42,7 +41,7 @@ class Recorder:
                 arrivals = detect(self.detector, photons, _key(rng), self._share)
                 rows.append(arrivals.row)
                 times.append(arrivals.time_ns + particle.t0_ns)
-        row, charge_pe, time_ns = digitise(self.detector.sensors, np.concatenate(rows), np.concatenate(times), rng)
+        row, charge_pe, time_ns = self.detector.sensors.digitise(np.concatenate(rows), np.concatenate(times), rng)
         return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns)
 
     def _photons(

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.source import Photons
 from lumigrad.errors import InputError, unknown
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
 from lumigrad.geant4.session import ELECTROMAGNETIC, HADRONS, require_particle, track_seed
 from lumigrad.geometry.frame import Triple
+from lumigrad.particles import Particle
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.record import Recorder

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import MASS_MEV
 from lumigrad.emission.source import Photons, Source
 from lumigrad.emission.tables import PARTICLES, Emitter
 from lumigrad.emission.track import TrackSource
@@ -18,6 +17,7 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import Medium
+from lumigrad.particles import MASS_MEV
 from lumigrad.simulation.gun import isotropic
 
 Track = Steps | Photons | Sequence[Source]

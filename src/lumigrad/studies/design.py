@@ -11,9 +11,9 @@ import numpy as np
 from lumigrad.batch.journal import Progress
 from lumigrad.batch.run import Batch
 from lumigrad.detector.build import build_detector
-from lumigrad.io.detector_file import save_detector
+from lumigrad.io.detectors.file import save_detector
 from lumigrad.io.scan import VERSION, Design, Scan, as_text, is_finite_number, label
-from lumigrad.io.tables import write_table
+from lumigrad.io.tables.table import write_table
 from lumigrad.plots.files import save_figure
 from lumigrad.plots.scan import Series, scan_figure
 from lumigrad.studies.fitted import Fitted, fit_scan

@@ -16,14 +16,14 @@ from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.detector.build import build_detector
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.io.detector_store import fingerprint
+from lumigrad.io.detectors.store import fingerprint
 from lumigrad.io.scan import Scan
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import Simulation, simulate
 from lumigrad.simulation.tracks import Tracks, choose_tracks
 from lumigrad.studies.resolution import QUANTITIES, bootstrap_interval, percentile_68, residuals
 from lumigrad.tracking.reconstruct import Reconstructor
-from lumigrad.tracking.result import EventFit
+from lumigrad.tracking.results.fits import EventFit
 
 
 class Fitted(NamedTuple):

@@ -11,13 +11,13 @@ from scipy.optimize import Bounds, minimize
 from lumigrad.detector.build import build_detector
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.errors import InputError
 from lumigrad.io.scan import Design, Scan, is_finite_number, label
+from lumigrad.particles import MASS_MEV, Particle
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
-from lumigrad.tracking.result import CONE_68, TrackFit
+from lumigrad.tracking.results.fits import CONE_68, TrackFit
 
 _PLACEMENTS = 12
 _ROUNDS, _TOLERANCE = 12, 2e-3

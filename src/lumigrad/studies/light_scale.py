@@ -17,7 +17,7 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.rays.model import photons_at
 from lumigrad.tracking.reconstruct import Reconstructor
-from lumigrad.tracking.result import TrackFit
+from lumigrad.tracking.results.fits import TrackFit
 
 KINDS = ("mu", "e")
 _MOVED = 0.1

@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError
-from lumigrad.tracking.result import EventFit, TrackFit
+from lumigrad.particles import Particle
+from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 T = TypeVar("T")
 QUANTITIES = ("vertex_cm", "direction_deg", "momentum_percent", "t0_ns")

@@ -27,7 +27,9 @@ class Apparatus(DirectModel):
         geometry = detector.geometry
         self._seen = visibility(geometry)
         grain = Vec(*self._seen.grain.T)
-        targets = Targets(geometry.centre, geometry.facing, grain, geometry.radius_m, detector.sensors.gain())
+        targets = Targets(
+            geometry.centre, geometry.facing, grain, geometry.radius_m, detector.sensors.live_efficiency()
+        )
         super().__init__(detector, emitters, targets, sightlines_of(detector, self._seen))
         self.plain = plain
         """Whether tracks are always the average ones, with seven parameters."""
@@ -41,7 +43,7 @@ class Apparatus(DirectModel):
 
     def varied(self, detector: Detector) -> "Apparatus":
         """The same for a detector with slightly different optics. Pass that detector to `indirect` too."""
-        other = self.with_gain(detector.sensors.gain())
+        other = self.with_gain(detector.sensors.live_efficiency())
         other.sightlines = sightlines_of(detector, self._seen)
         return other
 

@@ -16,16 +16,16 @@ from scipy.spatial import KDTree
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.tables import Emitter
 from lumigrad.geometry.frame import Frame
+from lumigrad.particles import Particle
 from lumigrad.tracking import fit
 from lumigrad.tracking.direct import DirectModel, Forms
 from lumigrad.tracking.hypothesis import Hypothesis, as_hypothesis
 from lumigrad.tracking.likelihood import Background, linearise
 from lumigrad.tracking.observed import Observed, crossing_ns, dark_per_ns, gate_of
 from lumigrad.tracking.probes import PROBES, Probes, probes_about
-from lumigrad.tracking.result import TrackFit
+from lumigrad.tracking.results.fits import TrackFit
 from lumigrad.tracking.selection import in_blocks
 from lumigrad.tracking.single import EXACT
 from lumigrad.tracking.summary import fitted_light, fitted_tracks

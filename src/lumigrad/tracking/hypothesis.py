@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES, SHIFT_MODES, TILT_MODES, Profile
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.tables import Emitter
@@ -18,6 +17,7 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import Vec, axes_along
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
+from lumigrad.particles import Particle
 from lumigrad.transport.quadrature import Nodes
 
 VERTEX, T0, HAZE, WALK, SHARED = slice(0, 3), 3, 4, 5, 6

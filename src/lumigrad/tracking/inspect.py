@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
 from lumigrad.errors import InputError, unknown
 from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking.fit import dark_light, fit_stage

@@ -31,7 +31,7 @@ class Probes(NamedTuple):
 def probes_about(detector: Detector, sensors: KDTree, origin_m: np.ndarray, axes: np.ndarray) -> Probes:
     """For light from `origin_m` that heads along the first of `axes`. Each probe is like the nearest of `sensors`."""
     geometry = detector.geometry
-    radius_m, gain = np.asarray(geometry.radius_m, float), np.asarray(detector.sensors.gain(), float)
+    radius_m, gain = np.asarray(geometry.radius_m, float), np.asarray(detector.sensors.live_efficiency(), float)
     if geometry.shape.walled:
         position_m, facing, area_m2, range_m = _wall_probes(geometry.shape, origin_m, axes)
         gap_m, row = sensors.query(position_m)

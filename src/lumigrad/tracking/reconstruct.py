@@ -17,7 +17,7 @@ from lumigrad.tracking.fit import Fit
 from lumigrad.tracking.kinks import add_kink
 from lumigrad.tracking.observed import Observed, observe
 from lumigrad.tracking.rays.fit import RAYS, RayFit
-from lumigrad.tracking.result import EventFit
+from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.rings import MOST_TRACKS, add_rings
 from lumigrad.tracking.seeds import bright_point
 from lumigrad.tracking.single import approach, locate, loss_of, polish, relocate

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from lumigrad.emission.particle import MASS_MEV, Particle
 from lumigrad.geometry.frame import Frame
 from lumigrad.inference.gauss_newton import covariance
+from lumigrad.particles import MASS_MEV, Particle
 from lumigrad.tracking import hypothesis as place
 from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus
@@ -16,7 +16,7 @@ from lumigrad.tracking.direct import DirectLight, DirectModel
 from lumigrad.tracking.fit import Fit, dark_light
 from lumigrad.tracking.hypothesis import Hypothesis, Track
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.result import CONTAINED_SHARE, EventFit, Kink, TrackFit
+from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
 from lumigrad.tracking.uncertainty import direction_err_deg, relative_energy_err, vertex_errors
 
 

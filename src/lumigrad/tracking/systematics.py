@@ -10,7 +10,7 @@ from lumigrad.inference.gauss_newton import covariance
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.fit import Fit, fit_stage
 from lumigrad.tracking.observed import Observed
-from lumigrad.tracking.result import CalibrationError, EventFit
+from lumigrad.tracking.results.fits import CalibrationError, EventFit
 from lumigrad.tracking.single import EXACT
 from lumigrad.tracking.summary import summarise
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lumigrad.geometry.frame import Frame, Triple
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.tracking.result import CONE_68, CONTAINED_SHARE
+from lumigrad.tracking.results.fits import CONE_68, CONTAINED_SHARE
 from lumigrad.tracking.tuning import VERTEX_FACTOR, Unmodelled
 
 

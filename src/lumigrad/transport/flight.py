@@ -53,7 +53,7 @@ def chances(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]
 
 def acceptance(detector: Detector, direction: Vec, sensor: Array) -> Array:
     """The chance that light arriving on a sensor is recorded, over the quantum and per-sensor efficiencies."""
-    return detector.sensors.acceptance(-direction.dot(take(detector.geometry.facing, jnp.maximum(sensor, 0))))
+    return detector.sensors.type.acceptance(-direction.dot(take(detector.geometry.facing, jnp.maximum(sensor, 0))))
 
 
 def bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> tuple[Flight, Array]:

@@ -62,7 +62,7 @@ class IndirectLight:
         geometry = detector.geometry
         position_m = geometry.positions_m()
         self.tracing = tracing
-        self._gain = np.asarray(detector.sensors.gain(), float)
+        self._gain = np.asarray(detector.sensors.live_efficiency(), float)
         self._area = np.asarray(geometry.radius_m, float) ** 2
         self._detector, self._oversize = oversized(detector.centred())
         self.patch = _patches(position_m)
@@ -82,7 +82,7 @@ class IndirectLight:
         if varied is None:
             gain, tallied = self._gain, trace(self._detector, source, key, self.tracing, tally).tally
         else:
-            gain = np.asarray(varied.sensors.gain(), float)
+            gain = np.asarray(varied.sensors.live_efficiency(), float)
             tallied = _reweighted(self._detector, _optics(varied), source, key, self.tracing, tally)
         charge_pe, delays = (np.asarray(part, float).clip(0) for part in tallied)
 

@@ -100,7 +100,7 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
     hit = first_hit(detector.geometry, flight.position_m, flight.direction, alive)
 
     response = acceptance(detector, flight.direction, hit.sensor) * take(
-        detector.sensors.gain(), jnp.maximum(hit.sensor, 0)
+        detector.sensors.live_efficiency(), jnp.maximum(hit.sensor, 0)
     )
     reaches = jnp.exp(-flight.colour.extinction_per_m * hit.distance_m)
     fate = draws.uniform(5)

@@ -73,7 +73,7 @@ class Sightlines(NamedTuple):
 def sightlines_of(detector: Detector, seen: Visibility) -> Sightlines:
     scintillator = detector.medium.scintillator
     cosine, weight = seen.cosine, np.sqrt(seen.probes)
-    accepted = np.asarray(detector.sensors.acceptance(jnp.asarray(cosine, float)))
+    accepted = np.asarray(detector.sensors.type.acceptance(jnp.asarray(cosine, float)))
     glow = None if scintillator is None else _glow_density(scintillator, float(detector.sensors.transit_spread_ns))
     return Sightlines(
         area=Curve.through(cosine, seen.area * accepted, 6, weight),

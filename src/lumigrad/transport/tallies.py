@@ -5,19 +5,26 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from scipy.special import ndtr
 
 from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import take
+from lumigrad.sensors.hits import Pulses
+from lumigrad.sensors.response import ArrivalCounts
+
+_PULSES_AT_ONCE = 10_000
 
 
 class Deposits(NamedTuple):
+    """One entry for each ray and each sensor that it lights."""
+
     sensor: Array
     charge_pe: Array
     """Before the sensor's own efficiency, which `Tally.finish` applies. Zero for a ray that met no sensor."""
     time_ns: Array
-    """Arrival, before the sensor's offset and transit-time spread."""
+    """Arrival, before the sensor's offset and transit time."""
     leg: Array
     """0 for light that was neither scattered nor reflected."""
 
@@ -28,18 +35,21 @@ class Tally(eqx.Module):
         """A pytree of zeros."""
 
     @abstractmethod
-    def add(self, total: Any, deposits: Deposits, detector: Detector) -> Any: ...
+    def add(self, total: Any, deposits: Deposits, detector: Detector) -> Any:
+        """The total, with some more deposits."""
 
     @abstractmethod
-    def finish(self, total: Any, detector: Detector) -> Any: ...
+    def finish(self, total: Any, detector: Detector) -> Any:
+        """The result, from the total of all deposits."""
 
 
 def add_at(total: Array, index: Any, values: Array) -> Array:
+    """`total[index] += values`, for indices that are known to be in range."""
     return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Charge(Tally):
-    """Expected photoelectrons on each sensor, without dark noise."""
+    """Expected photoelectrons on each sensor, without dark noise: the paper's Eq. 14."""
 
     def empty(self, detector: Detector) -> Array:
         return jnp.zeros(len(detector.geometry))
@@ -48,36 +58,31 @@ class Charge(Tally):
         return add_at(total, deposits.sensor, deposits.charge_pe)
 
     def finish(self, total: Array, detector: Detector) -> Array:
-        return total * detector.sensors.gain()
-
-
-class ArrivalCounts(NamedTuple):
-    """Expected photoelectrons on each sensor: in all, before its given time, and per nanosecond at that time."""
-
-    charge_pe: Array
-    earlier_pe: Array
-    rate_per_ns: Array
+        return total * detector.sensors.live_efficiency()
 
 
 class FirstArrival(Tally):
-    """What the likelihood of a first hit at `time_ns`, one time for each sensor, needs."""
+    """The `ArrivalCounts` at `time_ns`, one time for each sensor: the paper's Eq. 15, and its rate."""
 
     time_ns: Array
 
     def empty(self, detector: Detector) -> ArrivalCounts:
-        return ArrivalCounts(*(jnp.zeros(len(detector.geometry)),) * 3)
+        zeros = jnp.zeros(len(detector.geometry))
+        return ArrivalCounts(zeros, zeros, zeros)
 
     def add(self, total: ArrivalCounts, deposits: Deposits, detector: Detector) -> ArrivalCounts:
         sensors = detector.sensors
         wait_ns = take(self.time_ns - sensors.time_offset_ns, deposits.sensor) - deposits.time_ns
-        z = wait_ns / sensors.transit_spread_ns
-        kernels = (jnp.ones(()), ndtr(z), jnp.exp(-z * z / 2) / (jnp.sqrt(2 * jnp.pi) * sensors.transit_spread_ns))
+        earlier, density = sensors.response.transit(wait_ns)
         return ArrivalCounts(
-            *(add_at(part, deposits.sensor, deposits.charge_pe * k) for part, k in zip(total, kernels, strict=True))
+            charge_pe=add_at(total.charge_pe, deposits.sensor, deposits.charge_pe),
+            earlier_pe=add_at(total.earlier_pe, deposits.sensor, deposits.charge_pe * earlier),
+            rate_per_ns=add_at(total.rate_per_ns, deposits.sensor, deposits.charge_pe * density),
         )
 
     def finish(self, total: ArrivalCounts, detector: Detector) -> ArrivalCounts:
-        return ArrivalCounts(*(part * detector.sensors.gain() for part in total))
+        efficiency = detector.sensors.live_efficiency()
+        return ArrivalCounts(*(part * efficiency for part in total))
 
 
 class Waveforms(Tally):
@@ -92,27 +97,39 @@ class Waveforms(Tally):
     bins: int = eqx.field(static=True)
     pulse_ns: float = eqx.field(static=True, default=0.0)
 
-    def _grid_ns(self) -> Array:
-        """It overhangs the bins, for light that arrives outside them and is spread into them."""
-        overhang = int(2 * (20 + 4 * self.pulse_ns) / self.bin_ns) + 1
-        return self.start_ns + (jnp.arange(-overhang, 2 * self.bins + overhang) + 0.5) * self.bin_ns / 2
-
     def empty(self, detector: Detector) -> Array:
         return jnp.zeros((len(detector.geometry), len(self._grid_ns())))
 
     def add(self, total: Array, deposits: Deposits, detector: Detector) -> Array:
         time_ns = deposits.time_ns + take(detector.sensors.time_offset_ns, deposits.sensor)
-        place = jnp.clip(2 * (time_ns - self._grid_ns()[0]) / self.bin_ns, 0, total.shape[1] - 1)
-        left = jnp.minimum(place.astype(jnp.int32), total.shape[1] - 2)
+        last = total.shape[1] - 1
+        place = jnp.clip(2 * (time_ns - float(self._grid_ns()[0])) / self.bin_ns, 0, last)
+        left = jnp.minimum(place.astype(jnp.int32), last - 1)
         total = add_at(total, (deposits.sensor, left), deposits.charge_pe * (left + 1 - place))
         return add_at(total, (deposits.sensor, left + 1), deposits.charge_pe * (place - left))
 
     def finish(self, total: Array, detector: Detector) -> Array:
-        sensors = detector.sensors
-        edges_ns = self.start_ns + self.bin_ns * jnp.arange(self.bins + 1)
-        width_ns = jnp.sqrt(sensors.transit_spread_ns**2 + self.pulse_ns**2 + 1e-6)
-        kernel = jnp.diff(ndtr((edges_ns - self._grid_ns()[:, None]) / width_ns))
-        dark_pe = jnp.diff(jnp.clip(edges_ns, *sensors.window_ns)) * sensors.dark_rate_hz * 1e-9
-        return (
-            jnp.matmul(total, kernel, precision="highest") * sensors.gain()[:, None] + sensors.live[:, None] * dark_pe
-        )
+        sensors, edges_ns = detector.sensors, self._edges_ns()
+        response = sensors.response
+        wait_ns = jnp.asarray(edges_ns - self._grid_ns()[:, None])
+        kernel = jnp.diff(response.transit_cdf(wait_ns, self.pulse_ns**2 + 1e-6))
+        light_pe = jnp.matmul(total, kernel, precision="highest") * sensors.live_efficiency()[:, None]
+        dark_pe = np.diff(np.clip(edges_ns, *response.window_ns)) * response.dark_rate_hz * 1e-9
+        return light_pe + sensors.live[:, None] * dark_pe
+
+    def of_pulses(self, pulses: Pulses, detector: Detector) -> np.ndarray:
+        """The (sensors, bins) waveforms of single photoelectrons, of which the tally is the mean."""
+        total = np.zeros((len(detector.geometry), self.bins))
+        for start in range(0, len(pulses.row), _PULSES_AT_ONCE):
+            row, charge_pe, time_ns = (column[start : start + _PULSES_AT_ONCE] for column in pulses)
+            before_edge = ndtr((self._edges_ns() - time_ns[:, None]) / max(self.pulse_ns, 1e-6))
+            np.add.at(total, row, charge_pe[:, None] * np.diff(before_edge))
+        return total
+
+    def _edges_ns(self) -> np.ndarray:
+        return self.start_ns + self.bin_ns * np.arange(self.bins + 1)
+
+    def _grid_ns(self) -> np.ndarray:
+        """It overhangs the bins, for light that arrives outside them and is spread into them."""
+        overhang = int(2 * (20 + 4 * self.pulse_ns) / self.bin_ns) + 1
+        return self.start_ns + (np.arange(-overhang, 2 * self.bins + overhang) + 0.5) * self.bin_ns / 2

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from lumigrad.emission.emitter import load_emitter, load_surrogate
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import Profile
 from lumigrad.emission.siren.network import density
 from lumigrad.emission.siren.surrogate import Surrogate, centres, cosine_at, edges, emission_delay_ns
@@ -16,6 +15,7 @@ from lumigrad.emission.track import Births, Light, TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.vector import take
 from lumigrad.optics.medium import Medium
+from lumigrad.particles import Particle
 
 _ANGLES, _DISTANCES = 96, 64
 _EVERYWHERE = 0.02

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lumigrad.emission.particle import Particle
 from lumigrad.geometry.vector import axes_along
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
+from lumigrad.particles import Particle
 from lumigrad.tracking.rays import model
 from lumigrad.tracking.rays.model import ANGLES, ENERGY, T0, VERTEX, Jacobians, Light, Scene
 from lumigrad.transport.expected import Tracing

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
+from lumigrad.particles import Particle
 from lumigrad.tracking.observed import Observed, ns_per_m
 from lumigrad.tracking.rays.descent import Descent, descend
 from lumigrad.tracking.rays.flashes import grid_flash, multilaterated_flash
 from lumigrad.tracking.rays.model import ANGLES, ENERGY, Scene
 from lumigrad.tracking.rays.seeds import best_start, centres_m
-from lumigrad.tracking.result import CONTAINED_SHARE, EventFit, TrackFit
+from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, TrackFit
 from lumigrad.tracking.tuning import unmodelled
 from lumigrad.tracking.uncertainty import direction_err_deg, relative_energy_err, vertex_errors
 from lumigrad.transport.expected import MOST_RAYS

@@ -67,7 +67,7 @@ class _SplitTally(Tally):
         return add_at(total[0], place, deposits.charge_pe), self.arrivals.add(total[1], timed, detector)
 
     def finish(self, total: tuple[Array, ArrivalCounts], detector: Detector) -> Light:
-        halves_pe = 2 * total[0].reshape(2, -1) * detector.sensors.gain()[None]
+        halves_pe = 2 * total[0].reshape(2, -1) * detector.sensors.live_efficiency()[None]
         return Light(halves_pe, *self.arrivals.finish(total[1], detector)[1:])
 
 

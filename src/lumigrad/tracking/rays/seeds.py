@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from lumigrad.emission.particle import Particle
 from lumigrad.emission.profile import SHARES
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.vector import axes_along
 from lumigrad.inference.losses import poisson
 from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.particles import Particle
 from lumigrad.tracking.rays.descent import Start
 from lumigrad.tracking.rays.flashes import LightPoint
 from lumigrad.tracking.rays.model import Scene, dark_pe, photons_at

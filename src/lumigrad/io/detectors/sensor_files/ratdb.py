@@ -1,0 +1,143 @@
+"""RAT-PAC's PMTINFO tables: JSON with comments, bare keys, trailing commas and numbers such as `18100.0d`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lumigrad.detector.measured import Measured
+from lumigrad.errors import InputError, unknown
+from lumigrad.io import limits
+from lumigrad.io.tables.columns import Column
+from lumigrad.io.tables.text import read_text, shown
+
+_COMMENT = r"//[^\n]*|\#[^\n]*|/\*(?s:.*?)(?:\*/|\Z)"
+_TOKEN = re.compile(rf"""(?P<skip>{_COMMENT})|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|[^\s{{}}\[\]:,"'/#]+|\n|\S""")
+_TYPE_SUFFIX = re.compile(r"(?<=[\d.])[dfDF]$")
+
+
+class Token(NamedTuple):
+    text: str
+    line: int
+
+
+Table = dict[str, list[Token]]
+"""The values of each key. A single value is a list of one."""
+
+
+def matches(lines: Sequence[str]) -> bool:
+    return re.sub(_COMMENT, "", "\n".join(lines)).lstrip("[ \t\n").startswith("{")
+
+
+def read(path: Path, unit: str, wanted: str | None) -> Measured:
+    tables = [table for table in _tables(path) if {"x", "y", "z"} & set(table)]
+    if not tables:
+        raise InputError(f"{path}: found no table with the arrays x, y and z; give RAT-PAC's PMTINFO file")
+    if wanted:
+        chosen = [table for table in tables if wanted in (_label(table), _word(table, "name"), _word(table, "index"))]
+        if not chosen:
+            raise unknown("table", wanted, map(_label, tables), str(path))
+        tables = chosen
+    labels = list(map(_label, tables))
+    if len(set(labels)) < len(labels):
+        twice = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"{path}: there are several versions of the table {shown(twice)}; keep the one for your run")
+
+    parts = [[column.in_unit("m", unit) for column in _arrays(path, table, ("x", "y", "z"))] for table in tables]
+    position_m = np.hstack(parts).T
+    facing = None
+    if all("dir_x" in table for table in tables):
+        parts = [[column.numbers() for column in _arrays(path, table, ("dir_x", "dir_y", "dir_z"))] for table in tables]
+        facing = np.hstack(parts).T
+    joined = f"its {len(tables)} tables ({', '.join(labels)}) were joined; set [sensors] table to read just one"
+    return Measured(
+        position_m,
+        np.arange(len(position_m)),
+        facing=facing,
+        format="RAT-PAC PMTINFO",
+        notes=("sensors are numbered from 0 in the order of the file",),
+        assumptions=(joined,) if len(tables) > 1 else (),
+    )
+
+
+def _word(table: Table, key: str) -> str:
+    return "".join(token.text for token in table.get(key, ())).strip("\"'")
+
+
+def _label(table: Table) -> str:
+    return _word(table, "name") + (f"[{index}]" if (index := _word(table, "index")) else "")
+
+
+def _arrays(path: Path, table: Table, keys: Sequence[str]) -> Iterator[Column]:
+    place = f"{path}, table {shown(_label(table))}"
+    for key in keys:
+        if key not in table:
+            raise InputError(f"{place}: the array {key} is missing; add it")
+        if len(table[key]) != len(table["x"]):
+            raise InputError(f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it")
+        cells = [_TYPE_SUFFIX.sub("", token.text) for token in table[key]]
+        yield Column(str(path), key, cells, [token.line for token in table[key]])
+
+
+def _tokens(path: Path) -> Iterator[Token]:
+    line = 1
+    for found in _TOKEN.finditer(read_text(path)):
+        if found["skip"] or found[0] == "\n":
+            line += found[0].count("\n")
+        else:
+            yield Token(found[0], line)
+
+
+def _tables(path: Path) -> Iterator[Table]:
+    tokens = _tokens(path)
+    for token in tokens:
+        if token.text == "{":
+            yield _table(path, tokens)
+        elif token.text not in ("[", "]", ","):
+            raise _misplaced(path, token, "{ to open a table")
+
+
+def _table(path: Path, tokens: Iterator[Token]) -> Table:
+    table: Table = {}
+    while (key := _next(path, tokens)).text != "}":
+        if key.text == ",":
+            continue
+        if (colon := _next(path, tokens)).text != ":":
+            raise _misplaced(path, colon, f"a colon after {shown(key.text)}")
+        name = key.text.strip("\"'")
+        if name in table and name.removeprefix("dir_") in ("x", "y", "z"):
+            raise InputError(f"{path}, line {key.line}: {name} is given twice in one table; keep one")
+        table[name] = _values(path, tokens)
+    return table
+
+
+def _values(path: Path, tokens: Iterator[Token]) -> list[Token]:
+    """All that is in the next value, flattened."""
+    values, depth = [], 0
+    while True:
+        token = _next(path, tokens)
+        if token.text in ("[", "{"):
+            depth += 1
+            limits.NESTING.check(depth, f"{path}, line {token.line}")
+        elif token.text in ("]", "}"):
+            depth -= 1
+        elif token.text != ",":
+            values.append(token)
+            if len(values) > limits.SENSORS.most:
+                limits.SENSORS.check(len(values), f"{path}, line {token.line}")
+        if depth < 0:
+            raise _misplaced(path, token, "a value")
+        if depth == 0:
+            return values
+
+
+def _next(path: Path, tokens: Iterator[Token]) -> Token:
+    if (token := next(tokens, None)) is None:
+        raise InputError(f"{path}: the file ends within a table; copy the whole of it, or close its brackets")
+    return token
+
+
+def _misplaced(path: Path, token: Token, wanted: str) -> InputError:
+    return InputError(f"{path}, line {token.line}: expected {wanted} but found {shown(token.text)}; correct it")

@@ -1,0 +1,1 @@
+"""Files of events, with one reader in each module."""

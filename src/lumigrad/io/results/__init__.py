@@ -1,0 +1,1 @@
+"""Files of results: fitted tracks and calibrations."""

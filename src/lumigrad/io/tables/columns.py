@@ -1,0 +1,129 @@
+"""One column of a table, and the strict conversion of its cells to numbers."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+
+from lumigrad.errors import InputError
+from lumigrad.io.tables import units
+from lumigrad.io.tables.text import shown
+
+BLANKS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|inf|infinity|nan)", re.I | re.A)
+_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.A)
+_TRUE, _FALSE = re.compile(r"true|yes|1([.,]0+)?", re.I), re.compile(r"false|no|0([.,]0+)?", re.I)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """The marks that these cells prove to be decimal marks. `1,5` proves the comma; `1,500` proves nothing."""
+    marked = (cell for cell in cells if "." in cell or "," in cell)
+    proofs = (cell for cell in marked if _NUMBER.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell))
+    return {"," if "," in cell else "." for cell in proofs}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    path: str
+    name: str
+    """As the file spells it. Without a header, the column's place counted from 1."""
+    cells: Sequence[str] | np.ndarray
+    """Text, or the numbers of a binary file."""
+    lines: Sequence[int]
+    """Where each cell is: its line in a text file, or its row in a binary one."""
+    counted: str = "line"
+    decimal_mark: str | None = "."
+    """What the rest of the file uses, which settles `1,500` and `1.500`. None if the file leaves it open."""
+
+    @cached_property
+    def key(self) -> str:
+        return units.split_name(self.name)[0]
+
+    @cached_property
+    def unit(self) -> str | None:
+        """The unit that the name states, as in `x_cm` or `x [cm]`."""
+        return units.split_name(self.name)[1]
+
+    def error(self, row: int, complaint: str) -> InputError:
+        """The error for one cell. `complaint` follows its value, as in "is negative; give a count"."""
+        cell = self.cells[row]
+        value = shown(cell.item() if isinstance(cell, np.generic) else cell)
+        return InputError(
+            f"{self.path}, {self.counted} {self.lines[row]}, column {shown(self.name)}: {value} {complaint}"
+        )
+
+    def require(self, good: np.ndarray, complaint: str) -> None:
+        """Refuse the first cell for which `good` is false."""
+        if not np.all(good):
+            raise self.error(int(np.argmin(good)), complaint)
+
+    def require_distinct(self) -> None:
+        """Refuse the first whole number that repeats an earlier one."""
+        first = np.zeros(len(self.cells), bool)
+        first[np.unique(self.integers(), return_index=True)[1]] = True
+        self.require(first, "is listed twice; keep one of its rows")
+
+    def words(self) -> list[str]:
+        return [str(cell) for cell in self.cells]
+
+    def flags(self, blank: bool = False) -> np.ndarray:
+        words = self.words()
+        true = np.array([bool(_TRUE.fullmatch(word)) if word else blank for word in words], bool)
+        false = np.array([not word or bool(_FALSE.fullmatch(word)) for word in words], bool)
+        self.require(true | false, "is neither true nor false; correct it")
+        return true
+
+    def numbers(self, finite: bool = True) -> np.ndarray:
+        """As float64. With `finite=False`, NaN and infinities pass and an empty cell is NaN."""
+        values = self._floats()
+        if finite:
+            self.require(np.isfinite(values), "is not a finite number; fill it in")
+        return values
+
+    def integers(self) -> np.ndarray:
+        values = self.numbers()
+        self.require(values == np.round(values), "is not a whole number; correct it")
+        self.require(np.abs(values) < 2.0**53, "is too large; correct it")
+        return values.astype(np.int64)
+
+    def in_unit(self, wanted: str, given: str | None = None, finite: bool = True) -> np.ndarray:
+        """The numbers in `wanted`, from the unit that the name states or the user has `given`, or else as they are."""
+        place = f"{self.path}, column {shown(self.name)}"
+        if given and self.unit in units.KNOWN and units.plain(given) != self.unit:
+            raise InputError(f"{place}: the name says {self.unit} but the unit was given as {given}; change one")
+        with np.errstate(over="ignore"):
+            values = self.numbers(finite) * units.factor(given or self.unit or wanted, wanted, place)
+        if finite:
+            self.require(np.isfinite(values), "is too large; correct it")
+        return values
+
+    def _floats(self) -> np.ndarray:
+        if isinstance(self.cells, np.ndarray):
+            return self.cells.astype(np.float64)
+        joined = "".join(self.cells)
+        if "_" not in joined and (self.decimal_mark == "." or "." not in joined):
+            with suppress(ValueError):
+                return np.fromiter(map(float, self.cells), np.float64, len(self.cells))
+        return np.array([self._float(row, cell) for row, cell in enumerate(self.cells)], np.float64)
+
+    def _float(self, row: int, cell: str) -> float:
+        if cell.lower() in BLANKS:
+            return math.nan
+        if (either := _EITHER_WAY.fullmatch(cell)) and either[1] != self.decimal_mark:
+            small, large = Decimal(cell.replace(",", ".")).normalize(), cell.replace(either[1], "")
+            raise self.error(row, f"could be {small:f} or {large}; save with decimal points and no thousands separator")
+        if _NUMBER.fullmatch(cell):
+            return float(cell.lower().replace(",", ".").replace("d", "e"))
+        if grouped := _GROUPED.fullmatch(cell):
+            return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
+        raise self.error(row, "is not a number; correct it, or start the line with # to skip it")

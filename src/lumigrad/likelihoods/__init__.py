@@ -1,0 +1,1 @@
+"""The one likelihood of an event: predicted light, hits and the response of the sensors give a loss."""

@@ -1,0 +1,67 @@
+"""The statistics of photoelectron counts, in forms that hold in single precision at any count.
+
+Factorials would cancel to nothing there, so each law is written as a deviance and Stirling's remainder.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+_COUNTS = 12
+"""How many counts a sum over them has. Thresholds up to about 8 photoelectrons are then exact."""
+_LEAST_EXCESS = 1e-9
+
+
+def few_counts(like: Array) -> Array:
+    """The counts 1, 2, 3..., on a new axis before those of `like`."""
+    return jnp.arange(1.0, _COUNTS + 1).reshape(-1, *[1] * like.ndim)
+
+
+def counts_near(charge_pe: Array, spread: Array) -> tuple[Array, Array]:
+    """Whole counts that span 3 standard deviations or more on both sides of each charge, and their stride."""
+    # The counts are the nodes of a sum, and stay where they are.
+    charge_pe, spread = jax.lax.stop_gradient((charge_pe, spread))
+    stride = jnp.ceil(spread * jnp.sqrt(charge_pe) / 1.6)
+    lowest = jnp.maximum(jnp.round(charge_pe - stride * (_COUNTS - 1) / 2), 1.0)
+    return lowest[None] + stride[None] * (few_counts(charge_pe) - 1), stride
+
+
+def log_chance_of_none(mean: Array, excess: ArrayLike) -> Array:
+    """`log_pmf` at a count of zero."""
+    excess = jnp.maximum(excess, _LEAST_EXCESS)
+    return -jnp.log1p(excess * mean) / excess
+
+
+def log_pmf(count: Array, mean: Array, excess: ArrayLike) -> Array:
+    """The negative binomial with the variance mean + `excess` mean², for counts above zero. Eq. 16 at no excess."""
+    excess = jnp.maximum(excess, _LEAST_EXCESS)
+    widening = 1 + excess * count
+    spread = widening / excess * jnp.log1p(excess * (mean - count) / widening)
+    deviance = count * jnp.log(count / mean) + spread
+    remainder = (1 / count + excess - excess / widening) / 12
+    return -deviance - jnp.log(2 * jnp.pi * count * widening) / 2 - remainder
+
+
+def gamma_log_density(charge_pe: Array, count: Array, variance: Array) -> Array:
+    """Of the sum of `count` gamma-distributed charges, each with a mean of 1 and the given variance."""
+    shape = count / variance
+    deviance = charge_pe - count + count * jnp.log(count / charge_pe)
+    return jnp.log(shape / (2 * jnp.pi)) / 2 - jnp.log(charge_pe) - deviance / variance - 1 / (12 * shape)
+
+
+def gamma_cdf(charge_pe: Array, count: Array, variance: Array) -> Array:
+    """The chance that the same sum is below `charge_pe`, by Wilson and Hilferty's cube root, to about 0.005."""
+    root_variance = variance / (9 * count)
+    root = jnp.cbrt(jnp.maximum(charge_pe, 1e-9) / count)
+    below = jax.scipy.special.ndtr((root - 1 + root_variance) / jnp.sqrt(root_variance))
+    return jnp.where(charge_pe > 0, below, 0.0)
+
+
+def first_arrival_density(count: Array, later: Array, density: Array) -> Array:
+    """The density of the earliest of `count` arrivals: the paper's Eq. 18, in the limit of a narrow window.
+
+    One arrival has the probability `density` at the observed time, and the probability `later` to come after it.
+    """
+    count = jnp.maximum(count, 1)
+    return count * density * jnp.exp((count - 1) * jnp.log(jnp.maximum(later, 1e-6)))

@@ -1,0 +1,1 @@
+"""From a converged fit to what a user reads."""

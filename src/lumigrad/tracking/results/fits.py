@@ -1,0 +1,67 @@
+"""What a track fit returns. Everything is in the user's frame and clock, and errors are one standard deviation."""
+
+import math
+from dataclasses import dataclass, field
+
+from lumigrad.geometry.frame import Triple
+from lumigrad.particles import Particle
+
+CONTAINED_SHARE = 0.98
+"""A track counts as contained if this much of its light is made inside the detector."""
+CONE_68 = math.sqrt(-2 * math.log(0.32))
+"""The radius that holds 68 % of a round Gaussian in two dimensions, in standard deviations."""
+
+
+@dataclass(frozen=True)
+class Kink:
+    """A hard scatter."""
+
+    distance_m: float
+    """From the vertex."""
+    direction: Triple
+    """After it."""
+
+
+@dataclass(frozen=True)
+class CalibrationError:
+    """What the uncertainty of the detector's calibration adds to a track's errors, in quadrature."""
+
+    energy_mev: float
+    position_m: Triple
+    direction_deg: float
+    t0_ns: float
+
+
+@dataclass(frozen=True)
+class TrackFit:
+    particle: Particle
+    energy_err_mev: float
+    position_err_m: Triple
+    direction_err_deg: float
+    """Radius of the cone that holds the true direction 68 % of the time."""
+    t0_err_ns: float
+    contained: bool = True
+    """False if the track leaves the detector, so that its energy is little more than a lower limit."""
+    kink: Kink | None = None
+    calibration_err: CalibrationError | None = None
+
+
+@dataclass(frozen=True)
+class EventFit:
+    status: str
+    """`ok`, or a short word for why there are no tracks."""
+    tracks: tuple[TrackFit, ...] = ()
+    """Brightest first."""
+    nll: float = math.nan
+    mass_mev: float = math.nan
+    """Invariant mass, where there are several tracks."""
+    log_ratio_mu_e: float = math.nan
+    """ln L(muon) - ln L(electron) of the single-track fits, where both were tried."""
+    goodness: float = math.nan
+    """Misfit of the charges, over that of events which the model describes: about 1 for those."""
+    described: bool = True
+    """False if `goodness` says that the model does not describe this event."""
+    dropped_hits: int = 0
+    """Hits left out for a time or charge that is not finite, or a charge that is not positive."""
+    history: tuple[tuple[float, Particle], ...] = field(default=(), repr=False, compare=False)
+    """The loss and the first track after each step of the fit."""
