@@ -1,8 +1,8 @@
 """Differentiable simulation, calibration and reconstruction for optical particle detectors.
 
-The verbs are `predict`, `simulate`, `calibrate`, `reconstruct`, `evaluate` and `trace`. All that is public is listed
-in `__init__.pyi` and imported when first used, so that importing this package loads neither JAX nor NumPy. The
-subpackages are internal.
+The verbs are `predict`, `simulate`, `calibrate`, `reconstruct`, `evaluate` and `trace`. All that is
+public is listed in `__init__.pyi` and imported when first used, so that importing this package
+loads neither JAX nor NumPy. The subpackages are internal.
 """
 
 import ast as _ast

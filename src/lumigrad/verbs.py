@@ -1,4 +1,7 @@
-"""The two public verbs that join several layers. The others are exported from where they are written."""
+"""The two public verbs that join several layers.
+
+The others are exported from where they are written.
+"""
 
 from collections.abc import Callable, Iterable, Sized
 from typing import Any
@@ -28,13 +31,17 @@ def reconstruct(
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> list[EventFit]:
-    """One fit for each event, in order. `options` are those of `Reconstructor`, such as `particle="mu"`.
+    """One fit for each event, in order.
 
-    It works on a thread for each usable core, on `workers` local Dask processes, or on a Dask `scheduler`, with the
-    same result. `progress(done, total)` is called after each event.
+    `options` are those of `Reconstructor`, such as `particle="mu"`.
+
+    It works on a thread for each usable core, on `workers` local Dask processes, or on a Dask
+    `scheduler`, with the same result. `progress(done, total)` is called after each event.
     """
     if not isinstance(detector, Detector):
-        raise InputError(f"expected a Detector first, but found {type(detector).__name__}; see load_detector")
+        raise InputError(
+            f"expected a Detector first, but found {type(detector).__name__}; see load_detector"
+        )
     fitter = Lazy(Reconstructor, detector, **options)
     fitter.get()  # Bad options are refused here and now, not on a worker.
     if isinstance(events, Event | Hits):
@@ -52,12 +59,19 @@ def reconstruct(
 
 def _hits_of(event: Event | Hits) -> Hits:
     if not isinstance(event, Event | Hits):
-        raise InputError(f"expected an Event or Hits, but found {type(event).__name__}; open a file with read_events")
+        raise InputError(
+            f"expected an Event or Hits, but found {type(event).__name__}; open a file with read_events"
+        )
     return event.hits if isinstance(event, Event) else event
 
 
-def sample_waveforms(detector: Detector, source: Source, key: Array, binning: Waveforms) -> np.ndarray:
-    """One firing, photon by photon, as (sensors, bins) photoelectrons. `trace` with the tally `binning` is its mean."""
+def sample_waveforms(
+    detector: Detector, source: Source, key: Array, binning: Waveforms
+) -> np.ndarray:
+    """One firing, photon by photon, as (sensors, bins) photoelectrons.
+
+    `trace` with the tally `binning` is its mean.
+    """
     light, electronics = jax.random.split(key)
     batches = [Arrivals(np.zeros(0, int), np.zeros(0)), *sample(detector, source, light)]
     row, time_ns = map(np.concatenate, zip(*batches, strict=True))

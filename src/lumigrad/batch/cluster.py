@@ -28,7 +28,10 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.admin.low-level-log-length": 100,
 }
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
-"""Ctrl-C reaches every process of the terminal. Workers leave it to the main one, which closes them in order."""
+"""Ctrl-C reaches every process of the terminal.
+
+Workers leave it to the main one, which closes them in order.
+"""
 
 
 @contextmanager
@@ -37,7 +40,9 @@ def cluster_map(workers: int | None, scheduler: str | None) -> Iterator[Map]:
         import dask
         import distributed
     except ImportError:
-        raise InputError("workers need Dask; install it with: pip install 'lumigrad[cluster]'") from None
+        raise InputError(
+            "workers need Dask; install it with: pip install 'lumigrad[cluster]'"
+        ) from None
     with ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
@@ -49,14 +54,18 @@ def cluster_map(workers: int | None, scheduler: str | None) -> Iterator[Map]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,  # Dask can spill none of our memory, so a limit could only stall a worker.
-                local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+                local_directory=stack.enter_context(
+                    tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+                ),
                 preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
             client = distributed.Client(stack.enter_context(cluster), set_as_default=False)
         else:
             try:
-                client = distributed.Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+                client = distributed.Client(
+                    scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False
+                )
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"no Dask scheduler answers at {scheduler!r} ({error}); give the address that it printed"
@@ -74,7 +83,8 @@ def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> I
     token = uuid.uuid4().hex
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
+        # A task and not scattered data, so that the scheduler can make it again when a worker is
+        # lost.
         packed = client.submit(bytes, cloudpickle.dumps(function), key=f"function-{token}")
 
     def submit(item: Any) -> Any:
@@ -87,7 +97,9 @@ def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> I
                 warnings.warn(message, InputWarning, stacklevel=2)
             yield result
     except KilledWorker:
-        raise ChildProcessError("workers died again and again on the same work; give them more memory") from None
+        raise ChildProcessError(
+            "workers died again and again on the same work; give them more memory"
+        ) from None
     except CancelledError:
         raise ConnectionError("the Dask scheduler was lost") from None
 
@@ -96,7 +108,9 @@ def _thread_counter(client: Any) -> Callable[[], int]:
     """A cluster grows as a batch system starts its jobs, so it is counted again every few seconds."""
     counted, count = time.monotonic(), sum(client.nthreads().values())
     if not count:
-        warnings.warn("the scheduler has no workers yet; waiting for some", InputWarning, stacklevel=2)
+        warnings.warn(
+            "the scheduler has no workers yet; waiting for some", InputWarning, stacklevel=2
+        )
 
     def threads() -> int:
         nonlocal counted, count
@@ -115,10 +129,14 @@ _lock = threading.Lock()
 def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, list[str]]:
     """On a worker: one item's result, and the warnings that its user should see."""
     if version != __version__:
-        raise InputError(f"a worker has lumigrad {__version__} but this is {version}; install the same on all")
+        raise InputError(
+            f"a worker has lumigrad {__version__} but this is {version}; install the same on all"
+        )
     with _lock:
         if token not in _functions:
-            if "LUMIGRAD_CACHE" in os.environ:  # A cluster's workers are not started by our command.
+            if (
+                "LUMIGRAD_CACHE" in os.environ
+            ):  # A cluster's workers are not started by our command.
                 use_cache()
             _functions[token] = pickle.loads(function)
             for stale in list(_functions)[:-4]:
@@ -127,4 +145,6 @@ def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         result = loaded(pickle.loads(item))
-    return result, [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
+    return result, [
+        str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)
+    ]

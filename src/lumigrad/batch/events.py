@@ -30,10 +30,12 @@ def simulate_file(
     layout: str = "lumigrad",
     truth: str | Path | None = None,
 ) -> list[int]:
-    """Write a simulation's events, and its truth table if `truth` names one. Return each event's number of hits.
+    """Write a simulation's events, and its truth table if `truth` names one.
 
-    `build` runs here and once on each worker. `settings` describes what it simulates, so that a run is never
-    resumed with others.
+    Return each event's number of hits.
+
+    `build` runs here and once on each worker. `settings` describes what it simulates, so that a run
+    is never resumed with others.
     """
     output_layout(output, layout)
     lazy, sizes = Lazy(build), []
@@ -45,7 +47,13 @@ def simulate_file(
 
     simulation: Simulation = lazy.get()
     detector, seed, origin = simulation.recorder.detector, simulation.seed, simulation.description
-    job = {"detector": fingerprint(detector), "seed": seed, "origin": origin, "count": len(simulation), **settings}
+    job = {
+        "detector": fingerprint(detector),
+        "seed": seed,
+        "origin": origin,
+        "count": len(simulation),
+        **settings,
+    }
     try:
         with batch.run(output, job, partial(_simulate, lazy), simulation.numbers) as saved:
             if truth:  # First, so that the output exists only when all is done.
@@ -59,12 +67,20 @@ def simulate_file(
 def _simulate(simulation: Lazy, number: int) -> bytes:
     """A line of JSON with the truth, and then the hits."""
     event = simulation.get().event(number)
-    hits = np.rec.fromarrays([event.hits.sensor, event.hits.charge_pe, event.hits.time_ns], dtype=_HIT)
-    return json.dumps([number, list(map(astuple, event.truth))], default=float).encode() + b"\n" + hits.tobytes()
+    hits = np.rec.fromarrays(
+        [event.hits.sensor, event.hits.charge_pe, event.hits.time_ns], dtype=_HIT
+    )
+    return (
+        json.dumps([number, list(map(astuple, event.truth))], default=float).encode()
+        + b"\n"
+        + hits.tobytes()
+    )
 
 
 def _unpacked(record: bytes) -> Event:
     line, _, rest = record.partition(b"\n")
     (number, particles), hits = json.loads(line), np.frombuffer(rest, _HIT)
-    truth = tuple(Particle(kind, mev, tuple(at), tuple(to), t0) for kind, mev, at, to, t0 in particles)
+    truth = tuple(
+        Particle(kind, mev, tuple(at), tuple(to), t0) for kind, mev, at, to, t0 in particles
+    )
     return Event(number, Hits(hits["sensor"], hits["charge_pe"], hits["time_ns"]), truth)

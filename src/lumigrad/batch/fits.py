@@ -22,14 +22,23 @@ Fitter = Callable[[Hits], EventFit]
 
 
 def fit_file(
-    events: EventFile, numbers: range, fitter: Fitter, output: str | Path, settings: Mapping[str, Any], batch: Batch
+    events: EventFile,
+    numbers: range,
+    fitter: Fitter,
+    output: str | Path,
+    settings: Mapping[str, Any],
+    batch: Batch,
 ) -> Counter[str]:
     """Write the fits of events `numbers` to `output`, and return how many have each status.
 
     `settings` describes the fitter, so that a run is never resumed with another.
     """
     check_suffix(output)
-    job = {"event file": digest(events.path), "range of events": f"{numbers.start}:{numbers.stop}", **settings}
+    job = {
+        "event file": digest(events.path),
+        "range of events": f"{numbers.start}:{numbers.stop}",
+        **settings,
+    }
     statuses: Counter[str] = Counter()
     dropped: Counter[str] = Counter()
 
@@ -40,7 +49,9 @@ def fit_file(
             dropped.update(hits=first["dropped_hits"], events=first["dropped_hits"] > 0)
             yield from event_rows
 
-    with batch.run(output, job, partial(_fit, fitter), numbers, lambda number: (number, events.hits(number))) as saved:
+    with batch.run(
+        output, job, partial(_fit, fitter), numbers, lambda number: (number, events.hits(number))
+    ) as saved:
         write_rows(output, FIT_COLUMNS, rows(iter(saved)))
     if dropped["hits"]:
         _warn(
@@ -52,13 +63,18 @@ def fit_file(
 
 def _fit(fitter: Fitter, item: tuple[int, Hits]) -> bytes:
     number, hits = item
-    ready = fitter.get() if isinstance(fitter, Lazy) else fitter  # A failure to set up is no fault of the event.
+    ready = (
+        fitter.get() if isinstance(fitter, Lazy) else fitter
+    )  # A failure to set up is no fault of the event.
     try:
         fit = ready(hits)
     except (MemoryError, OSError):  # Nor are these: the batch stops, and can be resumed.
         raise
     except Exception as error:
-        fit, cause = EventFit("error"), f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        fit, cause = (
+            EventFit("error"),
+            f"{type(error).__name__}: {' '.join(str(error).split())[:200]}",
+        )
         _warn(f"event {number}: the fit raised {cause}; its status is 'error'")
     return json.dumps(fit_rows(number, fit)).encode()
 

@@ -1,6 +1,8 @@
-"""A job's description: all that its results depend on, so that a run is never resumed with anything else.
+"""A job's description: all that its results depend on, so that a run is never resumed with anything
+else.
 
-An unfinished run keeps it in its journal. For a finished one it is in the cache, under the digest of the output.
+An unfinished run keeps it in its journal. For a finished one it is in the cache, under the digest
+of the output.
 """
 
 import hashlib
@@ -25,7 +27,10 @@ def digest(path: str | Path) -> str:
 
 def digests(choices: Mapping[str, str]) -> dict[str, str]:
     """The same for settings whose values are either names or files."""
-    return {key: digest(value) if os.path.isfile(value) else value for key, value in sorted(choices.items())}
+    return {
+        key: digest(value) if os.path.isfile(value) else value
+        for key, value in sorted(choices.items())
+    }
 
 
 def require_same(place: str | Path, old: Job, new: Job) -> None:
@@ -56,4 +61,6 @@ def already_done(output: str | Path, job: Job) -> AlreadyDone:
 
 def _note_name(output: str | Path) -> str:
     """Two jobs can give the same bytes, so the path counts too."""
-    return hashlib.sha256(os.fsencode(Path(output).resolve()) + digest(output).encode()).hexdigest()[:32]
+    return hashlib.sha256(
+        os.fsencode(Path(output).resolve()) + digest(output).encode()
+    ).hexdigest()[:32]

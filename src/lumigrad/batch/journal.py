@@ -1,7 +1,8 @@
 """Results saved as they come, so that an interrupted batch can be finished.
 
-`OUTPUT.partial` holds a signature and then records, each with its length and checksum. The first describes the job;
-record N after it is the result of item N. A record that was cut off is dropped, and its item done again.
+`OUTPUT.partial` holds a signature and then records, each with its length and checksum. The first
+describes the job; record N after it is the result of item N. A record that was cut off is dropped,
+and its item done again.
 """
 
 import errno
@@ -58,10 +59,15 @@ class Journal:
 
 
 @contextmanager
-def journal(output: str | Path, job: Job, resume: bool = False, force: bool = False) -> Iterator[Journal]:
-    """The journal of `output`. Write the output inside the block: the journal is deleted when the block succeeds.
+def journal(
+    output: str | Path, job: Job, resume: bool = False, force: bool = False
+) -> Iterator[Journal]:
+    """The journal of `output`.
 
-    Earlier results of the same `job` are kept with `resume`, dropped with `force`, and otherwise protected.
+    Write the output inside the block: the journal is deleted when the block succeeds.
+
+    Earlier results of the same `job` are kept with `resume`, dropped with `force`, and otherwise
+    protected.
     """
     path = journal_path(output)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,7 +83,9 @@ def journal(output: str | Path, job: Job, resume: bool = False, force: bool = Fa
             yield saved
         except BaseException as error:
             if len(saved):
-                error.add_note(f"{len(saved)} results are saved in {path}: repeat the command with --resume to finish")
+                error.add_note(
+                    f"{len(saved)} results are saved in {path}: repeat the command with --resume to finish"
+                )
             else:
                 path.unlink(missing_ok=True)
             raise
@@ -89,13 +97,17 @@ def _earlier(path: Path, description: bytes, resume: bool) -> tuple[int, int]:
     count = end = 0
     with path.open("rb") as file:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
-            raise InputError(f"{path}: this is not a journal of this lumigrad; move it, or add --force to replace it")
+            raise InputError(
+                f"{path}: this is not a journal of this lumigrad; move it, or add --force to replace it"
+            )
         records = _records(file)
         before = next(records, b"{}")
         for _ in records:
             count, end = count + 1, file.tell()
     if count and not resume:
-        raise InputError(f"{path}: an unfinished run left {count} results; add --resume to finish it, or --force")
+        raise InputError(
+            f"{path}: an unfinished run left {count} results; add --resume to finish it, or --force"
+        )
     if count:
         require_same(path, json.loads(before), json.loads(description))
     return count, end
@@ -106,7 +118,9 @@ def _framed(record: bytes) -> bytes:
 
 
 def _checksum(record: bytes) -> int:
-    return zlib.crc32(record, 1)  # Not 0, or the zeros that a crash can leave would pass as empty records.
+    return zlib.crc32(
+        record, 1
+    )  # Not 0, or the zeros that a crash can leave would pass as empty records.
 
 
 def _records(file: IO[bytes]) -> Iterator[bytes]:
@@ -126,7 +140,10 @@ def _write(file: IO[bytes], data: bytes) -> None:
 
 
 def _lock(file: IO[bytes]) -> None:
-    """Keep a second run out. The lock dies with its process; a system that has no locks goes without."""
+    """Keep a second run out.
+
+    The lock dies with its process; a system that has no locks goes without.
+    """
     with suppress(ImportError):
         import fcntl
 
@@ -134,4 +151,6 @@ def _lock(file: IO[bytes]) -> None:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(f"{file.name}: another run is writing it; wait, or choose another output") from None
+                raise InputError(
+                    f"{file.name}: another run is writing it; wait, or choose another output"
+                ) from None

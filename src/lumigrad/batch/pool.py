@@ -22,14 +22,20 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def pool(workers: int | None = None, scheduler: str | None = None, threads: int = 1) -> Iterator[Map]:
-    """Yield `map_(function, items)`, which gives the results in order and reads only a few items ahead.
+def pool(
+    workers: int | None = None, scheduler: str | None = None, threads: int = 1
+) -> Iterator[Map]:
+    """Yield `map_(function, items)`, which gives the results in order and reads only a few items
+    ahead.
 
-    With neither `workers` nor `scheduler` it runs here, on `threads` threads. Otherwise `function` is pickled and
-    unpickled once per worker, so bind heavy state into it (with `functools.partial`, or `Lazy`) and keep items light.
+    With neither `workers` nor `scheduler` it runs here, on `threads` threads. Otherwise `function`
+    is pickled and unpickled once per worker, so bind heavy state into it (with `functools.partial`,
+    or `Lazy`) and keep items light.
     """
     if workers is not None and scheduler is not None:
-        raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
+        raise InputError(
+            "--workers starts a cluster and --scheduler joins one; give only one of them"
+        )
     if workers is not None or scheduler is not None:
         from lumigrad.batch.cluster import cluster_map
 
@@ -43,12 +49,16 @@ def pool(workers: int | None = None, scheduler: str | None = None, threads: int 
     else:
         executor = ThreadPoolExecutor(threads)
         try:
-            yield lambda work, items: in_order(lambda item: executor.submit(work, item), items, lambda: threads)
+            yield lambda work, items: in_order(
+                lambda item: executor.submit(work, item), items, lambda: threads
+            )
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
 
 
-def in_order(submit: Callable[[Any], Any], items: Iterable[Any], threads: Callable[[], int]) -> Iterator[Any]:
+def in_order(
+    submit: Callable[[Any], Any], items: Iterable[Any], threads: Callable[[], int]
+) -> Iterator[Any]:
     """The results of the futures that `submit` makes, in the order of `items`."""
     waiting: deque[Any] = deque()
     for item in items:
@@ -60,7 +70,8 @@ def in_order(submit: Callable[[Any], Any], items: Iterable[Any], threads: Callab
 
 
 class Lazy:
-    """Stands for the callable `build(*args, **kwargs)`, and builds it once in each process that calls it.
+    """Stands for the callable `build(*args, **kwargs)`, and builds it once in each process that
+    calls it.
 
     Only the recipe is pickled, so the callable may hold locks, compiled code and subprocesses.
     """

@@ -33,9 +33,15 @@ class Batch:
     ) -> Iterator[Journal]:
         """Yield `function(load(number))` for all `numbers`, from which the block writes `output`.
 
-        `load` runs here and `function` on the workers, which therefore need no access to the input files.
+        `load` runs here and `function` on the workers, which therefore need no access to the input
+        files.
         """
-        if self.resume and not self.force and Path(output).exists() and not journal_path(output).exists():
+        if (
+            self.resume
+            and not self.force
+            and Path(output).exists()
+            and not journal_path(output).exists()
+        ):
             raise already_done(output, job)
         with journal(output, job, self.resume, self.force) as saved:
             if rest := numbers[len(saved) :]:

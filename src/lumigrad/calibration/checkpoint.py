@@ -27,7 +27,9 @@ class Checkpoint:
             return
         arrays = {"version": VERSION, "job": self.job, "stages": len(self.stages)}
         for number, state in enumerate(self.stages):
-            parts = state.model._asdict() | {name: part for name, part in vars(state).items() if name != "model"}
+            parts = state.model._asdict() | {
+                name: part for name, part in vars(state).items() if name != "model"
+            }
             arrays |= {f"{number}.{name}": part for name, part in parts.items()}
         if self.light:
             arrays |= {f"light.{name}": part for name, part in vars(self.light).items()}
@@ -41,12 +43,19 @@ class Checkpoint:
             return Checkpoint(path, job)
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                arrays = {name: array if array.ndim else array.item() for name, array in stored.items()}
+                arrays = {
+                    name: array if array.ndim else array.item() for name, array in stored.items()
+                }
             same = (arrays["version"], arrays["job"]) == (VERSION, job)
-            stages = [_state(_under(arrays, str(number))) for number in range(arrays["stages"] if same else 0)]
+            stages = [
+                _state(_under(arrays, str(number)))
+                for number in range(arrays["stages"] if same else 0)
+            ]
             light = Light(**parts) if same and (parts := _under(arrays, "light")) else None
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path}: this checkpoint is damaged; start again with --force") from error
+            raise InputError(
+                f"{path}: this checkpoint is damaged; start again with --force"
+            ) from error
         if not same:
             raise InputError(
                 f"{path}: it was made from other inputs or settings, or by another version; "
@@ -56,11 +65,20 @@ class Checkpoint:
 
 
 def _under(arrays: dict, prefix: str) -> dict:
-    return {name.partition(".")[2]: part for name, part in arrays.items() if name.startswith(f"{prefix}.")}
+    return {
+        name.partition(".")[2]: part
+        for name, part in arrays.items()
+        if name.startswith(f"{prefix}.")
+    }
 
 
 def _state(parts: dict) -> State:
     model = Quadratic(*(parts[name] for name in Quadratic._fields))
     return State(
-        parts["point"], model, parts["damping"], tuple(parts["trail"]), tuple(parts["losses"]), parts["converged"]
+        parts["point"],
+        model,
+        parts["damping"],
+        tuple(parts["trail"]),
+        tuple(parts["losses"]),
+        parts["converged"],
     )

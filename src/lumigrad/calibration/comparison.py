@@ -16,7 +16,9 @@ LEAST_PE = 5
 LEAST_RAYS = 10
 """A sensor with less light, or fewer rays, over all runs has no efficiency worth reporting."""
 _RAY_NOISE_SWING = 0.03
-"""The rays' lattice beats against that of the sensors, so the summed ray noise varies by about this much."""
+"""The rays' lattice beats against that of the sensors, so the summed ray noise varies by about this
+much.
+"""
 
 
 class Counts(NamedTuple):
@@ -54,9 +56,14 @@ class Comparison:
     @staticmethod
     def of(counts: Counts, light: Light, smoother: csr_array) -> "Comparison":
         guide, photons = light.guide(smoother), brightness(light.conditions)[:, None]
-        halves_pe, smooth_pe = photons * light.halves[..., 0].sum(2), photons * guide[..., 0].mean(0)
+        halves_pe, smooth_pe = (
+            photons * light.halves[..., 0].sum(2),
+            photons * guide[..., 0].mean(0),
+        )
         signal_pe = smooth_pe * np.where(counts.efficiency > 0, counts.efficiency, 1.0)
-        flags = screen(counts.observed_pe, counts.given, signal_pe, counts.dark_pe, photons / light.rays)
+        flags = screen(
+            counts.observed_pe, counts.given, signal_pe, counts.dark_pe, photons / light.rays
+        )
         return Comparison(counts, light, guide, halves_pe, smooth_pe, *flags)
 
     @cached_property
@@ -74,7 +81,9 @@ class Comparison:
         if latest == 1:
             return (np.subtract(*self.halves_pe) / 2) ** 2 * self.used
         per_batch = (light.scatter**2).mean(0).sum(1) / (latest - 1)
-        return brightness(light.conditions)[:, None] ** 2 * per_batch / (2 * light.batches) * self.used
+        return (
+            brightness(light.conditions)[:, None] ** 2 * per_batch / (2 * light.batches) * self.used
+        )
 
     def profiled(self, signal_pe: np.ndarray) -> np.ndarray:
         """The efficiencies with which a prediction matches each sensor's sum over the runs."""
@@ -89,7 +98,9 @@ class Comparison:
 
     @cached_property
     def residual_pe(self) -> np.ndarray:
-        return (self.counts.observed_pe - self.efficiency * self.signal_pe - self.counts.dark_pe) * self.used
+        return (
+            self.counts.observed_pe - self.efficiency * self.signal_pe - self.counts.dark_pe
+        ) * self.used
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -98,19 +109,31 @@ class Comparison:
 
     @cached_property
     def measured(self) -> np.ndarray:
-        """The sensors whose efficiency is reported. The choice rests on the prediction, so it selects no luck."""
+        """The sensors whose efficiency is reported.
+
+        The choice rests on the prediction, so it selects no luck.
+        """
         signal_pe, dark_pe = self._total(self.smooth_pe), self._total(self.counts.dark_pe)
-        signal_pe = signal_pe * ratio(self._total(self.counts.observed_pe).sum() - dark_pe.sum(), signal_pe.sum())
-        rays = self._total(self.signal_pe / brightness(self.light.conditions)[:, None] * self.light.rays)
+        signal_pe = signal_pe * ratio(
+            self._total(self.counts.observed_pe).sum() - dark_pe.sum(), signal_pe.sum()
+        )
+        rays = self._total(
+            self.signal_pe / brightness(self.light.conditions)[:, None] * self.light.rays
+        )
         return (
-            (signal_pe**2 > LEAST_PE * np.abs(signal_pe + dark_pe)) & (rays > LEAST_RAYS) & self.counts.fit_efficiency
+            (signal_pe**2 > LEAST_PE * np.abs(signal_pe + dark_pe))
+            & (rays > LEAST_RAYS)
+            & self.counts.fit_efficiency
         )
 
     @cached_property
     def log_efficiency(self) -> np.ndarray:
-        """The logarithm of a noisy sum is low by half its relative variance. Here that is put right, for both sums.
+        """The logarithm of a noisy sum is low by half its relative variance.
 
-        Otherwise the geometric mean, and with it every quantum efficiency, would be low by half a count per sensor.
+        Here that is put right, for both sums.
+
+        Otherwise the geometric mean, and with it every quantum efficiency, would be low by half a
+        count per sensor.
         """
         observed_pe, signal_pe = self._total(self.counts.observed_pe), self._total(self.signal_pe)
         net_pe = np.maximum(observed_pe - self._total(self.counts.dark_pe), 0)
@@ -122,7 +145,9 @@ class Comparison:
         """At fixed optics."""
         signal_pe = self._total(self.signal_pe)
         mean_pe = np.exp(self.log_efficiency) * signal_pe
-        counting = ratio(mean_pe + self._total(self.counts.dark_pe), mean_pe**2) * np.median(self.dispersion)
+        counting = ratio(mean_pe + self._total(self.counts.dark_pe), mean_pe**2) * np.median(
+            self.dispersion
+        )
         return counting + ratio(self._total(self.ray_variance_smooth), signal_pe**2)
 
     @cached_property
@@ -132,16 +157,26 @@ class Comparison:
         return light_pe * ratio(self.ray_variance.sum(1), light_pe.sum(1))[:, None]
 
     def _residual_variance(self, ray_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Less than that of the counts, because the efficiency takes up a share of each. Also that share."""
+        """Less than that of the counts, because the efficiency takes up a share of each.
+
+        Also that share.
+        """
         variance = self.variance + self.efficiency**2 * ray_variance
-        share = ratio(self.smooth_pe * self.used, self._total(self.smooth_pe)) * self.counts.fit_efficiency
+        share = (
+            ratio(self.smooth_pe * self.used, self._total(self.smooth_pe))
+            * self.counts.fit_efficiency
+        )
         return variance * (1 - 2 * share) + share**2 * variance.sum(0), share
 
     @cached_property
     def goodness(self) -> Goodness:
         variance, share = self._residual_variance(self.ray_variance)
         efficiency = np.maximum(self.profiled(self.smooth_pe), 0)
-        smooth = efficiency * self.smooth_pe + self.counts.dark_pe + efficiency**2 * self.ray_variance_smooth
+        smooth = (
+            efficiency * self.smooth_pe
+            + self.counts.dark_pe
+            + efficiency**2 * self.ray_variance_smooth
+        )
         weight = ratio(self.used, smooth)
         dof = ((weight > 0) * (1 - share)).sum(1)
         mean = np.where(dof > 0.5, (weight * variance).sum(1), 0)
@@ -150,17 +185,26 @@ class Comparison:
         spread = ((1 - share) ** 2 * (2 * (weight > 0) + weight**2 * self.variance)).sum(1)
         spread += (_RAY_NOISE_SWING * (weight * self.efficiency**2 * self.ray_variance).sum(1)) ** 2
         effective = np.maximum(ratio(2 * dof**2, spread), 1e-9)
-        return Goodness(reduced * dof, dof, np.where(mean > 0, chdtrc(effective, reduced * effective), np.nan))
+        return Goodness(
+            reduced * dof, dof, np.where(mean > 0, chdtrc(effective, reduced * effective), np.nan)
+        )
 
     @cached_property
     def dispersion(self) -> np.ndarray:
-        """The factor on each run's variance. Above 1 where counts scatter more than the model allows."""
+        """The factor on each run's variance.
+
+        Above 1 where counts scatter more than the model allows.
+        """
         return np.maximum(ratio(self.goodness.chi2, self.goodness.dof), 1.0)
 
     def pulls(self) -> np.ndarray:
         """Residuals in standard deviations, and NaN where a sensor took no part."""
         variance = self._residual_variance(self.ray_variance_smooth)[0]
-        return np.where(self.used, ratio(self.residual_pe, np.sqrt(np.where(variance > 1e-9, variance, 0))), np.nan)
+        return np.where(
+            self.used,
+            ratio(self.residual_pe, np.sqrt(np.where(variance > 1e-9, variance, 0))),
+            np.nan,
+        )
 
     def _total(self, cells: np.ndarray) -> np.ndarray:
         return (cells * self.used).sum(0)

@@ -23,7 +23,8 @@ from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
 _RAYS_PER_COUNT = 1.2
-"""In water, this many rays for each photoelectron add about a tenth to the variance of the counts."""
+"""In water, this many rays for each photoelectron add about a tenth to the variance of the counts.
+"""
 _MOST_DEFAULT_RAYS = 12_000_000
 _LEAST_RAYS_PER_SENSOR = 200
 
@@ -44,9 +45,10 @@ def calibrate(
 ) -> Calibration:
     """Fit a detector, starting from `detector`, to the photoelectrons of source runs.
 
-    `counts` has a row for each run and a column for each sensor, with NaN where nothing was recorded. `rays` is the
-    least number behind each run's final prediction; by default it follows the counts. Every step is saved to
-    `checkpoint`, and a call that finds its own checkpoint carries on from there.
+    `counts` has a row for each run and a column for each sensor, with NaN where nothing was
+    recorded. `rays` is the least number behind each run's final prediction; by default it follows
+    the counts. Every step is saved to `checkpoint`, and a call that finds its own checkpoint
+    carries on from there.
     """
     freedom, counts = freedom or Freedom(), np.asarray(counts, float)
     check_runs(detector, runs)
@@ -59,28 +61,53 @@ def calibrate(
     rays = _default_rays(detector, data) if rays is None else Tracing(rays).rays
 
     job = _digest(
-        __version__, detector.frame, runs, parameters.free, loss, rays, seed, *data, *jax.tree.leaves(detector)
+        __version__,
+        detector.frame,
+        runs,
+        parameters.free,
+        loss,
+        rays,
+        seed,
+        *data,
+        *jax.tree.leaves(detector),
     )
     saved = Checkpoint.open(Path(checkpoint) if checkpoint else None, job)
-    descent = Descent(parameters, data, CHARGE_LOSSES[loss], rays, seed, saved, map_, progress or (lambda *_: None))
+    descent = Descent(
+        parameters,
+        data,
+        CHARGE_LOSSES[loss],
+        rays,
+        seed,
+        saved,
+        map_,
+        progress or (lambda *_: None),
+    )
     result = conclude(parameters, *descent.run())
     if times is not None:
         timing_rays = max(result.rays // 8, _LEAST_RAYS_PER_SENSOR * counts.shape[1])
-        if timing := fit_timing(result.detector, result.runs, times, freedom.fixed, timing_rays, seed, map_):
+        if timing := fit_timing(
+            result.detector, result.runs, times, freedom.fixed, timing_rays, seed, map_
+        ):
             result = result.timed(timing)
         else:
             warnings.warn(
-                "no sensor has enough prompt hit times, so the timing is unchanged", InputWarning, stacklevel=2
+                "no sensor has enough prompt hit times, so the timing is unchanged",
+                InputWarning,
+                stacklevel=2,
             )
     for problem in result.problems():
         warnings.warn(problem, InputWarning, stacklevel=2)
     return result
 
 
-def _checked_counts(detector: Detector, runs: Sequence[Run], counts: np.ndarray, fit_efficiency: bool) -> Counts:
+def _checked_counts(
+    detector: Detector, runs: Sequence[Run], counts: np.ndarray, fit_efficiency: bool
+) -> Counts:
     shape = (len(runs), len(detector.geometry))
     if counts.shape != shape:
-        raise InputError(f"the counts have the shape {counts.shape}; give {shape}, for the runs and the sensors")
+        raise InputError(
+            f"the counts have the shape {counts.shape}; give {shape}, for the runs and the sensors"
+        )
     for run, row in np.argwhere((counts < 0) | np.isinf(counts))[:1]:
         raise InputError(
             f"run {runs[run].name!r}, sensor {detector.numbering.numbers[row]}: {counts[run, row]:g} is no count; "
@@ -89,15 +116,27 @@ def _checked_counts(detector: Detector, runs: Sequence[Run], counts: np.ndarray,
     given = ~np.isnan(counts) & np.asarray(detector.sensors.live)
     observed_pe = np.where(given, counts, 0.0)
     for run in np.flatnonzero(~observed_pe.any(1))[:1]:
-        raise InputError(f"run {runs[run].name!r}: no live sensor has a count; check its column, or drop the run")
+        raise InputError(
+            f"run {runs[run].name!r}: no live sensor has a count; check its column, or drop the run"
+        )
     dark_pe = np.array([[run.dark_pe(detector)] for run in runs])
-    return Counts(observed_pe, given, dark_pe, np.asarray(detector.sensors.efficiency, float), fit_efficiency)
+    return Counts(
+        observed_pe, given, dark_pe, np.asarray(detector.sensors.efficiency, float), fit_efficiency
+    )
 
 
 def _check_times(times: HitTimes, runs: int, sensors: int) -> None:
-    fits = len({np.shape(column) for column in times}) == 1 and len(times.run) and np.isfinite(times.time_ns).all()
-    if not (fits and np.isin(times.run, range(runs)).all() and np.isin(times.row, range(sensors)).all()):
-        raise InputError("hit times need a run's place, a sensor's row and a finite time each; give three such arrays")
+    fits = (
+        len({np.shape(column) for column in times}) == 1
+        and len(times.run)
+        and np.isfinite(times.time_ns).all()
+    )
+    if not (
+        fits and np.isin(times.run, range(runs)).all() and np.isin(times.row, range(sensors)).all()
+    ):
+        raise InputError(
+            "hit times need a run's place, a sensor's row and a finite time each; give three such arrays"
+        )
 
 
 def _default_rays(detector: Detector, counts: Counts) -> int:
@@ -105,11 +144,17 @@ def _default_rays(detector: Detector, counts: Counts) -> int:
     if not detector.geometry.shape.walled:
         return _MOST_DEFAULT_RAYS
     wanted = _RAYS_PER_COUNT * np.median(counts.observed_pe.sum(1))
-    return int(min(max(wanted, _LEAST_RAYS_PER_SENSOR * len(detector.geometry)), _MOST_DEFAULT_RAYS))
+    return int(
+        min(max(wanted, _LEAST_RAYS_PER_SENSOR * len(detector.geometry)), _MOST_DEFAULT_RAYS)
+    )
 
 
 def _digest(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(np.asarray(part).tobytes() if isinstance(part, np.ndarray | jax.Array) else repr(part).encode())
+        digest.update(
+            np.asarray(part).tobytes()
+            if isinstance(part, np.ndarray | jax.Array)
+            else repr(part).encode()
+        )
     return digest.hexdigest()

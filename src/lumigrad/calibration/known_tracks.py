@@ -26,7 +26,9 @@ _UNCONSTRAINED = 0.3
 class TrackCalibration:
     values: Mapping[str, float]
     errors: Mapping[str, float]
-    """One standard deviation: from counting, or from the scatter between events if that is more, and from the rays."""
+    """One standard deviation: from counting, or from the scatter between events if that is more,
+    and from the rays.
+    """
     detector: Detector = field(repr=False)
 
 
@@ -39,13 +41,20 @@ def calibrate_tracks(
     seed: int = 0,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> TrackCalibration:
-    """Fit the settings named in `free` to each event's hits, given its particles. `rays` is per track and trace.
+    """Fit the settings named in `free` to each event's hits, given its particles.
 
-    `light_scale`, `absorption_scale` and `rayleigh_scale` are factors on what `detector` has. A scintillator adds
-    `photons_per_mev`, `birks_mm_per_kev`, `chou_mm2_per_kev2`, `rise_ns`, `fast_ns` and `slow_ns`. A wide prior
-    holds what the events cannot measure near its present value, and a warning names it.
+    `rays` is per track and trace.
+
+    `light_scale`, `absorption_scale` and `rayleigh_scale` are factors on what `detector` has. A
+    scintillator adds `photons_per_mev`, `birks_mm_per_kev`, `chou_mm2_per_kev2`, `rise_ns`,
+    `fast_ns` and `slow_ns`. A wide prior holds what the events cannot measure near its present
+    value, and a warning names it.
     """
-    names, centred, key = track_settings.checked(detector, free), detector.centred(), jax.random.key(seed)
+    names, centred, key = (
+        track_settings.checked(detector, free),
+        detector.centred(),
+        jax.random.key(seed),
+    )
     Tracing(rays)  # A bad number is refused before any work.
     known = _prepared(detector, events)
     tracing, prior = suited_tracing(centred, known[0].sources[0], rays), np.eye(len(names))
@@ -54,32 +63,58 @@ def calibrate_tracks(
     def linearise(point: np.ndarray, step: int) -> Quadratic:
         latest.clear()
         for place, event in enumerate(known, step * len(known)):
-            latest.append(event.evidence(centred, names, point, jax.random.fold_in(key, place), tracing))
+            latest.append(
+                event.evidence(centred, names, point, jax.random.fold_in(key, place), tracing)
+            )
             progress(place + 1, _SCHEDULE.steps * len(known) + 1)
         loss, gradient, curvature, _ = (np.sum(parts, 0) for parts in zip(*latest, strict=True))
-        return Quadratic(loss + point @ point / 2, gradient + point, _not_negative(curvature) + prior)
+        return Quadratic(
+            loss + point @ point / 2, gradient + point, _not_negative(curvature) + prior
+        )
 
     lowest = track_settings.lowest(detector, names)
-    point, state = minimise(linearise, np.zeros(len(names)), _SCHEDULE, project=lambda point: point.clip(lowest))
+    point, state = minimise(
+        linearise, np.zeros(len(names)), _SCHEDULE, project=lambda point: point.clip(lowest)
+    )
     progress(*[_SCHEDULE.steps * len(known) + 1] * 2)
     if not state.model.is_finite():
-        raise InputError("the loss of these events is not finite; check their charges, and their tracks")
+        raise InputError(
+            "the loss of these events is not finite; check their charges, and their tracks"
+        )
 
-    inverse, gradients = covariance(state.model.curvature), np.array([part.gradient for part in latest])
+    inverse, gradients = (
+        covariance(state.model.curvature),
+        np.array([part.gradient for part in latest]),
+    )
     counting = sum(part.variance for part in latest)
-    scatter = len(known) * np.atleast_2d(np.cov(gradients, rowvar=False)) if len(known) > 1 else counting
-    variance = np.max([np.diag(inverse @ (part + prior) @ inverse) for part in (counting, scatter)], axis=0)
-    spread = np.sqrt(variance + np.var(state.trail[-_SCHEDULE.tail :], axis=0, ddof=1) / _SCHEDULE.tail)
+    scatter = (
+        len(known) * np.atleast_2d(np.cov(gradients, rowvar=False)) if len(known) > 1 else counting
+    )
+    variance = np.max(
+        [np.diag(inverse @ (part + prior) @ inverse) for part in (counting, scatter)], axis=0
+    )
+    spread = np.sqrt(
+        variance + np.var(state.trail[-_SCHEDULE.tail :], axis=0, ddof=1) / _SCHEDULE.tail
+    )
     if loose := [name for name, error in zip(names, spread, strict=True) if error > _UNCONSTRAINED]:
         advice = "free fewer settings, or add tracks of other energies and places"
-        warnings.warn(f"these events hardly constrain {', '.join(loose)}; {advice}", InputWarning, stacklevel=2)
+        warnings.warn(
+            f"these events hardly constrain {', '.join(loose)}; {advice}",
+            InputWarning,
+            stacklevel=2,
+        )
 
-    values = {name: max(float(value), 0.0) for name, value in track_settings.values_at(detector, names, point).items()}
+    values = {
+        name: max(float(value), 0.0)
+        for name, value in track_settings.values_at(detector, names, point).items()
+    }
     errors = dict(zip(names, (spread * track_settings.slopes(values)).tolist(), strict=True))
     return TrackCalibration(values, errors, track_settings.with_values(detector, values))
 
 
-def _prepared(detector: Detector, events: Iterable[tuple[Hits, Sequence[Particle]]]) -> list[KnownEvent]:
+def _prepared(
+    detector: Detector, events: Iterable[tuple[Hits, Sequence[Particle]]]
+) -> list[KnownEvent]:
     known = []
     for number, (hits, particles) in enumerate(events):
         try:

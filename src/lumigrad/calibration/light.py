@@ -1,8 +1,9 @@
-"""The light of every run and its derivatives, from two independent halves of the rays, pooled over steps.
+"""The light of every run and its derivatives, from two independent halves of the rays, pooled over
+steps.
 
-Paths do not depend on the optics, so forward-mode differentiation gives all optical derivatives for about a quarter
-of the cost of the trace. A source's place and pointing are differenced instead, over a step that is a sizeable part
-of what the sensors can resolve.
+Paths do not depend on the optics, so forward-mode differentiation gives all optical derivatives for
+about a quarter of the cost of the trace. A source's place and pointing are differenced instead,
+over a step that is a sizeable part of what the sensors can resolve.
 """
 
 from collections.abc import Sequence
@@ -32,11 +33,18 @@ from lumigrad.transport.tallies import Deposits, Tally, add_at
 
 _NEIGHBOURS, _NEIGHBOURS_ON_STRINGS = 25, 3
 _ENOUGH_FOR_VALUE, _ENOUGH_FOR_SLOPES = 50, 10_000
-"""A sensor with this many rays' worth of indirect light is guided half by its own, and half by its neighbours'."""
+"""A sensor with this many rays' worth of indirect light is guided half by its own, and half by its
+neighbours'.
+"""
 _PASSES = 3
-"""The derivatives need far more smoothing than the value: they tell apart effects that almost cancel."""
+"""The derivatives need far more smoothing than the value: they tell apart effects that almost
+cancel.
+"""
 _REPEATS = {"isotropic": 1, "laser": 3}
-"""Traces in one batch. Outside its spot a laser shows indirect light alone, which is both telling and noisy."""
+"""Traces in one batch.
+
+Outside its spot a laser shows indirect light alone, which is both telling and noisy.
+"""
 
 
 class Order(NamedTuple):
@@ -58,28 +66,46 @@ class Light:
     conditions: np.ndarray
     """Where it holds."""
     halves: np.ndarray
-    """Of shape (half, run, direct or indirect, sensor, value and then derivatives in the conditions)."""
+    """Of shape (half, run, direct or indirect, sensor, value and then derivatives in the
+    conditions).
+    """
     scatter: np.ndarray
-    """How each of the latest batches differed from their mean, of shape (half, run, batch, sensor)."""
+    """How each of the latest batches differed from their mean, of shape (half, run, batch, sensor).
+    """
     batches: int
     """In each half."""
     batch_rays: np.ndarray
     """For each run, as a column."""
 
     @staticmethod
-    def gathered(orders: Sequence[Order], results: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Light":
-        """From what `fill` made of the orders: those of every run for one half, and then for the other."""
-        halves, scatter = (np.reshape(part, (2, -1, *part[0].shape)) for part in zip(*results, strict=True))
+    def gathered(
+        orders: Sequence[Order], results: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> "Light":
+        """From what `fill` made of the orders: those of every run for one half, and then for the
+        other.
+        """
+        halves, scatter = (
+            np.reshape(part, (2, -1, *part[0].shape)) for part in zip(*results, strict=True)
+        )
         firsts = orders[: len(orders) // 2]
         rays = np.array([[order.tracing.rays * _REPEATS[order.run.source]] for order in firsts])
-        return Light(np.array([order.conditions for order in firsts]), halves, scatter, orders[0].batches, rays)
+        return Light(
+            np.array([order.conditions for order in firsts]),
+            halves,
+            scatter,
+            orders[0].batches,
+            rays,
+        )
 
     @property
     def rays(self) -> np.ndarray:
         return 2 * self.batches * self.batch_rays
 
     def carried(self, conditions: np.ndarray) -> "Light":
-        """The same rays under nearby conditions. Light is nearly linear in rates and shares, so this is too."""
+        """The same rays under nearby conditions.
+
+        Light is nearly linear in rates and shares, so this is too.
+        """
         shift = (conditions - self.conditions)[:, : self.halves.shape[-1] - 1].astype(np.float32)
         halves = self.halves.copy()
         halves[..., 0] += (self.halves[..., 1:] @ shift[:, None, :, None])[..., 0]
@@ -92,7 +118,9 @@ class Light:
         return replace(newer, halves=halves, batches=batches)
 
     def guide(self, smoother: csr_array) -> np.ndarray:
-        """Each half's value and derivatives with the indirect part smoothed: a little blurred, and far less noisy."""
+        """Each half's value and derivatives with the indirect part smoothed: a little blurred, and
+        far less noisy.
+        """
         guide = self.halves[:, :, 0].copy()
         for half, run in np.ndindex(guide.shape[:2]):
             own = self.halves[half, run, 1]
@@ -103,7 +131,9 @@ class Light:
             value = own[:, :1] + (near - own)[:, :1] / (1 + rays / _ENOUGH_FOR_VALUE)
             blend = own + (wide - own) / (1 + rays / _ENOUGH_FOR_SLOPES)
             guide[half, run] += blend * ratio(value, blend[:, :1])
-        guide[..., 0] = np.maximum(guide[..., 0], 0) + 0.5 / self.rays  # No ray on a sensor does not mean no light.
+        guide[..., 0] = (
+            np.maximum(guide[..., 0], 0) + 0.5 / self.rays
+        )  # No ray on a sensor does not mean no light.
         return guide
 
 
@@ -121,17 +151,23 @@ def fill(detector: Detector, with_sources: bool, order: Order) -> tuple[np.ndarr
     def batch(conditions: np.ndarray, number: int) -> np.ndarray:
         lamp = moved(order.run, conditions).model_copy(update={"photons": 1.0}).lamp(detector.frame)
         if isinstance(lamp, Flash):
-            axes = Rotation.from_quat(np.random.default_rng([*order.seed, number]).normal(size=4)).as_matrix()
+            axes = Rotation.from_quat(
+                np.random.default_rng([*order.seed, number]).normal(size=4)
+            ).as_matrix()
             lamp = _TurnedFlash(lamp.position_m, lamp.wavelength_nm, lamp.photons, floats(axes))
         keys = (key_of(*order.seed, number, repeat) for repeat in range(_REPEATS[order.run.source]))
-        return np.mean([_linearised(optics, centred, lamp, key, order.tracing) for key in keys], axis=0)
+        return np.mean(
+            [_linearised(optics, centred, lamp, key, order.tracing) for key in keys], axis=0
+        )
 
     batches = np.array([batch(order.conditions, number) for number in range(order.batches)])
     columns = len(COLUMNS) - len(FACTORS) if with_sources else len(OPTICS)
     light = np.pad(batches.mean(0), ((0, 0), (0, 0), (0, columns - len(OPTICS))))
     for column in order.columns:
         step = _step(detector, order, column)
-        ahead, behind = (batch(order.conditions + sign * step, order.batches)[..., 0] for sign in (1, -1))
+        ahead, behind = (
+            batch(order.conditions + sign * step, order.batches)[..., 0] for sign in (1, -1)
+        )
         light[..., 1 + column] = (ahead - behind) / (2 * step[column])
     values = batches[..., 0].sum(1)
     return light, values - values.mean(0)
@@ -145,7 +181,10 @@ def clearance_m(detector: Detector, position_m: object) -> float:
 
 
 def _step(detector: Detector, order: Order, column: int) -> np.ndarray:
-    """A flash moves by a tenth of its clearance. A laser's spot has an edge, which moves by half a sensor's radius."""
+    """A flash moves by a tenth of its clearance.
+
+    A laser's spot has an edge, which moves by half a sensor's radius.
+    """
     run, geometry = moved(order.run, order.conditions), detector.geometry
     room_m, radius_m = clearance_m(detector, run.position_m), float(np.median(geometry.radius_m))
     if COLUMNS[column] in DIRECTION:
@@ -158,15 +197,18 @@ def _step(detector: Detector, order: Order, column: int) -> np.ndarray:
 class _TurnedFlash(Flash):
     """A flash whose lattice of rays is turned at random.
 
-    Lattices on one axis all beat against the sensors in the same pattern. The product of one half's pattern in the
-    weights and the other's in the residuals would then add up over the sensors, instead of averaging out.
+    Lattices on one axis all beat against the sensors in the same pattern. The product of one half's
+    pattern in the weights and the other's in the residuals would then add up over the sensors,
+    instead of averaging out.
     """
 
     axes: Array
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         rays = super().emit(draws, medium)
-        return rays._replace(direction=Vec(*(rays.direction.dot(Vec.of(axis)) for axis in self.axes)))
+        return rays._replace(
+            direction=Vec(*(rays.direction.dot(Vec.of(axis)) for axis in self.axes))
+        )
 
 
 class _DirectAndIndirect(Tally):
@@ -181,12 +223,16 @@ class _DirectAndIndirect(Tally):
 
 
 @eqx.filter_jit
-def _linearised(optics: Array, detector: Detector, lamp: Source, key: Array, tracing: Tracing) -> Array:
+def _linearised(
+    optics: Array, detector: Detector, lamp: Source, key: Array, tracing: Tracing
+) -> Array:
     """One batch, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
 
     def light(optics: Array) -> tuple[Array, Array]:
         fields = [FIELDS[name] for name in (*OPTICS, "quantum_efficiency")]
-        coloured = eqx.tree_at(lambda tree: [field(tree) for field in fields], detector, [*optics, jnp.ones(())])
+        coloured = eqx.tree_at(
+            lambda tree: [field(tree) for field in fields], detector, [*optics, jnp.ones(())]
+        )
         tally = trace(coloured, lamp, key, tracing, _DirectAndIndirect()).tally
         return tally, tally
 

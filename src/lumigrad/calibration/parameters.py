@@ -1,4 +1,6 @@
-"""The free parameters of a calibration, and the unbounded coordinates in which the optimiser moves them."""
+"""The free parameters of a calibration, and the unbounded coordinates in which the optimiser moves
+them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +15,10 @@ from lumigrad.detector.model import Detector
 from lumigrad.inference.gauss_newton import Quadratic
 
 LEASH = 3.0
-"""The width of a weak prior about the start, in coordinates. It holds still what the data leave free."""
+"""The width of a weak prior about the start, in coordinates.
+
+It holds still what the data leave free.
+"""
 
 
 def label(name: str, wavelength_nm: float | None) -> str:
@@ -44,11 +49,15 @@ class Parameter:
         return label(self.name, self.wavelength_nm)
 
     def can_move(self) -> bool:
-        """Rays take no path that the start forbids, and so say nothing of a process that is switched off."""
+        """Rays take no path that the start forbids, and so say nothing of a process that is
+        switched off.
+        """
         return self.at(0.0)[1] not in (0.0, np.inf)
 
     def at(self, coordinate: float) -> tuple[float, float]:
-        """The value and its slope, at a coordinate that is zero at the start: a logarithm, a logit or a shift."""
+        """The value and its slope, at a coordinate that is zero at the start: a logarithm, a logit
+        or a shift.
+        """
         if self.quantity in (*LENGTHS, *FACTORS):
             value = self.start * np.exp(coordinate)
             return value, value
@@ -69,14 +78,20 @@ class Parameters:
 
     def values(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, and their slopes in the coordinates."""
-        values, slopes = np.reshape([one.at(x) for one, x in zip(self.free, point, strict=True)], (-1, 2)).T
+        values, slopes = np.reshape(
+            [one.at(x) for one, x in zip(self.free, point, strict=True)], (-1, 2)
+        ).T
         return values, slopes
 
     def conditions(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row of conditions for each run, and their derivatives, of shape (runs, columns, parameters)."""
+        """A row of conditions for each run, and their derivatives, of shape (runs, columns,
+        parameters).
+        """
         table = np.array([quantities.conditions(self.detector, run) for run in self.runs])
         chain = np.zeros((*table.shape, len(self.free)))
-        for place, (one, value, slope) in enumerate(zip(self.free, *self.values(point), strict=True)):
+        for place, (one, value, slope) in enumerate(
+            zip(self.free, *self.values(point), strict=True)
+        ):
             if one.quantity in LENGTHS:
                 value, slope = 1 / value, -slope / value**2
             table[one.runs, COLUMNS.index(one.quantity)] = value
@@ -84,11 +99,16 @@ class Parameters:
         return table, chain
 
     def runs_at(self, point: np.ndarray) -> list[Run]:
-        return [quantities.moved(run, row) for run, row in zip(self.runs, self.conditions(point)[0], strict=True)]
+        return [
+            quantities.moved(run, row)
+            for run, row in zip(self.runs, self.conditions(point)[0], strict=True)
+        ]
 
     def detector_at(self, point: np.ndarray) -> Detector:
         pairs = zip(self.free, self.values(point)[0], strict=True)
-        values = {(one.quantity, one.wavelength_nm): value for one, value in pairs if not one.source}
+        values = {
+            (one.quantity, one.wavelength_nm): value for one, value in pairs if not one.source
+        }
         return quantities.adjusted(self.detector, values, self.wavelengths_nm())
 
     def wavelengths_nm(self) -> list[float]:
@@ -100,5 +120,7 @@ class Parameters:
         pull, steepness = point / LEASH, np.full(len(point), 1 / LEASH)
         for place, one in enumerate(self.free):
             if one.prior:
-                pull[place], steepness[place] = np.array([values[place] - one.prior[0], slopes[place]]) / one.prior[1]
+                pull[place], steepness[place] = (
+                    np.array([values[place] - one.prior[0], slopes[place]]) / one.prior[1]
+                )
         return Quadratic(pull @ pull / 2, pull * steepness, np.diag(steepness**2))

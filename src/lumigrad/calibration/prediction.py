@@ -22,7 +22,8 @@ T = TypeVar("T")
 DEFAULT_RAYS = 1_000_000
 MOST_PHOTONS = 1e11
 TIMES_PER_SENSOR = 10
-"""A draw keeps the times of this many photoelectrons of each sensor in each run, chosen at random."""
+"""A draw keeps the times of this many photoelectrons of each sensor in each run, chosen at random.
+"""
 _LEAST_DEPTH = 12
 """With thinning, spare depth is nearly free, and it lets all waters share one compiled program."""
 _FLASHES_AT_ONCE = 10_000
@@ -43,7 +44,9 @@ def predict(
     map_: Map = map,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Expected photoelectrons, dark noise included, with a row for each run and a column for each sensor."""
+    """Expected photoelectrons, dark noise included, with a row for each run and a column for each
+    sensor.
+    """
     check_runs(detector, runs)
     Tracing(rays)
     expected = map_(partial(_expect, detector, rays, seed), enumerate(runs))
@@ -51,13 +54,20 @@ def predict(
 
 
 def sample_runs(
-    detector: Detector, runs: Sequence[Run], *, seed: int = 0, map_: Map = map, progress: Progress | None = None
+    detector: Detector,
+    runs: Sequence[Run],
+    *,
+    seed: int = 0,
+    map_: Map = map,
+    progress: Progress | None = None,
 ) -> Draw:
     """One photon-by-photon draw of every run."""
     check_runs(detector, runs)
     for run in runs:
         if run.photons > MOST_PHOTONS:
-            raise InputError(f"run {run.name!r}: cannot follow {run.photons:g} photons one by one; give at most 1e11")
+            raise InputError(
+                f"run {run.name!r}: cannot follow {run.photons:g} photons one by one; give at most 1e11"
+            )
     draws = _counted(map_(partial(_draw, detector, seed), enumerate(runs)), len(runs), progress)
     counts, rows, times_ns = zip(*draws, strict=True)
     places = np.repeat(np.arange(len(runs)), list(map(len, rows)))
@@ -91,8 +101,12 @@ def _expect(detector: Detector, rays: int, seed: int, numbered: tuple[int, Run])
     return np.asarray(light, float) + run.dark_pe(detector) * np.asarray(detector.sensors.live)
 
 
-def _draw(detector: Detector, seed: int, numbered: tuple[int, Run]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts of a run, and the rows and times of the photoelectrons that drew each sensor's lowest lots."""
+def _draw(
+    detector: Detector, seed: int, numbered: tuple[int, Run]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The counts of a run, and the rows and times of the photoelectrons that drew each sensor's
+    lowest lots.
+    """
     number, run = numbered
     rng, sensors = np.random.default_rng([seed, number]), len(detector.geometry)
     counts, highest_lot = np.zeros(sensors, np.int64), np.ones(sensors)
@@ -112,13 +126,17 @@ def _draw(detector: Detector, seed: int, numbered: tuple[int, Run]) -> tuple[np.
 def _photoelectrons(
     detector: Detector, run: Run, key: Array, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows and reported times, in batches of bounded size: first the light, then the dark noise of all flashes."""
+    """Rows and reported times, in batches of bounded size: first the light, then the dark noise of
+    all flashes.
+    """
     sensors = detector.sensors
     quiet = replace(sensors, dark_rate_hz=jnp.zeros(()))
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
         row, _, time_ns = quiet.pulses(*arrivals, rng)
         yield row, time_ns
     for start in range(0, run.flashes if run.dark_pe(detector) else 0, _FLASHES_AT_ONCE):
-        noisy = replace(sensors, dark_rate_hz=sensors.dark_rate_hz * min(_FLASHES_AT_ONCE, run.flashes - start))
+        noisy = replace(
+            sensors, dark_rate_hz=sensors.dark_rate_hz * min(_FLASHES_AT_ONCE, run.flashes - start)
+        )
         row, _, time_ns = noisy.pulses(np.zeros(0, int), np.zeros(0), rng)
         yield row, time_ns

@@ -32,12 +32,17 @@ POSITION, DIRECTION = ("x_m", "y_m", "z_m"), ("dir_x", "dir_y", "dir_z")
 FACTORS = ("quantum_efficiency", "photons")
 """They only multiply the light, so no ray has to be traced for them."""
 COLUMNS = (*OPTICS, *POSITION, *DIRECTION, *FACTORS)
-"""A run's conditions: all that its light depends on, as one row of numbers. Lengths enter as their inverses."""
+"""A run's conditions: all that its light depends on, as one row of numbers.
+
+Lengths enter as their inverses.
+"""
 PLACE = slice(len(OPTICS), -len(FACTORS))
 
 
 def conditions(detector: Detector, run: Run) -> np.ndarray:
-    *optics, efficiency = (spectrum_at(FIELDS[name](detector), run.wavelength_nm) for name in (*OPTICS, FACTORS[0]))
+    *optics, efficiency = (
+        spectrum_at(FIELDS[name](detector), run.wavelength_nm) for name in (*OPTICS, FACTORS[0])
+    )
     return np.array([*optics, *run.position_m, *run.pointing(), efficiency, run.photons])
 
 
@@ -47,7 +52,10 @@ def brightness(table: np.ndarray) -> np.ndarray:
 
 
 def main_axis(run: Run) -> int:
-    """A laser's pointing is fitted by its two smaller components. This is the third, which follows from them."""
+    """A laser's pointing is fitted by its two smaller components.
+
+    This is the third, which follows from them.
+    """
     return int(np.argmax(np.abs(run.pointing())))
 
 
@@ -57,7 +65,9 @@ def moved(run: Run, row: np.ndarray) -> Run:
     changes: dict[str, Any] = {"position_m": tuple(position_m.tolist()), "photons": float(row[-1])}
     if run.source == "laser":
         axis = main_axis(run)
-        direction[axis] = np.copysign(np.sqrt(max(1 - np.sum(np.delete(direction, axis) ** 2), 0)), direction[axis])
+        direction[axis] = np.copysign(
+            np.sqrt(max(1 - np.sum(np.delete(direction, axis) ** 2), 0)), direction[axis]
+        )
         changes["direction"] = tuple(direction.tolist())
     return run.model_copy(update=changes)
 
@@ -68,11 +78,14 @@ def value_of(detector: Detector, name: str, wavelength_nm: float | None) -> floa
 
 
 def adjusted(
-    detector: Detector, values: Mapping[tuple[str, float | None], float], wavelengths_nm: Sequence[float]
+    detector: Detector,
+    values: Mapping[tuple[str, float | None], float],
+    wavelengths_nm: Sequence[float],
 ) -> Detector:
     """The detector with new values, given by name and wavelength.
 
-    A spectrum keeps its shape: it is multiplied by a smooth curve through the changes at `wavelengths_nm`.
+    A spectrum keeps its shape: it is multiplied by a smooth curve through the changes at
+    `wavelengths_nm`.
     """
     for name in dict.fromkeys(name for name, _ in values):
         if name in SPECTRAL:
@@ -81,7 +94,9 @@ def adjusted(
                 for nm in wavelengths_nm
             ]
             kind = spectra.RAYLEIGH if name in LENGTHS else spectra.EFFICIENCY
-            curve = kind.evaluate(spectra.Table(tuple(wavelengths_nm), tuple(factors), on=1.0), WAVELENGTHS_NM)
+            curve = kind.evaluate(
+                spectra.Table(tuple(wavelengths_nm), tuple(factors), on=1.0), WAVELENGTHS_NM
+            )
             new = np.asarray(FIELDS[name](detector)) * curve
         else:
             new = np.asarray(values[name, None])

@@ -36,7 +36,9 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Arrays over sensors follow the detector's rows; `detector.numbering.numbers` gives the user's numbers."""
+    """Arrays over sensors follow the detector's rows; `detector.numbering.numbers` gives the user's
+    numbers.
+    """
 
     detector: Detector
     runs: Sequence[Run]
@@ -68,13 +70,29 @@ class Calibration:
 
     def problems(self) -> list[str]:
         """All that a user should look at before trusting the result."""
-        found = [] if self.converged else ["the fit did not converge; start nearer, fix some parameters, or add rays"]
+        found = (
+            []
+            if self.converged
+            else ["the fit did not converge; start nearer, fix some parameters, or add rays"]
+        )
         for names in self.unconstrained:
             what = names[0] if len(names) == 1 else f"a combination of {_listed(names)}"
-            found.append(f"the data do not constrain {what}; fix a parameter, give it a prior, or add runs")
-        if bad := [run.name for run, p in zip(self.runs, self.goodness.p_value, strict=True) if p < BAD_FIT_P]:
-            found.append(f"the model fits {_listed(bad)} badly, and errors are widened to match; see the residual maps")
-        for status, fate in (("dead", "masked"), ("hot", "masked"), ("dim", "left at the starting efficiency")):
+            found.append(
+                f"the data do not constrain {what}; fix a parameter, give it a prior, or add runs"
+            )
+        if bad := [
+            run.name
+            for run, p in zip(self.runs, self.goodness.p_value, strict=True)
+            if p < BAD_FIT_P
+        ]:
+            found.append(
+                f"the model fits {_listed(bad)} badly, and errors are widened to match; see the residual maps"
+            )
+        for status, fate in (
+            ("dead", "masked"),
+            ("hot", "masked"),
+            ("dim", "left at the starting efficiency"),
+        ):
             if len(numbers := self.detector.numbering.numbers[self.status == status]):
                 found.append(f"{status} sensors, {fate}: {_listed(numbers.tolist())}")
         if not np.allclose(self.efficiency, self.detector.sensors.efficiency, rtol=1e-4):
@@ -86,7 +104,9 @@ class Calibration:
     def timed(self, timing: Timing) -> "Calibration":
         """With the result of a timing calibration."""
         sensors = replace(
-            self.detector.sensors, time_offset_ns=floats(timing.offset_ns), transit_spread_ns=floats(timing.spread_ns)
+            self.detector.sensors,
+            time_offset_ns=floats(timing.offset_ns),
+            transit_spread_ns=floats(timing.spread_ns),
         )
         spread = [Estimate("transit_spread_ns", None, timing.spread_ns, timing.spread_err_ns)]
         spread = spread if np.isfinite(timing.spread_err_ns) else []
@@ -95,30 +115,44 @@ class Calibration:
             detector=replace(self.detector, sensors=sensors),
             estimates=[*self.estimates, *spread],
             correlation=block_diag(self.correlation, np.eye(len(spread))),
-            uncertainty=replace(self.uncertainty, time_offset_err_ns=np.nan_to_num(timing.offset_err_ns)),
+            uncertainty=replace(
+                self.uncertainty, time_offset_err_ns=np.nan_to_num(timing.offset_err_ns)
+            ),
             timing=timing,
         )
 
 
-def conclude(parameters: Parameters, fit: State, comparison: Comparison, converged: bool) -> Calibration:
+def conclude(
+    parameters: Parameters, fit: State, comparison: Comparison, converged: bool
+) -> Calibration:
     covariance = np.linalg.inv(fit.model.curvature)
     errors, (values, slopes) = np.sqrt(np.diag(covariance)), parameters.values(fit.point)
     loose = loose_groups(covariance)
     reported = np.where(np.isin(np.arange(len(errors)), sum(loose, [])), np.inf, errors * slopes)  # noqa: RUF017
 
     measured, counts = comparison.measured, comparison.counts
-    log_efficiency = comparison.log_efficiency - comparison.log_efficiency[measured].sum() / max(measured.sum(), 1)
+    log_efficiency = comparison.log_efficiency - comparison.log_efficiency[measured].sum() / max(
+        measured.sum(), 1
+    )
     efficiency = np.where(measured, np.exp(log_efficiency), counts.efficiency)
     response, influence = _responses(parameters, fit.point, comparison)
     own_variance = comparison.log_efficiency_variance() * measured
     relative_err = np.sqrt(own_variance + np.einsum("sp,sp->s", response @ covariance, response))
 
     live = np.asarray(parameters.detector.sensors.live)
-    reasons = [~live, ~counts.given.any(0), comparison.dead, comparison.hot, ~measured & counts.fit_efficiency]
+    reasons = [
+        ~live,
+        ~counts.given.any(0),
+        comparison.dead,
+        comparison.hot,
+        ~measured & counts.fit_efficiency,
+    ]
     optical = [place for place, one in enumerate(parameters.free) if not one.source]
     block, scale = np.ix_(optical, optical), np.outer(slopes, slopes)
     return Calibration(
-        detector=_completed(parameters.detector_at(fit.point), efficiency, live & ~comparison.dead & ~comparison.hot),
+        detector=_completed(
+            parameters.detector_at(fit.point), efficiency, live & ~comparison.dead & ~comparison.hot
+        ),
         runs=parameters.runs_at(fit.point),
         estimates=[
             Estimate(one.name, one.wavelength_nm, float(value), float(error))
@@ -132,7 +166,10 @@ def conclude(parameters: Parameters, fit: State, comparison: Comparison, converg
         goodness=comparison.goodness,
         pulls=comparison.pulls(),
         uncertainty=Uncertainty(
-            parameters=[(parameters.free[place].name, parameters.free[place].wavelength_nm) for place in optical],
+            parameters=[
+                (parameters.free[place].name, parameters.free[place].wavelength_nm)
+                for place in optical
+            ],
             covariance=(covariance * scale)[block],
             influence=(influence / scale)[block],
             wavelengths_nm=parameters.wavelengths_nm(),
@@ -146,23 +183,34 @@ def conclude(parameters: Parameters, fit: State, comparison: Comparison, converg
     )
 
 
-def _responses(parameters: Parameters, point: np.ndarray, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
-    """How each log efficiency follows the parameters, and their mean squared effect on a source's broadband light."""
+def _responses(
+    parameters: Parameters, point: np.ndarray, comparison: Comparison
+) -> tuple[np.ndarray, np.ndarray]:
+    """How each log efficiency follows the parameters, and their mean squared effect on a source's
+    broadband light.
+    """
     chain = full_chain(comparison, parameters.conditions(point)[1])
-    guide, light_pe = comparison.guide.mean(0) * comparison.used[..., None], comparison.smooth_pe * comparison.used
+    guide, light_pe = (
+        comparison.guide.mean(0) * comparison.used[..., None],
+        comparison.smooth_pe * comparison.used,
+    )
     sources = np.array(source_names(parameters.runs))
     total, influence = np.zeros((guide.shape[1], len(point))), np.zeros((len(point), len(point)))
     for source in dict.fromkeys(sources):
         slopes = np.tensordot(guide[sources == source], chain[sources == source], ([0, 2], [0, 1]))
         source_pe = light_pe[sources == source].sum(0)
-        influence += slopes.T @ ratio(slopes, source_pe[:, None] * source_pe.sum()) / len(set(sources))
+        influence += (
+            slopes.T @ ratio(slopes, source_pe[:, None] * source_pe.sum()) / len(set(sources))
+        )
         total += slopes
     response, measured = ratio(total, light_pe.sum(0)[:, None]), comparison.measured
     return response - response[measured].sum(0) / max(measured.sum(), 1), influence
 
 
 def _completed(detector: Detector, efficiency: np.ndarray, live: np.ndarray) -> Detector:
-    """A detector's quantum efficiency may not pass 1, so any excess moves into the sensors' own factors."""
+    """A detector's quantum efficiency may not pass 1, so any excess moves into the sensors' own
+    factors.
+    """
     spectrum = np.asarray(detector.sensors.quantum_efficiency)
     excess = max(spectrum.max(), 1.0)
     return eqx.tree_at(
@@ -173,4 +221,6 @@ def _completed(detector: Detector, efficiency: np.ndarray, live: np.ndarray) -> 
 
 
 def _listed(items: Sequence[object], most: int = 12) -> str:
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+    return ", ".join(map(str, items[:most])) + (
+        f" and {len(items) - most} more" if len(items) > most else ""
+    )

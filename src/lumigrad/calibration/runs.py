@@ -24,7 +24,9 @@ class Run(Section):
 
     name: str
     source: Literal["laser", "isotropic"]
-    position_m: Annotated[Triple, BeforeValidator(lambda given: given.tolist() if hasattr(given, "tolist") else given)]
+    position_m: Annotated[
+        Triple, BeforeValidator(lambda given: given.tolist() if hasattr(given, "tolist") else given)
+    ]
     wavelength_nm: Annotated[Number, Field(ge=WAVELENGTHS_NM[0], le=WAVELENGTHS_NM[-1])]
     photons: Annotated[float, Field(gt=0, le=1e18, strict=True)]
     """Emitted in the whole run."""
@@ -37,14 +39,18 @@ class Run(Section):
     @classmethod
     def _fit_for_a_column(cls, name: str) -> str:
         if not name or name != name.strip() or not name.isprintable() or name.lower() == "sensor":
-            raise ValueError(f"{name!r:.40} cannot head a column of counts; give a name such as laser_405")
+            raise ValueError(
+                f"{name!r:.40} cannot head a column of counts; give a name such as laser_405"
+            )
         return name
 
     @model_validator(mode="after")
     def _pointing(self) -> Self:
         if self.source == "laser" and not np.linalg.norm(self.direction or 0) > 0:
             raise ValueError("a laser needs a direction that is not zero, such as [0, 0, -1]")
-        if self.source != "laser" and (self.direction or "numerical_aperture" in self.model_fields_set):
+        if self.source != "laser" and (
+            self.direction or "numerical_aperture" in self.model_fields_set
+        ):
             raise ValueError(
                 'only a laser has a direction and a numerical_aperture; drop them, or set source = "laser"'
             )
@@ -57,12 +63,19 @@ class Run(Section):
         if self.source == "isotropic":
             return Flash(position_m, *light)
         return Laser(
-            position_m, floats(frame.direction_to_tank(self.pointing())), *light, floats(self.numerical_aperture)
+            position_m,
+            floats(frame.direction_to_tank(self.pointing())),
+            *light,
+            floats(self.numerical_aperture),
         )
 
     def pointing(self) -> np.ndarray:
         """A laser's direction as a unit vector."""
-        return np.divide(self.direction, np.linalg.norm(self.direction)) if self.direction else np.zeros(3)
+        return (
+            np.divide(self.direction, np.linalg.norm(self.direction))
+            if self.direction
+            else np.zeros(3)
+        )
 
     def dark_pe(self, detector: Detector) -> float:
         """The dark counts that one live sensor adds to this run."""
@@ -78,13 +91,20 @@ class HitTimes(NamedTuple):
     row: np.ndarray
     """The sensor's row in the detector."""
     time_ns: np.ndarray
-    """Since the trigger of its flash, which may lead or lag the light by any fixed time in each run."""
+    """Since the trigger of its flash, which may lead or lag the light by any fixed time in each
+    run.
+    """
 
 
 def source_names(runs: Sequence[Run]) -> list[str]:
-    """Runs from one place, pointing one way, share a source. It goes by the name of the first of them."""
+    """Runs from one place, pointing one way, share a source.
+
+    It goes by the name of the first of them.
+    """
     first: dict[Any, str] = {}
-    return [first.setdefault((run.position_m, tuple(run.pointing().round(9))), run.name) for run in runs]
+    return [
+        first.setdefault((run.position_m, tuple(run.pointing().round(9))), run.name) for run in runs
+    ]
 
 
 def check_runs(detector: Detector, runs: Sequence[Run]) -> None:
@@ -100,7 +120,11 @@ def check_runs(detector: Detector, runs: Sequence[Run]) -> None:
     for run in runs:
         detector.require_inside(run.position_m, f"the source of run {run.name!r}")
         if not spectrum_at(detector.sensors.quantum_efficiency, run.wavelength_nm) > 0:
-            band = f"from {sensitive_nm[0]:g} to {sensitive_nm[-1]:g} nm" if len(sensitive_nm) else "nowhere"
+            band = (
+                f"from {sensitive_nm[0]:g} to {sensitive_nm[-1]:g} nm"
+                if len(sensitive_nm)
+                else "nowhere"
+            )
             raise InputError(
                 f"run {run.name!r}: the sensors have no sensitivity at {run.wavelength_nm:g} nm (they respond {band}); "
                 "correct wavelength_nm, or the detector's quantum_efficiency"

@@ -1,4 +1,7 @@
-"""Finding dead and hot sensors. A fault has to show in most runs, so that a misplaced source flags nothing."""
+"""Finding dead and hot sensors.
+
+A fault has to show in most runs, so that a misplaced source flags nothing.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +20,16 @@ def ratio(above: ArrayLike, below: ArrayLike) -> np.ndarray:
 
 
 def screen(
-    observed_pe: np.ndarray, given: np.ndarray, signal_pe: np.ndarray, dark_pe: np.ndarray, ray_pe: np.ndarray
+    observed_pe: np.ndarray,
+    given: np.ndarray,
+    signal_pe: np.ndarray,
+    dark_pe: np.ndarray,
+    ray_pe: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which sensors are dead, and which are hot. `ray_pe` is what one ray carries, which bounds the ray noise."""
+    """Which sensors are dead, and which are hot.
+
+    `ray_pe` is what one ray carries, which bounds the ray noise.
+    """
     observed_pe, dark_pe = observed_pe * given, dark_pe * given
     expected_pe = _typical(observed_pe - dark_pe, signal_pe * given) + dark_pe
     variance = expected_pe * (1 + ray_pe)
@@ -34,8 +44,12 @@ def screen(
 
     # A noisy tube adds the same to dim runs as to bright ones, which no efficiency can imitate.
     contrast = (ratio(1.0, expected_pe) - ratio(given.sum(0), due)) * given
-    excess = ratio((contrast * observed_pe).sum(0), np.sqrt((contrast**2 * variance).sum(0) * ratio(seen, due)))
-    noisy = excess > _NOISY_SIGMAS * max(1.0, 1.48 * float(np.median(np.abs(excess[due > 0]))) if due.any() else 1.0)
+    excess = ratio(
+        (contrast * observed_pe).sum(0), np.sqrt((contrast**2 * variance).sum(0) * ratio(seen, due))
+    )
+    noisy = excess > _NOISY_SIGMAS * max(
+        1.0, 1.48 * float(np.median(np.abs(excess[due > 0]))) if due.any() else 1.0
+    )
     too_many = gammainc(seen / per_count, 1.5 * (due + ray_pe.max()) / per_count) < _CHANCE
     hot = (noisy | ((seen > HOT_ABOVE * due) & too_many)) & mostly(observed_pe > 1.2 * expected_pe)
     return dead, hot
@@ -46,5 +60,9 @@ def _typical(net_pe: np.ndarray, signal_pe: np.ndarray) -> np.ndarray:
     due = signal_pe.sum(0)
     response = ratio(net_pe.sum(0), due)
     median = np.median(response[due >= np.median(due[due > 0])]) if due.any() else 0.0
-    ordinary = (response > DEAD_BELOW * median) & (response < HOT_ABOVE * median) if median > 0 else due > 0
+    ordinary = (
+        (response > DEAD_BELOW * median) & (response < HOT_ABOVE * median)
+        if median > 0
+        else due > 0
+    )
     return signal_pe * np.maximum(ratio(net_pe @ ordinary, signal_pe @ ordinary), 0)[:, None]

@@ -1,4 +1,6 @@
-"""One event whose tracks are known, and what its charges and first arrivals say of the detector's settings."""
+"""One event whose tracks are known, and what its charges and first arrivals say of the detector's
+settings.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -40,7 +42,10 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class KnownEvent:
-    """In the tank's frame, on a clock that starts with the first particle. Arrays have one entry per sensor."""
+    """In the tank's frame, on a clock that starts with the first particle.
+
+    Arrays have one entry per sensor.
+    """
 
     sources: tuple[TrackSource, ...]
     charge_pe: np.ndarray
@@ -52,28 +57,58 @@ class KnownEvent:
     def of(detector: Detector, hits: Hits, particles: Sequence[Particle]) -> "KnownEvent":
         """Only the hits count that come while the tracks' light can."""
         numbers = [(one.t0_ns, *one.position_m, *one.direction) for one in particles]
-        if not numbers or not np.isfinite(numbers).all() or not all(any(one.direction) for one in particles):
-            raise InputError("its tracks are not known; give at least one particle, with a vertex, direction and t0")
+        if (
+            not numbers
+            or not np.isfinite(numbers).all()
+            or not all(any(one.direction) for one in particles)
+        ):
+            raise InputError(
+                "its tracks are not known; give at least one particle, with a vertex, direction and t0"
+            )
         origin_ns, frame, sources = min(one.t0_ns for one in particles), detector.frame, []
         for one in particles:
-            position_m, direction = frame.point_to_tank(one.position_m), frame.direction_to_tank(one.direction)
-            moved = replace(one, position_m=tuple(position_m), direction=tuple(direction), t0_ns=one.t0_ns - origin_ns)
+            position_m, direction = (
+                frame.point_to_tank(one.position_m),
+                frame.direction_to_tank(one.direction),
+            )
+            moved = replace(
+                one,
+                position_m=tuple(position_m),
+                direction=tuple(direction),
+                t0_ns=one.t0_ns - origin_ns,
+            )
             sources.append(TrackSource.of(moved, detector.medium))
 
         crossing_m = 2 * np.linalg.norm(detector.geometry.shape.half_size_m())
-        crossing_ns = crossing_m * np.median(np.asarray(detector.medium.group_index)) / LIGHT_M_PER_NS
-        closes_ns = float(max(one.t0_ns for one in particles) - origin_ns + 2 * crossing_ns + _AFTERGLOW_NS)
-        charge_pe, time_ns, usable = Readout.of(hits, detector).gated(origin_ns, (-_EARLY_NS, closes_ns))
+        crossing_ns = (
+            crossing_m * np.median(np.asarray(detector.medium.group_index)) / LIGHT_M_PER_NS
+        )
+        closes_ns = float(
+            max(one.t0_ns for one in particles) - origin_ns + 2 * crossing_ns + _AFTERGLOW_NS
+        )
+        charge_pe, time_ns, usable = Readout.of(hits, detector).gated(
+            origin_ns, (-_EARLY_NS, closes_ns)
+        )
         if not charge_pe.any():
-            raise InputError(f"no hit comes within {closes_ns:.0f} ns of its tracks; give t0 on the clock of the hits")
-        # The tally of first arrivals takes the offsets off itself, so that it can be differentiated in them.
+            raise InputError(
+                f"no hit comes within {closes_ns:.0f} ns of its tracks; give t0 on the clock of the hits"
+            )
+        # The tally of first arrivals takes the offsets off itself, so that it can be differentiated
+        # in them.
         time_ns += np.asarray(detector.sensors.time_offset_ns)
         return KnownEvent(tuple(sources), single(charge_pe), single(time_ns), usable, closes_ns)
 
     def evidence(
-        self, detector: Detector, names: tuple[str, ...], point: np.ndarray, key: Array, tracing: Tracing
+        self,
+        detector: Detector,
+        names: tuple[str, ...],
+        point: np.ndarray,
+        key: Array,
+        tracing: Tracing,
     ) -> Evidence:
-        """From two independent traces: one's residuals meet the other's Jacobian, so ray noise adds no bias."""
+        """From two independent traces: one's residuals meet the other's Jacobian, so ray noise adds
+        no bias.
+        """
         keys = jax.random.split(key, (2, len(self.sources)))
         traces = [
             [
@@ -83,7 +118,8 @@ class KnownEvent:
             for row in keys
         ]
         (light, slopes), (other, other_slopes) = (
-            jax.tree.map(lambda *parts: np.sum(parts, 0, dtype=float), *jax.device_get(row)) for row in traces
+            jax.tree.map(lambda *parts: np.sum(parts, 0, dtype=float), *jax.device_get(row))
+            for row in traces
         )
         dark_pe = float(detector.sensors.dark_rate_hz) * 1e-9 * (self.closes_ns + _EARLY_NS)
         grain_pe = light.charge_pe.sum() / tracing.rays + 1e-9
@@ -92,14 +128,19 @@ class KnownEvent:
         share = self.usable / (1 + float(detector.sensors.charge_spread) ** 2)
         levers = jacobian * (share / (expected_pe + grain_pe))[..., None] / 2
         crossed, lever = np.einsum("tsi,tsj->ij", levers, jacobian[::-1]), levers.sum(0)
-        # Ray noise raises the loss, through the logarithm. The gap between the traces says by how much.
+        # Ray noise raises the loss, through the logarithm. The gap between the traces says by how
+        # much.
         mean_pe = np.maximum(expected_pe.mean(0), grain_pe)
         raised = self.charge_pe * ((expected_pe[0] - expected_pe[1]) / mean_pe) ** 2 / 8
         charges = Evidence(
-            float(share @ (np.asarray(poisson(mean_pe, jnp.asarray(self.charge_pe)).loss) - raised)),
+            float(
+                share @ (np.asarray(poisson(mean_pe, jnp.asarray(self.charge_pe)).loss) - raised)
+            ),
             np.einsum("tsi,ts->i", levers, expected_pe[::-1] - self.charge_pe),
             (crossed + crossed.T) / 2,
-            lever.T * (expected_pe.mean(0) * (1 + float(detector.sensors.charge_spread) ** 2)) @ lever,
+            lever.T
+            * (expected_pe.mean(0) * (1 + float(detector.sensors.charge_spread) ** 2))
+            @ lever,
         )
         if not set(names) & set(TIMES):
             return charges
@@ -112,7 +153,8 @@ class KnownEvent:
         losses, scores = (np.array(part, float) for part in zip(*evaluated, strict=True))
         # Times must not compete with charges: they speak only of the settings that delay the light.
         each = scores * np.isin(names, TIMES)
-        # Ray noise biases a logarithm, and twice as much in one trace as in the mean of two: a jackknife removes it.
+        # Ray noise biases a logarithm, and twice as much in one trace as in the mean of two: a
+        # jackknife removes it.
         fisher, jackknife = each[0].T @ each[0], np.array([2, -0.5, -0.5])
         times = Evidence(float(jackknife @ losses), jackknife @ each.sum(1), fisher, fisher)
         return jax.tree.map(np.add, charges, times)
@@ -135,7 +177,9 @@ def _trace(
         if set(names) & set(TIMES):
             counts = trace(varied, source, key, tracing, FirstArrival(time_ns)).tally
         else:
-            counts = ArrivalCounts(trace(varied, source, key, tracing).tally, jnp.zeros(()), jnp.zeros(()))
+            counts = ArrivalCounts(
+                trace(varied, source, key, tracing).tally, jnp.zeros(()), jnp.zeros(())
+            )
         return counts, counts
 
     return jax.jacfwd(light, has_aux=True)(point)[::-1]
@@ -143,15 +187,25 @@ def _trace(
 
 @jax.jit
 def _time_loss(
-    light: ArrivalCounts, slopes: ArrivalCounts, charge_pe: Array, waited_ns: Array, flat_pe: Array, gate_ns: Array
+    light: ArrivalCounts,
+    slopes: ArrivalCounts,
+    charge_pe: Array,
+    waited_ns: Array,
+    flat_pe: Array,
+    gate_ns: Array,
 ) -> tuple[Array, Array]:
-    """The loss of all first arrivals, and each one's gradient. `flat_pe` is spread evenly over the gate."""
+    """The loss of all first arrivals, and each one's gradient.
+
+    `flat_pe` is spread evenly over the gate.
+    """
 
     def losses(light: ArrivalCounts) -> Array:
         whole_pe = light.charge_pe + flat_pe
         later = 1 - (light.earlier_pe + flat_pe * waited_ns / gate_ns) / whole_pe
         density = (light.rate_per_ns + flat_pe / gate_ns) / whole_pe
-        return jnp.where(charge_pe > 0, first_arrival(charge_pe, later, density, _OUTLIERS / gate_ns), 0.0)
+        return jnp.where(
+            charge_pe > 0, first_arrival(charge_pe, later, density, _OUTLIERS / gate_ns), 0.0
+        )
 
     each, along = jax.linearize(losses, light)
     return each.sum(), jax.vmap(along, -1, -1)(slopes)

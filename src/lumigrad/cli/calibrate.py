@@ -15,13 +15,22 @@ CHECKPOINT, REPORT = "checkpoint.npz", "report.html"
 
 
 def calibrate(
-    path: Annotated[Path, typer.Argument(metavar="RUNS.toml", help="A starting detector, source runs, their counts.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")],
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="RUNS.toml", help="A starting detector, source runs, their counts."),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ],
     loss: Annotated[
-        str, typer.Option(metavar="poisson|neyman|sqrt", help="Only poisson is unbiased at low counts.")
+        str,
+        typer.Option(metavar="poisson|neyman|sqrt", help="Only poisson is unbiased at low counts."),
     ] = "poisson",
     rays: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Rays per run in all. By default they follow the counts.")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Rays per run in all. By default they follow the counts."
+        ),
     ] = None,
     seed: common.Seed = 0,
     workers: common.Workers = None,
@@ -38,7 +47,9 @@ def calibrate(
     common.check_output(output, force or resume, folder=True)
     no_checkpoint = resume and not force and not checkpoint.exists()
     if no_checkpoint and not last.exists() and any(output.glob("[!.]*")):
-        raise InputError(f"{output}: it holds no calibration to resume; add --force, or choose another output")
+        raise InputError(
+            f"{output}: it holds no calibration to resume; add --force, or choose another output"
+        )
 
     from lumigrad.batch.jobs import already_done, digest, record_done
     from lumigrad.batch.pool import pool, usable_cores
@@ -50,13 +61,26 @@ def calibrate(
 
     job = read_runs(path)
     if job.counts_path is None:
-        raise InputError(f"{path}: the key 'counts' is missing; name the table to fit, as in counts = \"counts.csv\"")
+        raise InputError(
+            f"{path}: the key 'counts' is missing; name the table to fit, as in counts = \"counts.csv\""
+        )
     for name in (*FILES, REPORT):
-        common.check_output(output / name, True, path, job.detector_path, job.counts_path, job.times_path)
+        common.check_output(
+            output / name, True, path, job.detector_path, job.counts_path, job.times_path
+        )
     counts = read_counts(job.counts_path, job.detector, job.runs)
     times = read_times(job.times_path, job.detector, job.runs) if job.times_path else None
-    files = {"runs file": path, "table of counts": job.counts_path, "table of times": job.times_path}
-    described = {"detector": fingerprint(job.detector), "loss": loss, "number of rays": rays, "seed": seed}
+    files = {
+        "runs file": path,
+        "table of counts": job.counts_path,
+        "table of times": job.times_path,
+    }
+    described = {
+        "detector": fingerprint(job.detector),
+        "loss": loss,
+        "number of rays": rays,
+        "seed": seed,
+    }
     described |= {name: digest(file) for name, file in files.items() if file}
     if no_checkpoint and last.exists():
         raise already_done(last, described)
@@ -64,7 +88,10 @@ def calibrate(
         checkpoint.unlink(missing_ok=True)
 
     try:
-        with pool(workers, scheduler, usable_cores()) as map_, common.progress_bar("batches of rays") as progress:
+        with (
+            pool(workers, scheduler, usable_cores()) as map_,
+            common.progress_bar("batches of rays") as progress,
+        ):
             result = fit.calibrate(
                 job.detector,
                 job.runs,
@@ -98,4 +125,6 @@ def summary(result: "Calibration") -> str:
         lines.append(f"{one.label:{width}}  {one.value:<11.6g} {error}")
     chi2, dof, _ = result.goodness
     state = "converged" if result.converged else "NOT CONVERGED"
-    return "\n".join([*lines, f"chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom; {state}"])
+    return "\n".join(
+        [*lines, f"chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom; {state}"]
+    )

@@ -18,7 +18,10 @@ _FILES = ("events.h5", "fits.csv", "event.png")
 
 def demo(
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="For the events, the fits and a picture.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="For the events, the fits and a picture."
+        ),
     ] = Path("lumigrad-demo"),
     force: common.Force = False,
 ) -> None:
@@ -31,7 +34,9 @@ def demo(
     for path in paths:
         common.check_output(path, True)
     wanted = [path for path in paths if force or not path.exists()]
-    common.say(f"Simulating and fitting {_EVENTS} Geant4 tracks in sk-like. A first run also compiles the code.")
+    common.say(
+        f"Simulating and fitting {_EVENTS} Geant4 tracks in sk-like. A first run also compiles the code."
+    )
 
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.detector.presets import preset
@@ -58,21 +63,30 @@ def demo(
     print(comparison(events, fits))
 
     if events_path in wanted:
-        write_events(events_path, events, detector, seed=simulation.seed, origin=simulation.description)
+        write_events(
+            events_path, events, detector, seed=simulation.seed, origin=simulation.description
+        )
     if fits_path in wanted:
         write_fits(fits_path, enumerate(fits))
     if picture_path in wanted:
         fitted = [track.particle for track in fits[0].tracks]
-        save_figure(event_figure(detector, events[0].hits, fitted, title="Event 0 and its fitted ring"), picture_path)
+        save_figure(
+            event_figure(detector, events[0].hits, fitted, title="Event 0 and its fitted ring"),
+            picture_path,
+        )
     for path in paths:
-        common.say(f"wrote {path}" if path in wanted else f"kept {path}, which exists; --force replaces it")
+        common.say(
+            f"wrote {path}" if path in wanted else f"kept {path}, which exists; --force replaces it"
+        )
 
 
 def comparison(events: "list[Event]", fits: "list[EventFit]") -> str:
     """Each fit below its truth, and how far apart they are."""
     from lumigrad.studies.resolution import residuals
 
-    lines = [f"{'event':11}{'particle':9}{'MeV':>5}{'vertex (m)':>22}{'direction':>22}{'t0 (ns)':>9}"]
+    lines = [
+        f"{'event':11}{'particle':9}{'MeV':>5}{'vertex (m)':>22}{'direction':>22}{'t0 (ns)':>9}"
+    ]
     for event, fit in zip(events, fits, strict=True):
         lines.append(f"{event.number:<5}true  {_cells(event.truth[0])}")
         if not fit.tracks:

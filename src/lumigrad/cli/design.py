@@ -13,8 +13,12 @@ from lumigrad.errors import InputError
 
 def design(
     path: Annotated[Path, typer.Argument(metavar="SCAN.toml", help="The designs to compare.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="For the table and the plots.")],
-    fast: Annotated[bool, typer.Option("--fast", help="Only forecast, from the Fisher matrix. Fit no events.")] = False,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="For the table and the plots.")
+    ],
+    fast: Annotated[
+        bool, typer.Option("--fast", help="Only forecast, from the Fisher matrix. Fit no events.")
+    ] = False,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     resume: common.Resume = False,
@@ -23,7 +27,9 @@ def design(
     """Compare the resolutions of detector designs."""
     common.check_output(output, True, folder=True)
     if fast and (workers or scheduler or resume):
-        raise InputError("--fast runs here and saves nothing on its way; leave out --workers, --scheduler and --resume")
+        raise InputError(
+            "--fast runs here and saves nothing on its way; leave out --workers, --scheduler and --resume"
+        )
 
     from lumigrad.batch.pool import usable_cores
     from lumigrad.batch.run import Batch
@@ -42,7 +48,11 @@ def design(
             bar.close()
             return bar.enter_context(common.progress_bar(name))
 
-        batch = None if fast else Batch(workers, scheduler, usable_cores(), resume, force, phase("fitting"))
+        batch = (
+            None
+            if fast
+            else Batch(workers, scheduler, usable_cores(), resume, force, phase("fitting"))
+        )
         outcomes = run_scan(scan, output, batch, phase)
     print(summary(scan, outcomes))
     common.say(f"wrote {', '.join(names)} in {output}")

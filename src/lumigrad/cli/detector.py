@@ -15,13 +15,19 @@ def detector(
     source: Annotated[
         str | None,
         typer.Argument(
-            metavar="[DETECTOR]", help="A preset, a detector TOML or a sensor file. Leave out to list presets."
+            metavar="[DETECTOR]",
+            help="A preset, a detector TOML or a sensor file. Leave out to list presets.",
         ),
     ] = None,
     as_json: common.Json = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Also save it: a complete .toml, or WatChMaL's .npz."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Also save it: a complete .toml, or WatChMaL's .npz.",
+        ),
     ] = None,
     force: common.Force = False,
 ) -> None:
@@ -47,7 +53,9 @@ def _save(source: str | None, output: Path, force: bool) -> None:
     from lumigrad.io.tables.table import check_suffix
 
     if source is None:
-        raise InputError(f"{output}: there is no detector to save; give a preset, a detector TOML or a sensor file")
+        raise InputError(
+            f"{output}: there is no detector to save; give a preset, a detector TOML or a sensor file"
+        )
     check_suffix(output, (".toml", ".npz"))
     for written in detector_files(output):
         common.check_output(written, force, source)
@@ -71,7 +79,14 @@ def _outline(summary: dict[str, Any]) -> str:
         return f"box, {' x '.join(f'{side:.5g}' for side in summary['size_m'])} m"
     shape = "strings in an open cylinder" if summary["shape"] == "strings" else summary["shape"]
     return ", ".join(
-        [shape, *(f"{key[:-2]} {summary[key]:.5g} m" for key in ("radius_m", "height_m") if key in summary)]
+        [
+            shape,
+            *(
+                f"{key[:-2]} {summary[key]:.5g} m"
+                for key in ("radius_m", "height_m")
+                if key in summary
+            ),
+        ]
     )
 
 
@@ -83,10 +98,14 @@ def _text(source: str, summary: dict[str, Any]) -> str:
         return "none" if optics[key] is None else f"{optics[key]:.4g} m"
 
     optics = summary["optics"]
-    radii = " to ".join(dict.fromkeys(f"{radius:.4g}" for radius in summary["sensor_radius_range_m"]))
+    radii = " to ".join(
+        dict.fromkeys(f"{radius:.4g}" for radius in summary["sensor_radius_range_m"])
+    )
     sensors = f"{summary['sensors']:,} of radius {radii} m"
     sensors += f", covering {summary['coverage']:.1%} of the wall" if "coverage" in summary else ""
-    sensors += "".join(f"; {summary[key]:,} more are {key}" for key in ("masked", "ignored") if summary[key])
+    sensors += "".join(
+        f"; {summary[key]:,} more are {key}" for key in ("masked", "ignored") if summary[key]
+    )
     rows = [
         ("format", summary["format"]),
         ("shape", _outline(summary)),
@@ -100,9 +119,14 @@ def _text(source: str, summary: dict[str, Any]) -> str:
         ),
         (
             "yield",
-            f"{optics['photons_per_mev']:g} scintillation photons per MeV" if optics["photons_per_mev"] else None,
+            f"{optics['photons_per_mev']:g} scintillation photons per MeV"
+            if optics["photons_per_mev"]
+            else None,
         ),
-        ("tubes", f"transit-time spread {optics['transit_spread_ns']:g} ns, dark rate {optics['dark_rate_hz']:g} Hz"),
+        (
+            "tubes",
+            f"transit-time spread {optics['transit_spread_ns']:g} ns, dark rate {optics['dark_rate_hz']:g} Hz",
+        ),
         *(("read", note) for note in summary["notes"]),
         *(("assumed", assumption) for assumption in summary["assumptions"]),
     ]

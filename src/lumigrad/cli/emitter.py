@@ -9,10 +9,16 @@ import typer
 from lumigrad.cli.common import DetectorName, Force, Resume, Seed, check_output, progress_bar, say
 from lumigrad.errors import InputError
 
-app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Make and check models of a particle's light.")
+app = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Make and check models of a particle's light."
+)
 
-Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz", help="The file to write.")]
-EmitterName = Annotated[str, typer.Argument(metavar="EMITTER", help="A shipped emitter's name, or a file.")]
+Output = Annotated[
+    Path, typer.Option("--output", "-o", metavar="FILE.npz", help="The file to write.")
+]
+EmitterName = Annotated[
+    str, typer.Argument(metavar="EMITTER", help="A shipped emitter's name, or a file.")
+]
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -21,10 +27,15 @@ def build(
     particle: Annotated[str, typer.Option(metavar="mu|e|gamma")],
     output: Output,
     detector: DetectorName = "sk-like",
-    energy: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="In MeV; by default up to 100 GeV.")] = None,
-    effort: Annotated[float, typer.Option(metavar="X", help="Scales the number of events; 1 takes minutes.")] = 1.0,
+    energy: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="In MeV; by default up to 100 GeV.")
+    ] = None,
+    effort: Annotated[
+        float, typer.Option(metavar="X", help="Scales the number of events; 1 takes minutes.")
+    ] = 1.0,
     steps: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep Geant4's steps here, to resume or to build again.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep Geant4's steps here, to resume or to build again."),
     ] = None,
     seed: Seed = 0,
     force: Force = False,
@@ -39,30 +50,45 @@ def build(
     if steps:
         check_output(steps, True, folder=True)
     with tempfile.TemporaryDirectory(prefix="lumigrad-steps-") as scratch:
-        sample = Sample.plan(particle, steps or Path(scratch), _range(energy) if energy else None, effort, seed)
+        sample = Sample.plan(
+            particle, steps or Path(scratch), _range(energy) if energy else None, effort, seed
+        )
         medium = load_detector(detector).medium
         with progress_bar("Geant4") as progress:
             origin = sample.fill(progress)
         with progress_bar("tables") as progress:
             emitter = build_emitter(sample, medium, progress)
     save_emitter(emitter, output, origin)
-    say(f"wrote {output}: {particle} from {sample.range_mev[0]:g} to {sample.range_mev[1]:g} MeV, by {origin}")
+    say(
+        f"wrote {output}: {particle} from {sample.range_mev[0]:g} to {sample.range_mev[1]:g} MeV, by {origin}"
+    )
 
 
 @app.command()
 def train(
     name: EmitterName,
     output: Output,
-    steps: Annotated[int | None, typer.Option(metavar="N", help="Optimiser steps. The paper: 150000.")] = None,
-    width: Annotated[int | None, typer.Option(metavar="N", help="Neurons per layer. The paper: 256.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", help="Optimiser steps. The paper: 150000.")
+    ] = None,
+    width: Annotated[
+        int | None, typer.Option(metavar="N", help="Neurons per layer. The paper: 256.")
+    ] = None,
     hidden_layers: Annotated[int | None, typer.Option(metavar="N", help="The paper: 3.")] = None,
-    batch: Annotated[int | None, typer.Option(metavar="N", help="Bins per step. The paper: 25000.")] = None,
-    learning_rate: Annotated[float | None, typer.Option(metavar="X", help="At the start. The paper: 1e-4.")] = None,
+    batch: Annotated[
+        int | None, typer.Option(metavar="N", help="Bins per step. The paper: 25000.")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, typer.Option(metavar="X", help="At the start. The paper: 1e-4.")
+    ] = None,
     seed: Seed = 0,
     resume: Resume = False,
     force: Force = False,
 ) -> None:
-    """Train the Cherenkov and dE/dx SIRENs on an emitter's tables. The defaults are those of the shipped networks."""
+    """Train the Cherenkov and dE/dx SIRENs on an emitter's tables.
+
+    The defaults are those of the shipped networks.
+    """
     from lumigrad.emission.emitter import load_emitter, locate, made_from, save_emitter
     from lumigrad.emission.siren import training
 
@@ -73,7 +99,9 @@ def train(
         "batch": batch,
         "learning_rate": learning_rate,
     }
-    settings = training.Training(seed=seed, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
+    settings = training.Training(
+        seed=seed, **{key: value for key, value in given.items() if value is not None}
+    )  # type: ignore[arg-type]
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     check_output(output, force or (resume and checkpoint.exists()), locate(name))
     emitter = load_emitter(name)
@@ -86,16 +114,24 @@ def train(
     with progress_bar("training") as progress:
         surrogate, losses = training.train(emitter, settings, checkpoint, progress)
     save_emitter(surrogate, output, f"{settings} on tables from {made_from(name)}")
-    say(f"wrote {output}; validation loss {losses['light']:.2e} for light and {losses['deposit']:.2e} for dE/dx")
+    say(
+        f"wrote {output}; validation loss {losses['light']:.2e} for light and {losses['deposit']:.2e} for dE/dx"
+    )
     say(f"{checkpoint} is needed only to train further, with --resume and more --steps")
 
 
 @app.command()
 def check(
     name: EmitterName,
-    energy: Annotated[list[float] | None, typer.Option(metavar="MEV", help="Repeat it for several.")] = None,
-    events: Annotated[int, typer.Option("--events", "-n", min=2, metavar="N", help="Per energy.")] = 100,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="Also plot.")] = None,
+    energy: Annotated[
+        list[float] | None, typer.Option(metavar="MEV", help="Repeat it for several.")
+    ] = None,
+    events: Annotated[
+        int, typer.Option("--events", "-n", min=2, metavar="N", help="Per energy.")
+    ] = 100,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="Also plot.")
+    ] = None,
     seed: Seed = 0,
     force: Force = False,
 ) -> None:
@@ -143,5 +179,7 @@ def _range(text: str) -> tuple[float, float]:
     try:
         low, high = map(float, text.split(":"))
     except ValueError:
-        raise InputError(f"--energy {text!r}: expected two numbers in MeV, as in --energy 100:3000") from None
+        raise InputError(
+            f"--energy {text!r}: expected two numbers in MeV, as in --energy 100:3000"
+        ) from None
     return low, high

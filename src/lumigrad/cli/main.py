@@ -1,4 +1,7 @@
-"""The `lumigrad` command. Command modules import NumPy and JAX inside their functions, so that help is quick."""
+"""The `lumigrad` command.
+
+Command modules import NumPy and JAX inside their functions, so that help is quick.
+"""
 
 import errno
 import gc
@@ -31,7 +34,12 @@ from lumigrad.version import __version__
 EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
 """Where every core has an event of its own, the libraries' threads would only compete for it."""
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
 # Commands, in the order in which help lists them.
 app.command()(demo.demo)
 app.command()(detector.detector)
@@ -54,7 +62,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Simulate, calibrate and reconstruct optical particle detectors.
 
@@ -83,7 +93,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = show
-            with command.make_context("lumigrad", list(sys.argv[1:] if arguments is None else arguments)) as context:
+            with command.make_context(
+                "lumigrad", list(sys.argv[1:] if arguments is None else arguments)
+            ) as context:
                 command.invoke(context)
     except typer.Exit as done:
         return done.exit_code
@@ -105,7 +117,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
         _line("error", "the disk is full; free some space" if full else error, error)
         return 1
     except Exception as error:
-        if not hasattr(error, "format_message"):  # Typer exports no class that covers all its usage errors.
+        if not hasattr(
+            error, "format_message"
+        ):  # Typer exports no class that covers all its usage errors.
             raise
         if type(error).__name__ == "NoArgsIsHelpError":
             say(error.format_message())
@@ -116,15 +130,17 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's stop is handled as Ctrl-C is.
+    signal.signal(
+        signal.SIGTERM, signal.default_int_handler
+    )  # A batch system's stop is handled as Ctrl-C is.
     if sys.argv[1:2] in (["reconstruct"], ["design"]):
         os.environ.update(EVENT_PER_THREAD | dict(os.environ))
     if not {"-h", "--help", "--version"} & set(sys.argv):
         from lumigrad.cache import use_cache
 
         use_cache()
-    # Importing JAX and tracing make millions of objects that all live on. Searching them for garbage at Python's
-    # usual pace, and again at exit, takes a fifth of the time to a first fit.
+    # Importing JAX and tracing make millions of objects that all live on. Searching them for
+    # garbage at Python's usual pace, and again at exit, takes a fifth of the time to a first fit.
     gc.set_threshold(100_000)
     status = run()
     gc.freeze()

@@ -10,11 +10,21 @@ from lumigrad.errors import InputError
 
 
 def predict(
-    path: Annotated[Path, typer.Argument(metavar="RUNS.toml", help="A detector and its source runs.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The counts: .csv or .parquet.")],
-    rays: Annotated[int | None, typer.Option(min=1, metavar="N", help="Rays per run.  [default: 1000000]")] = None,
-    sample: Annotated[bool, typer.Option("--sample", help="Draw photon by photon, in place of the mean.")] = False,
-    times: Annotated[Path | None, typer.Option(metavar="FILE", help="With --sample, also write hit times.")] = None,
+    path: Annotated[
+        Path, typer.Argument(metavar="RUNS.toml", help="A detector and its source runs.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The counts: .csv or .parquet.")
+    ],
+    rays: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Rays per run.  [default: 1000000]")
+    ] = None,
+    sample: Annotated[
+        bool, typer.Option("--sample", help="Draw photon by photon, in place of the mean.")
+    ] = False,
+    times: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --sample, also write hit times.")
+    ] = None,
     seed: common.Seed = 0,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
@@ -24,7 +34,9 @@ def predict(
     if times and not sample:
         raise InputError("--times writes the times of single photoelectrons; add --sample")
     if times and times.resolve() == output.resolve():
-        raise InputError(f"{output}: it is named for both the counts and the times; choose two files")
+        raise InputError(
+            f"{output}: it is named for both the counts and the times; choose two files"
+        )
 
     from lumigrad.batch.pool import pool, usable_cores
     from lumigrad.calibration import prediction
@@ -40,10 +52,14 @@ def predict(
 
     with pool(workers, scheduler, usable_cores()) as map_, common.progress_bar("runs") as progress:
         if sample:
-            counts, hits = prediction.sample_runs(job.detector, job.runs, seed=seed, map_=map_, progress=progress)
+            counts, hits = prediction.sample_runs(
+                job.detector, job.runs, seed=seed, map_=map_, progress=progress
+            )
         else:
             rays = rays or prediction.DEFAULT_RAYS
-            counts = prediction.predict(job.detector, job.runs, rays=rays, seed=seed, map_=map_, progress=progress)
+            counts = prediction.predict(
+                job.detector, job.runs, rays=rays, seed=seed, map_=map_, progress=progress
+            )
     if times:
         write_times(times, job.detector, job.runs, hits)
     write_counts(output, job.detector, job.runs, counts)

@@ -10,23 +10,47 @@ from lumigrad.errors import InputError
 
 
 def reconstruct(
-    path: Annotated[Path, typer.Argument(metavar="EVENTS", help="Our HDF5, WatChMaL's, or a hits table.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The fit table: .csv or .parquet.")],
+    path: Annotated[
+        Path, typer.Argument(metavar="EVENTS", help="Our HDF5, WatChMaL's, or a hits table.")
+    ],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="The fit table: .csv or .parquet."),
+    ],
     detector_name: common.OptionalDetectorName = None,
-    particle: Annotated[str, typer.Option(metavar="auto|mu|e|gamma", help="auto chooses by likelihood.")] = "auto",
-    tracks: Annotated[str, typer.Option(metavar="N|auto", help="How many tracks leave the vertex.")] = "1",
+    particle: Annotated[
+        str, typer.Option(metavar="auto|mu|e|gamma", help="auto chooses by likelihood.")
+    ] = "auto",
+    tracks: Annotated[
+        str, typer.Option(metavar="N|auto", help="How many tracks leave the vertex.")
+    ] = "1",
     method: Annotated[
-        str, typer.Option(metavar="quadrature|rays", help="rays is far slower, for media with little direct light.")
+        str,
+        typer.Option(
+            metavar="quadrature|rays",
+            help="rays is far slower, for media with little direct light.",
+        ),
     ] = "quadrature",
     rays: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Rays in each step of --method rays.  [default: 150000]")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Rays in each step of --method rays.  [default: 150000]"
+        ),
     ] = None,
     model: Annotated[
-        str, typer.Option(metavar="fluctuating|plain", help="plain fits the average track, which does not bend.")
+        str,
+        typer.Option(
+            metavar="fluctuating|plain", help="plain fits the average track, which does not bend."
+        ),
     ] = "fluctuating",
-    kink: Annotated[bool, typer.Option("--kink", help="Fit one track that turns sharply on its way.")] = False,
+    kink: Annotated[
+        bool, typer.Option("--kink", help="Fit one track that turns sharply on its way.")
+    ] = False,
     calibration_error: Annotated[
-        bool, typer.Option("--calibration-error", help="Also give the errors due to the calibration of -d.")
+        bool,
+        typer.Option(
+            "--calibration-error", help="Also give the errors due to the calibration of -d."
+        ),
     ] = False,
     emitter: common.Emitters = None,
     seed: common.Seed = 0,
@@ -44,10 +68,15 @@ def reconstruct(
     if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
         raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
     if calibration_error and not detector_name:
-        raise InputError("--calibration-error needs a calibration; give -d with the detector.toml that calibrate wrote")
+        raise InputError(
+            "--calibration-error needs a calibration; give -d with the detector.toml that calibrate wrote"
+        )
     wanted = common.event_range(event_range)
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
-    columns, units = common.pairs(column, "--column", "time=tdc"), common.pairs(unit, "--unit", "time=us")
+    columns, units = (
+        common.pairs(column, "--column", "time=tdc"),
+        common.pairs(unit, "--unit", "time=us"),
+    )
 
     from lumigrad.batch.fits import fit_file
     from lumigrad.batch.jobs import digests
@@ -68,8 +97,17 @@ def reconstruct(
 
             variations = load_variations(detector_name)
         count = tracks if tracks == "auto" else int(tracks)
-        settings = {"particle": particle, "tracks": count, "method": method, "rays": rays, "model": model, "seed": seed}
-        fitter = Lazy(Reconstructor, detector, emitters=emitters, kink=kink, variations=variations, **settings)
+        settings = {
+            "particle": particle,
+            "tracks": count,
+            "method": method,
+            "rays": rays,
+            "model": model,
+            "seed": seed,
+        }
+        fitter = Lazy(
+            Reconstructor, detector, emitters=emitters, kink=kink, variations=variations, **settings
+        )
         fitter.get()  # Bad settings are refused here and now, not on a worker.
         events.check(detector, numbers)
         job = {
@@ -78,7 +116,11 @@ def reconstruct(
             "choice of --kink": kink,
             "calibration's error": [fingerprint(varied) for varied in variations],
             "choice of emitters": digests(emitters),
-            "choice of columns, units and tree": [sorted(columns.items()), sorted(units.items()), tree],
+            "choice of columns, units and tree": [
+                sorted(columns.items()),
+                sorted(units.items()),
+                tree,
+            ],
         }
         with common.progress_bar("fitting") as progress:
             batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)

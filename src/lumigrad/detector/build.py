@@ -1,4 +1,7 @@
-"""From settings to the pytree. Spectra and per-sensor arrays are always whole, so new values never recompile."""
+"""From settings to the pytree.
+
+Spectra and per-sensor arrays are always whole, so new values never recompile.
+"""
 
 import dataclasses
 import warnings
@@ -26,7 +29,9 @@ SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box,
 
 
 def build_detector(settings: Settings, traceable: bool = True) -> Detector:
-    """The detector that the settings describe. Whatever was assumed about a sensor file comes as a warning.
+    """The detector that the settings describe.
+
+    Whatever was assumed about a sensor file comes as a warning.
 
     For `traceable`, see `Geometry.build`.
     """
@@ -80,14 +85,17 @@ def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
     sensor_type = SensorType(
         surface=Surface(floats(given.reflectivity), floats(given.specular)),
         quantum_efficiency=floats(
-            given.light_scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
+            given.light_scale
+            * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
         ),
         angular_response=None if given.angular_response == "isotropic" else floats(angular),
         per_incident_photon=given.per_incident_photon,
     )
     return Sensors(
         type=sensor_type,
-        response=Response(**{field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}),
+        response=Response(
+            **{field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}
+        ),
         efficiency=_each(given.efficiency, 1.0, numbering),
         time_offset_ns=_each(given.time_offset_ns, 0.0, numbering),
         live=_each(masked, 1.0, numbering) > 0,

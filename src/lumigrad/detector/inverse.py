@@ -19,13 +19,25 @@ from lumigrad.sensors.tubes import bulb_response
 
 
 def settings_of(detector: Detector) -> Settings:
-    """Settings that state every value, so they owe nothing to any preset. Unphysical values are refused."""
+    """Settings that state every value, so they owe nothing to any preset.
+
+    Unphysical values are refused.
+    """
     if not isinstance(detector, Detector):
-        raise InputError(f"expected a preset's name, a file or a Detector, but found {type(detector).__name__}")
+        raise InputError(
+            f"expected a preset's name, a file or a Detector, but found {type(detector).__name__}"
+        )
     shape, frame = detector.geometry.shape, detector.frame
     if SHAPES.get(shape.name) is not type(shape):
-        raise InputError(f"no settings describe the shape {type(shape).__name__}; use {', '.join(SHAPES)}")
-    geometry = {"shape": shape.name, **_plain(shape), "centre_m": frame.centre_m, "axes": frame.axes}
+        raise InputError(
+            f"no settings describe the shape {type(shape).__name__}; use {', '.join(SHAPES)}"
+        )
+    geometry = {
+        "shape": shape.name,
+        **_plain(shape),
+        "centre_m": frame.centre_m,
+        "axes": frame.axes,
+    }
     radius_m = _short(detector.geometry.radius_m)
     if not np.ptp(radius_m):
         geometry["sensor_radius_m"] = radius_m[0]
@@ -36,8 +48,14 @@ def settings_of(detector: Detector) -> Settings:
         facing=frame.direction_to_user(_rows(detector.geometry.facing)).round(15) + 0.0,
         ignored=detector.numbering.ignored,
     )
-    sections = {"geometry": geometry, "medium": _medium(detector.medium), "wall": _plain(detector.wall)}
-    return override(Settings(), sections | {"sensors": _sensors(detector) | {"file": measured}}, "the detector")
+    sections = {
+        "geometry": geometry,
+        "medium": _medium(detector.medium),
+        "wall": _plain(detector.wall),
+    }
+    return override(
+        Settings(), sections | {"sensors": _sensors(detector) | {"file": measured}}, "the detector"
+    )
 
 
 def _medium(medium: Medium) -> dict[str, Any]:
@@ -64,7 +82,13 @@ def _sensors(detector: Detector) -> dict[str, Any]:
         "window_ns": sensors.window_ns,
         "masked": numbers[~np.broadcast_to(np.asarray(sensors.live, bool), numbers.shape)].tolist(),
     }
-    for key in ("transit_spread_ns", "charge_spread", "threshold_pe", "dark_rate_hz", "time_walk_ns"):
+    for key in (
+        "transit_spread_ns",
+        "charge_spread",
+        "threshold_pe",
+        "dark_rate_hz",
+        "time_walk_ns",
+    ):
         keys[key] = _short(getattr(sensors, key))
     for key in ("efficiency", "time_offset_ns"):
         values = np.broadcast_to(_short(getattr(sensors, key)), numbers.shape)
@@ -72,11 +96,15 @@ def _sensors(detector: Detector) -> dict[str, Any]:
     if sensors.angular_response is None:
         return keys | {"angular_response": "isotropic"}
     response = np.asarray(sensors.angular_response)
-    return keys | {"angular_response": "bulb" if _same(bulb_response(), response) else _short(response)}
+    return keys | {
+        "angular_response": "bulb" if _same(bulb_response(), response) else _short(response)
+    }
 
 
 def _spectrum(values: Any, quantity: spectra.Quantity) -> Any:
-    """The shortest description that is exact: a number, a model's name, or a table at every nanometre."""
+    """The shortest description that is exact: a number, a model's name, or a table at every
+    nanometre.
+    """
     values = np.broadcast_to(values, WAVELENGTHS_NM.shape)
     written = _lengths(values) if quantity.is_length else _short(values)
     if np.all(values == values[0]):
@@ -111,4 +139,7 @@ def _rows(vectors: Vec) -> np.ndarray:
 
 
 def _plain(module: Any) -> dict[str, Any]:
-    return {field.name: _short(getattr(module, field.name)).tolist() for field in dataclasses.fields(module)}
+    return {
+        field.name: _short(getattr(module, field.name)).tolist()
+        for field in dataclasses.fields(module)
+    }

@@ -28,7 +28,10 @@ class Numbering:
         self._identity = hash((self.numbers.tobytes(), self.ignored.tobytes()))
 
     def rows(self, numbers: np.ndarray, place: str = "") -> np.ndarray:
-        """The row of each of the user's numbers, and -1 for an ignored one. `place` opens the error message."""
+        """The row of each of the user's numbers, and -1 for an ignored one.
+
+        `place` opens the error message.
+        """
         nearest = np.searchsorted(self.numbers, numbers, sorter=self._order)
         rows = self._order[np.minimum(nearest, len(self.numbers) - 1)]
         known = self.numbers[rows] == numbers
@@ -49,7 +52,10 @@ class Numbering:
 
 
 class Detector(eqx.Module):
-    """Differentiable in `medium`, `wall` and `sensors`. To change the geometry, see `with_geometry`."""
+    """Differentiable in `medium`, `wall` and `sensors`.
+
+    To change the geometry, see `with_geometry`.
+    """
 
     geometry: Geometry
     medium: Medium
@@ -58,25 +64,44 @@ class Detector(eqx.Module):
     numbering: Numbering = eqx.field(static=True)
     frame: Frame = eqx.field(static=True, default=Frame())
 
-    def with_geometry(self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None) -> "Detector":
-        """The same medium, wall and kind of sensor in another shape, whose coordinates become the user's.
+    def with_geometry(
+        self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None
+    ) -> "Detector":
+        """The same medium, wall and kind of sensor in another shape, whose coordinates become the
+        user's.
 
-        Give (n, 3) positions, and one radius or n. The sensors are numbered from 0, are all alike, and face along the
-        wall's normal unless `facing` has a direction for each.
+        Give (n, 3) positions, and one radius or n. The sensors are numbered from 0, are all alike,
+        and face along the wall's normal unless `facing` has a direction for each.
         """
         position_m, radius_m = np.asarray(position_m, float), np.asarray(radius_m, float)
         if position_m.shape[1:] != (3,) or not position_m.size or not np.isfinite(position_m).all():
-            raise InputError(f"the positions have the shape {position_m.shape}; give three finite numbers per sensor")
+            raise InputError(
+                f"the positions have the shape {position_m.shape}; give three finite numbers per sensor"
+            )
         count = len(position_m)
-        if radius_m.shape not in ((), (count,)) or not np.all((radius_m > 0) & np.isfinite(radius_m)):
-            raise InputError(f"cannot use these radii for {count} sensors; give one above 0 for all, or one for each")
+        if radius_m.shape not in ((), (count,)) or not np.all(
+            (radius_m > 0) & np.isfinite(radius_m)
+        ):
+            raise InputError(
+                f"cannot use these radii for {count} sensors; give one above 0 for all, or one for each"
+            )
         if np.any(outside := shape.depth_m(position_m) < -radius_m):
-            raise InputError(f"sensor {outside.argmax()} is outside the shape; give metres from the shape's centre")
+            raise InputError(
+                f"sensor {outside.argmax()} is outside the shape; give metres from the shape's centre"
+            )
         if facing is not None:
-            if np.shape(facing) != position_m.shape or not np.all(np.linalg.norm(facing, axis=1) > 0):
-                raise InputError(f"cannot use `facing` for {count} sensors; give each a direction that is not zero")
+            if np.shape(facing) != position_m.shape or not np.all(
+                np.linalg.norm(facing, axis=1) > 0
+            ):
+                raise InputError(
+                    f"cannot use `facing` for {count} sensors; give each a direction that is not zero"
+                )
             facing = facing / np.linalg.norm(facing, axis=1, keepdims=True)
-        alike: Any = {"efficiency": np.ones(count), "time_offset_ns": np.zeros(count), "live": np.ones(count, bool)}
+        alike: Any = {
+            "efficiency": np.ones(count),
+            "time_offset_ns": np.zeros(count),
+            "live": np.ones(count, bool),
+        }
         sensors = dataclasses.replace(self.sensors, **alike)
         geometry = Geometry.build(shape, position_m, radius_m, facing)
         return Detector(geometry, self.medium, self.wall, sensors, Numbering(np.arange(count)))
@@ -96,7 +121,11 @@ class Detector(eqx.Module):
                 f"{what} at ({shown}) m is outside the detector, which measures {size} m about ({centre}); "
                 "give a position inside it, in metres"
             )
-        gaps = np.linalg.norm(self.geometry.positions_m() - point, axis=1) - np.asarray(self.geometry.radius_m)
+        gaps = np.linalg.norm(self.geometry.positions_m() - point, axis=1) - np.asarray(
+            self.geometry.radius_m
+        )
         if gaps.min() < 0:
             number = self.numbering.numbers[gaps.argmin()]
-            raise InputError(f"{what} at ({shown}) m is inside sensor {number}; move it clear of the sensor")
+            raise InputError(
+                f"{what} at ({shown}) m is inside sensor {number}; move it clear of the sensor"
+            )

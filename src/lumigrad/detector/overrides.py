@@ -46,7 +46,10 @@ def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Se
             wall=_changed(schema.WallSettings, dict(base.wall), given["wall"], "wall"),
             sensors=sensors,
             calibration=_changed(
-                schema.CalibrationSettings, dict(base.calibration), given["calibration"], "calibration"
+                schema.CalibrationSettings,
+                dict(base.calibration),
+                given["calibration"],
+                "calibration",
             ),
         )
     except InputError as error:
@@ -66,7 +69,9 @@ def vary(base: Settings, changes: Mapping[str, Any], place: str = "") -> Setting
     return override(base, sections, place)
 
 
-def _geometry(base: schema.GeometrySettings, changes: Mapping[str, Any], measured: bool) -> schema.GeometrySettings:
+def _geometry(
+    base: schema.GeometrySettings, changes: Mapping[str, Any], measured: bool
+) -> schema.GeometrySettings:
     inherited = dict(base)
     if (changes.get("shape", base.shape) == "strings") != (base.shape == "strings"):
         inherited |= {"radius_m": None, "height_m": None}
@@ -87,7 +92,9 @@ def _geometry(base: schema.GeometrySettings, changes: Mapping[str, Any], measure
     for key in changes:
         if key not in allowed and changes[key] is not None:
             source = " with positions from a file" if measured else ""
-            raise InputError(f"geometry.{key} does not apply to {what}{source}, which takes {', '.join(allowed)}")
+            raise InputError(
+                f"geometry.{key} does not apply to {what}{source}, which takes {', '.join(allowed)}"
+            )
     return schema.GeometrySettings(**{key: getattr(geometry, key) for key in allowed})
 
 
@@ -98,36 +105,58 @@ def _medium(base: schema.MediumSettings, changes: Mapping[str, Any]) -> schema.M
         if not isinstance(name, str) or name not in MEDIA:
             raise unknown("medium", name, MEDIA, "medium.base")
         inherited = dict.fromkeys(("rayleigh_m", "mie_m", "absorption_m", "index"), name)
-        inherited |= {"mie_asymmetry": MEDIA[name].mie_asymmetry, "scintillator": MEDIA[name].scintillator}
+        inherited |= {
+            "mie_asymmetry": MEDIA[name].mie_asymmetry,
+            "scintillator": MEDIA[name].scintillator,
+        }
     if "index" in changes:
         inherited |= {"group_index": None, "cherenkov_index": None}
     if changes.get("scintillator") is not None:
-        start = {"spectrum": "wbls", **dict(inherited["scintillator"] or MEDIA["wbls-5"].scintillator or {})}
+        start = {
+            "spectrum": "wbls",
+            **dict(inherited["scintillator"] or MEDIA["wbls-5"].scintillator or {}),
+        }
         if inherited["scintillator"] is None:
             del start["photons_per_mev"]
         section = _require_section("medium.scintillator", changes["scintillator"])
-        changes["scintillator"] = _changed(schema.ScintillatorSettings, start, section, "medium.scintillator")
+        changes["scintillator"] = _changed(
+            schema.ScintillatorSettings, start, section, "medium.scintillator"
+        )
     return _changed(schema.MediumSettings, inherited, changes, "medium")
 
 
 def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSettings:
     for key in changes:
         if key in FILE_KEYS or (key == "file" and not isinstance(changes[key], schema.Measured)):
-            raise InputError(f"sensors.{key} concerns a file; set it in a detector TOML, or through load_detector")
+            raise InputError(
+                f"sensors.{key} concerns a file; set it in a detector TOML, or through load_detector"
+            )
     if "file" in changes:
-        changes = {**changes, "file": replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)}
+        changes = {
+            **changes,
+            "file": replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m),
+        }
     return _changed(schema.SensorSettings, dict(base.sensors), changes, "sensors")
 
 
-def _changed(model: type[S], inherited: Mapping[str, Any], changes: Mapping[str, Any], section: str) -> S:
+def _changed(
+    model: type[S], inherited: Mapping[str, Any], changes: Mapping[str, Any], section: str
+) -> S:
     values = dict(inherited)
     for key, value in changes.items():
         if key not in model.model_fields:
-            raise unknown("key", key, [*model.model_fields, *(FILE_KEYS if section == "sensors" else ())], section)
+            raise unknown(
+                "key",
+                key,
+                [*model.model_fields, *(FILE_KEYS if section == "sensors" else ())],
+                section,
+            )
         if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "factor" in value:
             try:
                 if inherited.get(key) is None:
-                    raise ValueError("it follows from index, so there is nothing to scale; give values, not factors")
+                    raise ValueError(
+                        "it follows from index, so there is nothing to scale; give values, not factors"
+                    )
                 value = spectra.scaled(inherited[key], value)
             except ValueError as error:
                 raise InputError(f"{section}.{key}: {error}") from None
@@ -142,13 +171,19 @@ def _changed(model: type[S], inherited: Mapping[str, Any], changes: Mapping[str,
                 "input should", "it must"
             )
         elif first["type"] == "missing":
-            cause = "too few values; add the rest" if len(first["loc"]) > 1 else "missing; give it a value"
+            cause = (
+                "too few values; add the rest"
+                if len(first["loc"]) > 1
+                else "missing; give it a value"
+            )
         raise InputError(f"{section}.{first['loc'][0]}: {cause}") from None
 
 
 def _require_section(name: str, changes: Any) -> Mapping[str, Any]:
     if not isinstance(changes, Mapping):
-        raise InputError(f"{name} is a section; write [{name}] with its keys below it, not {name} = {changes!r:.40}")
+        raise InputError(
+            f"{name} is a section; write [{name}] with its keys below it, not {name} = {changes!r:.40}"
+        )
     return changes
 
 

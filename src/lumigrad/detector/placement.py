@@ -1,4 +1,7 @@
-"""Where the wall and the sensors of some settings stand. In NumPy, so that describing a detector needs no JAX."""
+"""Where the wall and the sensors of some settings stand.
+
+In NumPy, so that describing a detector needs no JAX.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -9,7 +12,13 @@ import numpy as np
 from lumigrad.detector import spectra
 from lumigrad.detector.measured import Measured
 from lumigrad.detector.overrides import SIZE_KEYS
-from lumigrad.detector.settings import MAX_SENSORS, GeometrySettings, MediumSettings, PerSensor, Settings
+from lumigrad.detector.settings import (
+    MAX_SENSORS,
+    GeometrySettings,
+    MediumSettings,
+    PerSensor,
+    Settings,
+)
 from lumigrad.errors import InputError
 from lumigrad.geometry import patterns
 from lumigrad.geometry.survey import clear_bare_faces, enclose, survey
@@ -36,7 +45,9 @@ def place(settings: Settings) -> Placement:
     placed = _regular(settings) if sensors.file is None else _around(sensors.file, settings)
     named = {key: value.sensor for key, value in sensors if isinstance(value, PerSensor)}
     for key, numbers in (named | {"masked": np.array(sensors.masked, np.int64)}).items():
-        if len(strangers := np.setdiff1d(numbers, np.concatenate([placed.numbers, placed.ignored]))):
+        if len(
+            strangers := np.setdiff1d(numbers, np.concatenate([placed.numbers, placed.ignored]))
+        ):
             raise InputError(
                 f"sensors.{key}: sensor {strangers[0]} is not in the detector, whose sensors run from "
                 f"{placed.numbers.min()} to {placed.numbers.max()}; check the numbers, and count from 0"
@@ -59,7 +70,10 @@ def _regular(settings: Settings) -> Placement:
         tank = _sized(replace(tank, half_size_m=np.ceil(tight.half_size_m + margin_m)), geometry)
     else:
         position_m = _on_wall(tank, geometry.sensors, geometry.sensor_radius_m)
-    numbers, radius_m = np.arange(len(position_m)), np.full(len(position_m), geometry.sensor_radius_m)
+    numbers, radius_m = (
+        np.arange(len(position_m)),
+        np.full(len(position_m), geometry.sensor_radius_m),
+    )
     return _checked(Placement(tank, position_m.round(6), radius_m, None, numbers, np.zeros(0, int)))
 
 
@@ -74,7 +88,9 @@ def _around(measured: Measured, settings: Settings) -> Placement:
     else:
         tank = _surveyed(measured, geometry.shape or ("strings" if measured.medium else None))
         tank = enclose(
-            _moved(tank, geometry), measured.position_m, recentre=geometry.centre_m is None and bool(geometry.axes)
+            _moved(tank, geometry),
+            measured.position_m,
+            recentre=geometry.centre_m is None and bool(geometry.axes),
         )
         if shape == "strings":
             margin_m = radius_m.max() + open_margin_m(settings.medium)
@@ -87,12 +103,24 @@ def _around(measured: Measured, settings: Settings) -> Placement:
     position_m = tank.local(measured.position_m).round(6)
     facing = None if measured.facing is None else (measured.facing @ tank.axes.T).round(12)
     if facing is not None and shape != "strings" and not stated:
-        outward = (np.sum(facing * tank.inward(position_m), axis=1) < -0.5) & (tank.depth_m(position_m) < radius_m)
+        outward = (np.sum(facing * tank.inward(position_m), axis=1) < -0.5) & (
+            tank.depth_m(position_m) < radius_m
+        )
         if outward.any():
             facing[outward] *= -1
-            assumptions.append(f"{outward.sum():,} normals point outward, into the wall: they were turned inward")
+            assumptions.append(
+                f"{outward.sum():,} normals point outward, into the wall: they were turned inward"
+            )
     return _checked(
-        Placement(tank, position_m, radius_m, facing, measured.numbers, measured.ignored, tuple(assumptions))
+        Placement(
+            tank,
+            position_m,
+            radius_m,
+            facing,
+            measured.numbers,
+            measured.ignored,
+            tuple(assumptions),
+        )
     )
 
 
@@ -115,8 +143,15 @@ def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) ->
     else:
         room_m = 0.505 * np.quantile(gaps_m, 0.01, method="lower")
         likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
-        guess_m = next((size for size in (likely_m, *COMMON_RADII_M) if size <= room_m), max(0.9 * room_m, 1e-4))
-        why = "that of the base detector" if guess_m == likely_m else "the largest common tube that fits"
+        guess_m = next(
+            (size for size in (likely_m, *COMMON_RADII_M) if size <= room_m),
+            max(0.9 * room_m, 1e-4),
+        )
+        why = (
+            "that of the base detector"
+            if guess_m == likely_m
+            else "the largest common tube that fits"
+        )
         assumptions.append(
             f"the file gives no sensor size: the radius was taken as {guess_m:.4g} m, {why}; "
             "set [geometry] sensor_radius_m if it is not"
@@ -128,7 +163,9 @@ def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) ->
             f"{np.median(gaps_m):.4g} m apart; check [sensors] unit and [geometry] sensor_radius_m in a detector TOML"
         )
     if overlapping := np.count_nonzero(gaps_m < 1.9 * radius_m):
-        assumptions.append(f"{overlapping:,} sensors overlap a neighbour: light goes to the one that it meets first")
+        assumptions.append(
+            f"{overlapping:,} sensors overlap a neighbour: light goes to the one that it meets first"
+        )
     return radius_m
 
 
@@ -146,7 +183,9 @@ def _checked(placed: Placement) -> Placement:
 
 
 def open_margin_m(medium: MediumSettings) -> float:
-    """How far an array's volume extends beyond its modules: two diffusion lengths of its clearest light."""
+    """How far an array's volume extends beyond its modules: two diffusion lengths of its clearest
+    light.
+    """
     nm = np.arange(300.0, 601.0, 10.0)
     absorption = spectra.ABSORPTION.evaluate(medium.absorption_m, nm)
     scattering = spectra.RAYLEIGH.evaluate(medium.rayleigh_m, nm)
@@ -158,7 +197,9 @@ def open_margin_m(medium: MediumSettings) -> float:
 def _moved(tank: Tank, geometry: GeometrySettings) -> Tank:
     """The tank, with whatever the settings say of its place."""
     return replace(
-        tank, centre_m=np.array(geometry.centre_m or tank.centre_m), axes=np.array(geometry.axes or tank.axes)
+        tank,
+        centre_m=np.array(geometry.centre_m or tank.centre_m),
+        axes=np.array(geometry.axes or tank.axes),
     )
 
 
@@ -192,7 +233,9 @@ def _on_wall(tank: Tank, count: int, sensor_radius_m: float) -> np.ndarray:
 def _string_array(geometry: Any) -> np.ndarray:
     count = geometry.strings * geometry.modules_per_string
     if count > MAX_SENSORS:
-        raise InputError(f"geometry: {count:,} modules are beyond the limit of {MAX_SENSORS:,}; use fewer")
+        raise InputError(
+            f"geometry: {count:,} modules are beyond the limit of {MAX_SENSORS:,}; use fewer"
+        )
     for key in ("string_spacing_m", "module_spacing_m"):
         if getattr(geometry, key) < 2 * geometry.sensor_radius_m:
             raise InputError(
@@ -200,5 +243,8 @@ def _string_array(geometry: Any) -> np.ndarray:
                 f"space them at least {2 * geometry.sensor_radius_m:g} m apart"
             )
     return patterns.on_strings(
-        geometry.strings, geometry.string_spacing_m, geometry.modules_per_string, geometry.module_spacing_m
+        geometry.strings,
+        geometry.string_spacing_m,
+        geometry.modules_per_string,
+        geometry.module_spacing_m,
     )

@@ -1,4 +1,7 @@
-"""Detectors by name. All but `sk-like`, which is the paper's idealised tank, make the physical choices."""
+"""Detectors by name.
+
+All but `sk-like`, which is the paper's idealised tank, make the physical choices.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -11,14 +14,22 @@ if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
 
 
-def _cylinder(radius_m: float, height_m: float, sensors: int, sensor_radius_m: float) -> dict[str, Any]:
+def _cylinder(
+    radius_m: float, height_m: float, sensors: int, sensor_radius_m: float
+) -> dict[str, Any]:
     size = {"shape": "cylinder", "radius_m": radius_m, "height_m": height_m}
     return size | {"sensors": sensors, "sensor_radius_m": sensor_radius_m}
 
 
-def _strings(strings: int, apart_m: float, modules: int, step_m: float, sensor_radius_m: float) -> dict[str, Any]:
+def _strings(
+    strings: int, apart_m: float, modules: int, step_m: float, sensor_radius_m: float
+) -> dict[str, Any]:
     feet = {"shape": "strings", "strings": strings, "string_spacing_m": apart_m}
-    return feet | {"modules_per_string": modules, "module_spacing_m": step_m, "sensor_radius_m": sensor_radius_m}
+    return feet | {
+        "modules_per_string": modules,
+        "module_spacing_m": step_m,
+        "sensor_radius_m": sensor_radius_m,
+    }
 
 
 _MODULES = {"angular_response": "isotropic", "dark_rate_hz": 0}
@@ -40,27 +51,49 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "hyper-k": {"geometry": _cylinder(32.4, 66, 19_746, 0.254)},
     "wcte-like": {"geometry": _cylinder(1.6, 2.8, 2_000, 0.04), "sensors": {"dark_rate_hz": 100}},
     "juno-like": {
-        "geometry": {"shape": "sphere", "radius_m": 17.5, "sensors": 10_000, "sensor_radius_m": 0.25},
+        "geometry": {
+            "shape": "sphere",
+            "radius_m": 17.5,
+            "sensors": 10_000,
+            "sensor_radius_m": 0.25,
+        },
         "medium": {"base": "wbls-10"},
     },
     "box": {
-        "geometry": {"shape": "box", "size_m": (6, 7, 5), "sensors": 9_000, "sensor_radius_m": 0.075},
+        "geometry": {
+            "shape": "box",
+            "size_m": (6, 7, 5),
+            "sensors": 9_000,
+            "sensor_radius_m": 0.075,
+        },
         "sensors": {"dark_rate_hz": 370},
     },
-    "icecube-like": {"geometry": _strings(78, 125, 60, 17, 0.165), "medium": {"base": "ice"}, "sensors": _MODULES},
-    "orca-like": {"geometry": _strings(115, 20, 18, 9, 0.216), "medium": {"base": "sea"}, "sensors": _MODULES},
+    "icecube-like": {
+        "geometry": _strings(78, 125, 60, 17, 0.165),
+        "medium": {"base": "ice"},
+        "sensors": _MODULES,
+    },
+    "orca-like": {
+        "geometry": _strings(115, 20, 18, 9, 0.216),
+        "medium": {"base": "sea"},
+        "sensors": _MODULES,
+    },
 }
 
 
 def preset_settings(name: str, **sections: Mapping[str, Any]) -> Settings:
-    """The settings of a preset, with any keys changed as the sections of a detector TOML would change them."""
+    """The settings of a preset, with any keys changed as the sections of a detector TOML would
+    change them.
+    """
     if name not in PRESETS:
         raise unknown("preset", name, PRESETS)
     return override(override(Settings(), PRESETS[name]), sections)
 
 
 def preset(name: str, **sections: Mapping[str, Any]) -> "Detector":
-    """A detector by name, as in `preset("sk-like", geometry={"sensors": 5000}, medium={"rayleigh_m": 50})`."""
+    """A detector by name, as in `preset("sk-like", geometry={"sensors": 5000},
+    medium={"rayleigh_m": 50})`.
+    """
     from lumigrad.detector.build import build_detector
 
     return build_detector(preset_settings(name, **sections))

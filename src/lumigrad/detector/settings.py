@@ -36,7 +36,9 @@ def _plain(given: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_plain), Field(ge=-1e12, le=1e12, allow_inf_nan=False)]
 Amount = Annotated[float, BeforeValidator(_plain), Field(ge=0, le=1e12, allow_inf_nan=False)]
 Share = Annotated[float, BeforeValidator(_plain), Field(ge=0, le=1, allow_inf_nan=False)]
-Length = Annotated[float, BeforeValidator(_plain), Field(ge=1e-4, le=MAX_SIZE_M, allow_inf_nan=False)]
+Length = Annotated[
+    float, BeforeValidator(_plain), Field(ge=1e-4, le=MAX_SIZE_M, allow_inf_nan=False)
+]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=MAX_SENSORS)]
 SensorNumber = Annotated[int, BeforeValidator(_plain), Field(ge=0, lt=2**63)]
 Triple = tuple[Number, Number, Number]
@@ -56,11 +58,18 @@ def _per_sensor(given: Any) -> float | PerSensor:
         return given
     if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1e12:
         return float(given)
-    expected = "expected a finite number, or two lists of one length as {sensor = [...], value = [...]}"
+    expected = (
+        "expected a finite number, or two lists of one length as {sensor = [...], value = [...]}"
+    )
     if not isinstance(given, Mapping) or set(given) != {"sensor", "value"}:
         raise ValueError(expected)
     sensor, value = np.asarray(given["sensor"]), np.asarray(given["value"])
-    if sensor.ndim != 1 or sensor.shape != value.shape or value.dtype.kind not in "if" or not all(abs(value) < 1e12):
+    if (
+        sensor.ndim != 1
+        or sensor.shape != value.shape
+        or value.dtype.kind not in "if"
+        or not all(abs(value) < 1e12)
+    ):
         raise ValueError(expected)
     if len(sensor) and (sensor.dtype.kind not in "iu" or len(np.unique(sensor)) < len(sensor)):
         raise ValueError("sensor must list whole numbers, each of them once")
@@ -77,7 +86,9 @@ def _angular_response(given: Any) -> str | tuple[float, ...]:
         and all(isinstance(v, int | float) and 0 <= v < 100 for v in given)
     ):
         return tuple(map(float, given))
-    raise ValueError('expected "bulb", "isotropic", or factors at evenly spaced cosines from -1 (behind) to 1')
+    raise ValueError(
+        'expected "bulb", "isotropic", or factors at evenly spaced cosines from -1 (behind) to 1'
+    )
 
 
 class Section(BaseModel):
@@ -186,7 +197,9 @@ class SensorSettings(Section):
     @field_validator("efficiency")
     @classmethod
     def _not_negative(cls, efficiency: float | PerSensor) -> float | PerSensor:
-        if np.any(np.less(efficiency.value if isinstance(efficiency, PerSensor) else efficiency, 0)):
+        if np.any(
+            np.less(efficiency.value if isinstance(efficiency, PerSensor) else efficiency, 0)
+        ):
             raise ValueError("an efficiency cannot be negative")
         return efficiency
 
@@ -197,7 +210,9 @@ class SensorSettings(Section):
         if "quantum_efficiency" in known:
             peak = known["light_scale"] * spectra.EFFICIENCY.peak(known["quantum_efficiency"])
             if peak > 1 + 1e-6:
-                raise ValueError(f"this takes the quantum efficiency to {peak:.3g}; keep it within 1")
+                raise ValueError(
+                    f"this takes the quantum efficiency to {peak:.3g}; keep it within 1"
+                )
         return value
 
 

@@ -1,4 +1,6 @@
-"""How a setting describes a quantity that depends on wavelength: as a number, a table or a named model."""
+"""How a setting describes a quantity that depends on wavelength: as a number, a table or a named
+model.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,7 +41,10 @@ class Quantity:
     """Whether a table is zero beyond its ends, rather than constant."""
 
     def parse(self, given: Any) -> Spectral:
-        """Check what a user wrote. A table of factors must have been given its base, by `scaled`."""
+        """Check what a user wrote.
+
+        A table of factors must have been given its base, by `scaled`.
+        """
         if isinstance(given, Table):
             if given.on is not None and not self.is_length:
                 values = self.evaluate(given, _WHOLE_RANGE_NM)
@@ -54,7 +59,9 @@ class Quantity:
             wavelength_nm, value = _columns(given, "value")
             return Table(wavelength_nm, tuple(map(self._allowed, value)))
         if isinstance(given, bool) or not isinstance(given, Real):
-            raise ValueError("expected a number, a model's name, or a table {wavelength_nm = [...], value = [...]}")
+            raise ValueError(
+                "expected a number, a model's name, or a table {wavelength_nm = [...], value = [...]}"
+            )
         return self._allowed(float(given))
 
     def evaluate(self, spectrum: Spectral, nm: np.ndarray) -> np.ndarray:
@@ -63,22 +70,32 @@ class Quantity:
         if not isinstance(spectrum, Table):
             return np.full(nm.shape, 1 / spectrum if self.is_length else spectrum)
         knots_nm, values = np.array(spectrum.wavelength_nm), np.array(spectrum.value)
-        curve = _smooth(knots_nm, 1 / values if self.is_length else values, nm, logarithmic=self.is_length)
+        curve = _smooth(
+            knots_nm, 1 / values if self.is_length else values, nm, logarithmic=self.is_length
+        )
         if spectrum.on is not None:
             return curve * self.evaluate(spectrum.on, nm)
-        return np.where((nm < knots_nm[0]) | (nm > knots_nm[-1]), 0.0, curve) if self.dark_outside else curve
+        return (
+            np.where((nm < knots_nm[0]) | (nm > knots_nm[-1]), 0.0, curve)
+            if self.dark_outside
+            else curve
+        )
 
     def peak(self, spectrum: Spectral) -> float:
         return float(self.evaluate(spectrum, _WHOLE_RANGE_NM).max())
 
     def _allowed(self, value: float) -> float:
         if not self.low <= value <= self.high:
-            raise ValueError(f"found {value:g}, expected a value from {self.low:g} to {self.high:g}")
+            raise ValueError(
+                f"found {value:g}, expected a value from {self.low:g} to {self.high:g}"
+            )
         return value
 
 
 def scaled(base: Spectral, given: Mapping[str, Any]) -> Table:
-    """The spectrum that `{factor = 0.8}` or `{wavelength_nm = [...], factor = [...]}` makes of `base`."""
+    """The spectrum that `{factor = 0.8}` or `{wavelength_nm = [...], factor = [...]}` makes of
+    `base`.
+    """
     if set(given) == {"factor"} and isinstance(given["factor"], Real):
         given = {"wavelength_nm": [400.0], "factor": [given["factor"]]}
     wavelength_nm, factors = _columns(given, "factor")
@@ -98,18 +115,29 @@ def _columns(given: Mapping[str, Any], name: str) -> tuple[tuple[float, ...], tu
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"wavelength_nm and {name} must be lists of numbers") from None
     if nm.ndim != 1 or nm.shape != values.shape or not len(nm):
-        raise ValueError(f"wavelength_nm and {name} must be lists of one length; found {nm.size} and {values.size}")
+        raise ValueError(
+            f"wavelength_nm and {name} must be lists of one length; found {nm.size} and {values.size}"
+        )
     order = np.argsort(nm)
     nm, values = nm[order], values[order]
     if not (0 < nm[0] <= 800 and 200 <= nm[-1] < 1e6):
-        raise ValueError(f"wavelengths run from {nm[0]:g} to {nm[-1]:g}; give them in nanometres, within 200 to 800")
+        raise ValueError(
+            f"wavelengths run from {nm[0]:g} to {nm[-1]:g}; give them in nanometres, within 200 to 800"
+        )
     if (repeats := np.diff(nm) < 1e-6).any():
-        raise ValueError(f"wavelength {nm[1:][repeats][0]:g} nm appears twice; keep one value for it")
+        raise ValueError(
+            f"wavelength {nm[1:][repeats][0]:g} nm appears twice; keep one value for it"
+        )
     return tuple(nm.tolist()), tuple(values.tolist())
 
 
-def _smooth(knots_nm: np.ndarray, values: np.ndarray, nm: np.ndarray, logarithmic: bool) -> np.ndarray:
-    """A cubic through the knots that never overshoots, constant beyond them. In logarithms it keeps power laws."""
+def _smooth(
+    knots_nm: np.ndarray, values: np.ndarray, nm: np.ndarray, logarithmic: bool
+) -> np.ndarray:
+    """A cubic through the knots that never overshoots, constant beyond them.
+
+    In logarithms it keeps power laws.
+    """
     from scipy.interpolate import PchipInterpolator
 
     nm = np.clip(nm, knots_nm[0], knots_nm[-1])
@@ -132,6 +160,8 @@ RAYLEIGH = Quantity(_of_media("rayleigh_per_m"), 1e-6, np.inf, is_length=True)
 MIE = Quantity(_of_media("mie_per_m"), 1e-6, np.inf, is_length=True)
 ABSORPTION = Quantity(_of_media("absorption_per_m"), 1e-6, np.inf, is_length=True)
 INDEX = Quantity(_of_media("index") | {"photonsim": media.photonsim_index}, 1.0, 10.0)
-GROUP_INDEX = Quantity({name: _group_index_of(index) for name, index in _of_media("index").items()}, 1.0, 10.0)
+GROUP_INDEX = Quantity(
+    {name: _group_index_of(index) for name, index in _of_media("index").items()}, 1.0, 10.0
+)
 EFFICIENCY = Quantity({"r3600": r3600_efficiency}, 0.0, 1.0, dark_outside=True)
 EMISSION = Quantity({"wbls": media.wbls_emission}, 0.0, 1e30, dark_outside=True)

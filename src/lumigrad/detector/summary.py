@@ -21,7 +21,9 @@ def summarise(settings: Settings) -> dict[str, Any]:
     summary: dict[str, Any] = {"shape": tank.shape, "sensors": int(np.sum(~masked)), **tank.sizes()}
     summary["centre_m"] = tank.centre_m.tolist()
     if tank.shape != "sphere":
-        summary |= {"axis": tank.axes[2].tolist()} | ({"axes": tank.axes.tolist()} if tank.shape == "box" else {})
+        summary |= {"axis": tank.axes[2].tolist()} | (
+            {"axes": tank.axes.tolist()} if tank.shape == "box" else {}
+        )
     summary |= {
         "masked": int(masked.sum()),
         "ignored": len(placed.ignored),
@@ -51,7 +53,8 @@ def _optics(settings: Settings) -> dict[str, Any]:
         "rayleigh_m": quoted(spectra.RAYLEIGH, medium.rayleigh_m),
         "mie_m": quoted(spectra.MIE, medium.mie_m),
         "index": quoted(spectra.INDEX, medium.index),
-        "quantum_efficiency": sensors.light_scale * (quoted(spectra.EFFICIENCY, sensors.quantum_efficiency) or 0.0),
+        "quantum_efficiency": sensors.light_scale
+        * (quoted(spectra.EFFICIENCY, sensors.quantum_efficiency) or 0.0),
         "photons_per_mev": medium.scintillator.photons_per_mev if medium.scintillator else 0.0,
         "transit_spread_ns": sensors.transit_spread_ns,
         "dark_rate_hz": sensors.dark_rate_hz,

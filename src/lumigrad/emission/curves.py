@@ -11,16 +11,24 @@ KNOTS = 32
 
 
 def basis(place: Any) -> Any:
-    """The weights of the knots, on a new last axis, at places from 0 to 1. For NumPy or JAX arrays."""
-    gap = abs(place[..., None] * (KNOTS - 3) + 1 - np.arange(KNOTS).reshape((1,) * place.ndim + (KNOTS,)))
+    """The weights of the knots, on a new last axis, at places from 0 to 1.
+
+    For NumPy or JAX arrays.
+    """
+    gap = abs(
+        place[..., None] * (KNOTS - 3) + 1 - np.arange(KNOTS).reshape((1,) * place.ndim + (KNOTS,))
+    )
     return ((2 - gap).clip(0) ** 3 - 4 * (1 - gap).clip(0) ** 3) / 6
 
 
-def smoother(energies_mev: np.ndarray, floor_mev: float, events: np.ndarray, stiffness: float = 1.0) -> np.ndarray:
-    """The (KNOTS, energies) matrix that turns means over `events` events into the knots of a smooth curve.
+def smoother(
+    energies_mev: np.ndarray, floor_mev: float, events: np.ndarray, stiffness: float = 1.0
+) -> np.ndarray:
+    """The (KNOTS, energies) matrix that turns means over `events` events into the knots of a smooth
+    curve.
 
-    It is a least-squares fit with a penalty on the third derivative. The penalty grows with energy, since
-    every curve straightens far above threshold, which is also where events are few.
+    It is a least-squares fit with a penalty on the third derivative. The penalty grows with energy,
+    since every curve straightens far above threshold, which is also where events are few.
     """
     x = np.log(energies_mev - floor_mev)
     design = basis((x - x[0]) / (x[-1] - x[0]))

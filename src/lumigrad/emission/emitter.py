@@ -21,7 +21,10 @@ _AXES, _GROUPS = ("range_mev", "floor_mev", "index"), ("overall", "pooled", "ali
 
 
 def load_emitter(name_or_path: str | Path) -> Emitter:
-    """A shipped emitter by name, or a file from `lumigrad emitter build` or `train`. Networks are tabulated once."""
+    """A shipped emitter by name, or a file from `lumigrad emitter build` or `train`.
+
+    Networks are tabulated once.
+    """
     return _load(name_or_path)[0]
 
 
@@ -29,7 +32,9 @@ def load_surrogate(name_or_path: str | Path) -> Surrogate:
     """The networks themselves, of an emitter from `lumigrad emitter train`."""
     surrogate = _load(name_or_path)[1]
     if surrogate is None:
-        raise InputError(f"{name_or_path} is a table, not a network; give mu-siren, e-siren or a trained file")
+        raise InputError(
+            f"{name_or_path} is a table, not a network; give mu-siren, e-siren or a trained file"
+        )
     return surrogate
 
 
@@ -44,7 +49,9 @@ def save_emitter(emitter: Emitter | Surrogate, path: str | Path, origin: str) ->
     arrays |= storage.grouped("overall", emitter.overall)
     if isinstance(emitter, Surrogate):
         arrays |= {"timing": np.asarray(emitter.timing)}
-        arrays |= storage.grouped("light", emitter.light) | storage.grouped("deposit", emitter.deposit)
+        arrays |= storage.grouped("light", emitter.light) | storage.grouped(
+            "deposit", emitter.deposit
+        )
     else:
         for name in _GROUPS[1:]:
             arrays |= storage.grouped(name, jax.tree.map(storage.shortened, getattr(emitter, name)))
@@ -58,7 +65,9 @@ def locate(name_or_path: str | Path) -> Path:
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:
-        raise InputError(f"{path}: no such emitter file; check the path, or choose from: {', '.join(SHIPPED)}")
+        raise InputError(
+            f"{path}: no such emitter file; check the path, or choose from: {', '.join(SHIPPED)}"
+        )
     raise unknown("particle or emitter", name_or_path, SHIPPED)
 
 
@@ -79,7 +88,9 @@ def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
         fields: dict[str, Any] = {name: floats(arrays[name]) for name in _AXES}
         fields["kind"] = jnp.asarray(np.int32(PARTICLES.index(header["particle"])))
         if "timing" in arrays:
-            surrogate = Surrogate(**fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"]))
+            surrogate = Surrogate(
+                **fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"])
+            )
             emitter = tabulate(surrogate)
         else:
             surrogate, emitter = None, Emitter(**fields, **curves(*_GROUPS))

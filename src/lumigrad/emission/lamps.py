@@ -19,7 +19,9 @@ class Flash(Source):
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         direction = _within_cone(Vec.of([0, 0, 1]), jnp.asarray(-1.0), draws)
-        return Rays(Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons)
+        return Rays(
+            Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons
+        )
 
 
 class Laser(Source):
@@ -34,7 +36,9 @@ class Laser(Source):
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         edge_sine = self.numerical_aperture / at(medium.index, self.wavelength_nm)
         direction = _within_cone(Vec.of(self.direction).unit(), jnp.sqrt(1 - edge_sine**2), draws)
-        return Rays(Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons)
+        return Rays(
+            Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons
+        )
 
 
 def _within_cone(axis: Vec, edge_cosine: Array, draws: Draws) -> Vec:

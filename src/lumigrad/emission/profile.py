@@ -9,21 +9,28 @@ SLICES, TILT_MODES, SHIFT_MODES = 24, 8, 4
 
 _EVEN = np.arange(SLICES + 1) / SLICES
 EDGES = _EVEN - 0.6 * np.sin(2 * np.pi * _EVEN) / (2 * np.pi)
-"""The share of the light that comes before each slice, and then 1. Slices are finer at both ends of the track."""
+"""The share of the light that comes before each slice, and then 1.
+
+Slices are finer at both ends of the track.
+"""
 SHARES = np.diff(EDGES)
 
 _RANK = np.linspace(0, 1, 128)
 ANGLE_LEVELS = np.where(_RANK < 0.5, 2 * _RANK**2, 1 - 2 * (1 - _RANK) ** 2)
-"""The probabilities of the angular quantiles. Between two of them, light is uniform in the cosine."""
+"""The probabilities of the angular quantiles.
+
+Between two of them, light is uniform in the cosine.
+"""
 DELAY_COSINES = np.linspace(-1, 1, 9)
 LOSSES_KEV_PER_MM = np.geomspace(100, 25_600, 17)
 
 
 class Profile(NamedTuple):
-    """Distances count along the initial direction, from the start of the track or a gamma's first interaction.
+    """Distances count along the initial direction, from the start of the track or a gamma's first
+    interaction.
 
-    S is the number of slices. A slice holds its part, `SHARES`, of the Cherenkov light. The deposited energy
-    is cut into slices of its own, with the same shares.
+    S is the number of slices. A slice holds its part, `SHARES`, of the Cherenkov light. The
+    deposited energy is cut into slices of its own, with the same shares.
     """
 
     photons: Array
@@ -35,17 +42,23 @@ class Profile(NamedTuple):
     centre_m: Array
     """(S,) mean distance."""
     length_m: Array
-    """(S,) sqrt(12) times the rms distance: the length of a uniform segment with the same spread."""
+    """(S,) sqrt(12) times the rms distance: the length of a uniform segment with the same spread.
+    """
     angle_rad: Array
     """(S, len(ANGLE_LEVELS)) quantiles of the angle between a photon and its slice's direction."""
     delay_ns: Array
-    """(S, len(DELAY_COSINES)) how much later a distant sensor, at that cosine from the slice's direction, sees
-    the light than it would from a point on the slice's axis that left the start at the speed of light."""
+    """(S, len(DELAY_COSINES)) how much later a distant sensor, at that cosine from the slice's
+    direction, sees the light than it would from a point on the slice's axis that left the start at
+    the speed of light.
+    """
     spread_ns: Array
     """(S, len(DELAY_COSINES)) the rms of that delay, with outliers clipped."""
     tilt_modes: Array
-    """(TILT_MODES, S) slopes. With unit Gaussian coefficients a[m] for each transverse axis e, slice k points
-    along the initial direction plus e * sum(a[m] * tilt_modes[m, k])."""
+    """(TILT_MODES, S) slopes.
+
+    With unit Gaussian coefficients a[m] for each transverse axis e, slice k points along the
+    initial direction plus e * sum(a[m] * tilt_modes[m, k]).
+    """
     offset_modes: Array
     """(TILT_MODES, S) metres by which the same coefficients move each slice along e."""
     shift_modes: Array
@@ -60,7 +73,9 @@ class Profile(NamedTuple):
 
 
 def angle_shares(angle_rad: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """For each row of quantiles, the share of the light between neighbours among some sorted cosines."""
+    """For each row of quantiles, the share of the light between neighbours among some sorted
+    cosines.
+    """
     within = np.apply_along_axis(
         lambda row: np.interp(-cosines, -np.cos(row), ANGLE_LEVELS), -1, angle_rad.astype(float)
     )
@@ -68,7 +83,10 @@ def angle_shares(angle_rad: np.ndarray, cosines: np.ndarray) -> np.ndarray:
 
 
 def distance_shares(centre_m: np.ndarray, length_m: np.ndarray, edges_m: np.ndarray) -> np.ndarray:
-    """For each slice, as a uniform segment, its share in each bin. What lies before the first bin joins it."""
+    """For each slice, as a uniform segment, its share in each bin.
+
+    What lies before the first bin joins it.
+    """
     before = np.clip((edges_m - centre_m[..., None]) / length_m[..., None] + 0.5, 0, 1)
     before[..., 0] = 0
     return np.diff(before)

@@ -17,12 +17,18 @@ def photons_per_mev(scintillator: Scintillator, loss_kev_per_mm: Any) -> Any:
 
 
 def scintillation_photons(profile: Profile, scintillator: Scintillator) -> Array:
-    """The photons of each slice of the deposit. Differentiable in the yield and in both quenching constants."""
-    return profile.deposit_mev * (profile.loss_shares * photons_per_mev(scintillator, LOSSES_KEV_PER_MM)[None]).sum(1)
+    """The photons of each slice of the deposit.
+
+    Differentiable in the yield and in both quenching constants.
+    """
+    return profile.deposit_mev * (
+        profile.loss_shares * photons_per_mev(scintillator, LOSSES_KEV_PER_MM)[None]
+    ).sum(1)
 
 
 def deexcitation_ns(scintillator: Scintillator, branch: Any, rising: Any, falling: Any) -> Any:
-    """Delays from three uniform numbers each: an exponential rise, then a fast or a slow exponential fall.
+    """Delays from three uniform numbers each: an exponential rise, then a fast or a slow
+    exponential fall.
 
     Differentiable in the three times. For NumPy or JAX arrays.
     """
@@ -32,6 +38,12 @@ def deexcitation_ns(scintillator: Scintillator, branch: Any, rising: Any, fallin
 
 
 def branch_weight(scintillator: Scintillator, branch: Array) -> Array:
-    """A factor of 1 on a ray that `deexcitation_ns` delayed, which carries the gradient in the fast share."""
-    chance = jnp.where(branch < scintillator.fast_share, scintillator.fast_share, 1 - scintillator.fast_share)
-    return chance / jax.lax.stop_gradient(chance)  # The branch was drawn at the present value of its chance.
+    """A factor of 1 on a ray that `deexcitation_ns` delayed, which carries the gradient in the fast
+    share.
+    """
+    chance = jnp.where(
+        branch < scintillator.fast_share, scintillator.fast_share, 1 - scintillator.fast_share
+    )
+    return chance / jax.lax.stop_gradient(
+        chance
+    )  # The branch was drawn at the present value of its chance.

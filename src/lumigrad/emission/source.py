@@ -30,7 +30,8 @@ def _unit_interval(bits: Array) -> Array:
 class Draws(eqx.Module):
     """Uniform numbers for a block of rays: a hash of the seed, the ray's index and a stream number.
 
-    This costs a small fraction of JAX's own generator, and a ray's numbers do not depend on its block.
+    This costs a small fraction of JAX's own generator, and a ray's numbers do not depend on its
+    block.
     """
 
     seed: Array
@@ -43,11 +44,17 @@ class Draws(eqx.Module):
 
     @staticmethod
     def from_key(key: Array, count: int, lattice: bool = True) -> "Draws":
-        return Draws(jax.random.bits(key, (2,), jnp.uint32), jnp.arange(count), jnp.asarray(count), lattice)
+        return Draws(
+            jax.random.bits(key, (2,), jnp.uint32), jnp.arange(count), jnp.asarray(count), lattice
+        )
 
     def fork(self, branch: int | Array) -> "Draws":
         """Draws for the same rays that are independent of these."""
-        return eqx.tree_at(lambda d: d.seed, self, _mix(self.seed + _mix(jnp.asarray(branch, jnp.uint32) + _GOLDEN)))
+        return eqx.tree_at(
+            lambda d: d.seed,
+            self,
+            _mix(self.seed + _mix(jnp.asarray(branch, jnp.uint32) + _GOLDEN)),
+        )
 
     def uniform(self, stream: int) -> Array:
         """One number strictly between 0 and 1 per ray. Different streams are independent."""
@@ -55,7 +62,9 @@ class Draws(eqx.Module):
         return _unit_interval(_mix(_mix(self.index.astype(jnp.uint32) ^ self.seed[0]) + salt))
 
     def even(self) -> tuple[Array, Array]:
-        """A pair per ray that covers the unit square as a Fibonacci lattice, shifted at random to be unbiased."""
+        """A pair per ray that covers the unit square as a Fibonacci lattice, shifted at random to
+        be unbiased.
+        """
         first, second = self.fork(0x7FFFFFFF).uniform(0), self.fork(0x7FFFFFFF).uniform(1)
         if not self.lattice:
             return first, second
@@ -71,7 +80,10 @@ class Rays(NamedTuple):
     time_ns: Array
     wavelength_nm: Array
     photons: Array
-    """The source's whole yield as this ray estimates it. The mean over rays is the number of photons emitted."""
+    """The source's whole yield as this ray estimates it.
+
+    The mean over rays is the number of photons emitted.
+    """
 
 
 class Source(eqx.Module):

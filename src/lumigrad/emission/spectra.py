@@ -14,12 +14,17 @@ from lumigrad.optics.spectrum import WAVELENGTHS_NM
 
 FINE_STRUCTURE = 1 / 137.035999
 _BIN_EDGES_NM = np.append(WAVELENGTHS_NM - 0.5, WAVELENGTHS_NM[-1] + 0.5)
-_PHOTONS_PER_M = -2e9 * np.pi * FINE_STRUCTURE * np.diff(1 / np.clip(_BIN_EDGES_NM, *CHERENKOV_BAND_NM))
+_PHOTONS_PER_M = (
+    -2e9 * np.pi * FINE_STRUCTURE * np.diff(1 / np.clip(_BIN_EDGES_NM, *CHERENKOV_BAND_NM))
+)
 _QUANTILES = 2048
 
 
 def frank_tamm(index: Any, beta: Any = 1.0) -> Any:
-    """Photons per metre of track in each wavelength's bin, within the band. For NumPy or JAX arrays."""
+    """Photons per metre of track in each wavelength's bin, within the band.
+
+    For NumPy or JAX arrays.
+    """
     return _PHOTONS_PER_M * (1 - 1 / (index * beta) ** 2).clip(0)
 
 
@@ -32,7 +37,8 @@ def cherenkov_spectrum(medium: Medium) -> Array:
 
 def sample_wavelength(weights: Array, uniform: Array) -> Array:
     """Wavelengths that follow `weights`, in any normalisation. They have no gradient."""
-    # The colour of the light is not fitted, and an inverse distribution has no slope where a weight is zero.
+    # The colour of the light is not fitted, and an inverse distribution has no slope where a weight
+    # is zero.
     cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jax.lax.stop_gradient(weights))])
     levels = jnp.linspace(1e-6, 1 - 1e-6, _QUANTILES) * cumulative[-1]
     quantiles = jax.lax.optimization_barrier(jnp.interp(levels, cumulative, _BIN_EDGES_NM))

@@ -1,4 +1,6 @@
-"""Emitter files: NumPy archives of plain arrays, with a JSON header that gives the format's version."""
+"""Emitter files: NumPy archives of plain arrays, with a JSON header that gives the format's
+version.
+"""
 
 import json
 import zipfile
@@ -23,10 +25,20 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
             arrays = dict(archive)
         header = json.loads(str(arrays.pop("header")))
         found = header["format"], header["version"]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise damaged(path) from error
     if found != (FORMAT, VERSION):
-        raise InputError(f"{path}: is {found[0]} version {found[1]}, not {FORMAT} version {VERSION}; build it again")
+        raise InputError(
+            f"{path}: is {found[0]} version {found[1]}, not {FORMAT} version {VERSION}; build it again"
+        )
     return header, arrays
 
 
@@ -37,12 +49,18 @@ def write(path: str | Path, header: Mapping[str, Any], arrays: Mapping[str, Any]
 
 
 def damaged(path: Path) -> InputError:
-    return InputError(f"{path}: not an emitter file, or a damaged one; make one with `lumigrad emitter build`")
+    return InputError(
+        f"{path}: not an emitter file, or a damaged one; make one with `lumigrad emitter build`"
+    )
 
 
 def group(arrays: Arrays, name: str) -> Arrays:
     """The arrays that `grouped` put under a name."""
-    return {key.removeprefix(f"{name}/"): values for key, values in arrays.items() if key.startswith(f"{name}/")}
+    return {
+        key.removeprefix(f"{name}/"): values
+        for key, values in arrays.items()
+        if key.startswith(f"{name}/")
+    }
 
 
 def grouped(name: str, arrays: Mapping[str, Any]) -> Arrays:
@@ -50,5 +68,9 @@ def grouped(name: str, arrays: Mapping[str, Any]) -> Arrays:
 
 
 def shortened(values: np.ndarray) -> np.ndarray:
-    """Rounded to 1 part in 65,000, which leaves a byte of each number for the compression to remove."""
-    return ((np.array(values, np.float32).view(np.uint32) + np.uint32(0x80)) & np.uint32(0xFFFFFF00)).view(np.float32)
+    """Rounded to 1 part in 65,000, which leaves a byte of each number for the compression to
+    remove.
+    """
+    return (
+        (np.array(values, np.float32).view(np.uint32) + np.uint32(0x80)) & np.uint32(0xFFFFFF00)
+    ).view(np.float32)

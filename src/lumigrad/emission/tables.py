@@ -34,20 +34,31 @@ _SEEN = (WAVELENGTHS_NM >= 320) & (WAVELENGTHS_NM <= 520)
 """Where photocathodes respond, and so where the cone's angle matters."""
 
 Curves = dict[str, Array]
-"""Knots of `curves`, on the first axis. Lengths without a unit are in units of exp(`log_scale_m`)."""
+"""Knots of `curves`, on the first axis.
+
+Lengths without a unit are in units of exp(`log_scale_m`).
+"""
 _LOGS = ("log_photons", "log_scale_m", "log_deposit_scale_m", "log_s_max_m")
 _OVERALL = dict.fromkeys((*_LOGS, "yield_spread", "conversion_m"), ()) | {"index_response": (2,)}
 _SLICED = {
-    **dict.fromkeys(("centre", "length", "deposit_centre", "deposit_length", "deposit_delay_ns"), (SLICES,)),
+    **dict.fromkeys(
+        ("centre", "length", "deposit_centre", "deposit_length", "deposit_delay_ns"), (SLICES,)
+    ),
     **dict.fromkeys(("delay_ns", "spread_ns"), (SLICES, len(DELAY_COSINES))),
     "angle_rad": (SLICES, len(ANGLE_LEVELS)),
     "loss_shares": (SLICES, len(LOSSES_KEV_PER_MM)),
 }
-MODE_SHAPES = {"tilt": (TILT_MODES, SLICES), "offset": (TILT_MODES, SLICES), "shift": (SHIFT_MODES, SLICES)}
+MODE_SHAPES = {
+    "tilt": (TILT_MODES, SLICES),
+    "offset": (TILT_MODES, SLICES),
+    "shift": (SHIFT_MODES, SLICES),
+}
 
 
 class Emitter(eqx.Module):
-    """All emitters are pytrees of one structure and shape, so a function compiled for one serves the others."""
+    """All emitters are pytrees of one structure and shape, so a function compiled for one serves
+    the others.
+    """
 
     kind: Array
     """The particle's place in `PARTICLES`."""
@@ -92,7 +103,10 @@ class Emitter(eqx.Module):
         return self._at(self.overall, energy_mev)["conversion_m"]
 
     def for_medium(self, medium: Medium) -> "Emitter":
-        """This emitter with the yield and the cone of a medium whose index is near its own. Not for use in `jit`."""
+        """This emitter with the yield and the cone of a medium whose index is near its own.
+
+        Not for use in `jit`.
+        """
         own = np.asarray(self.index, float)
         other = np.broadcast_to(np.asarray(medium.cherenkov_index, float), own.shape)
         band = frank_tamm(np.inf * own)
@@ -106,7 +120,9 @@ class Emitter(eqx.Module):
             )
         overall = {name: np.asarray(knots) for name, knots in self.overall.items()}
         slope, bend = overall["index_response"].T
-        overall["log_photons"] = overall["log_photons"] + (after - before) * (slope + (after - before) * bend)
+        overall["log_photons"] = overall["log_photons"] + (after - before) * (
+            slope + (after - before) * bend
+        )
         overall["index_response"] = np.column_stack([slope + 2 * (after - before) * bend, bend])
         seen = [np.average(index, weights=band * _SEEN) for index in (own, other)]
         return dataclasses.replace(
@@ -119,9 +135,16 @@ class Emitter(eqx.Module):
 
     def check(self) -> None:
         """Raise ValueError unless every table is there, has its shape and is finite."""
-        groups = (self.overall, _OVERALL), (self.pooled, _SLICED), (self.aligned, _SLICED), (self.modes, MODE_SHAPES)
+        groups = (
+            (self.overall, _OVERALL),
+            (self.pooled, _SLICED),
+            (self.aligned, _SLICED),
+            (self.modes, MODE_SHAPES),
+        )
         for curves, shapes in groups:
-            if {name: knots.shape for name, knots in curves.items()} != {n: (KNOTS, *s) for n, s in shapes.items()}:
+            if {name: knots.shape for name, knots in curves.items()} != {
+                n: (KNOTS, *s) for n, s in shapes.items()
+            }:
                 raise ValueError("the tables are not those of an emitter")
         low, high = self.energy_range_mev
         if self.index.shape != WAVELENGTHS_NM.shape or not float(self.floor_mev) < low < high:
@@ -136,7 +159,10 @@ class Emitter(eqx.Module):
     @functools.partial(jax.jit, inline=True)
     def _at(self, curves: Curves, energy_mev: ArrayLike) -> Curves:
         weights = basis(place_of(self._within(energy_mev), self.range_mev, self.floor_mev))
-        return {name: jnp.tensordot(weights, knots, 1, precision="highest") for name, knots in curves.items()}
+        return {
+            name: jnp.tensordot(weights, knots, 1, precision="highest")
+            for name, knots in curves.items()
+        }
 
     def _sizes(self, energy_mev: ArrayLike) -> Curves:
         """The overall yield and lengths, which go on as power laws beyond both ends of the range."""
@@ -144,7 +170,10 @@ class Emitter(eqx.Module):
         logs = {name: self.overall[name] for name in _LOGS}
         values, slopes = jax.jvp(lambda energy: self._at(logs, energy), (within,), (within,))
         beyond = jnp.log(jnp.clip(energy_mev / within, 0.05, 20.0))
-        return {name.removeprefix("log_"): jnp.exp(values[name] + beyond * slopes[name].clip(0)) for name in logs}
+        return {
+            name.removeprefix("log_"): jnp.exp(values[name] + beyond * slopes[name].clip(0))
+            for name in logs
+        }
 
     @functools.partial(jax.jit, inline=True)
     def _profile(self, energy_mev: Array, curves: Curves, mode_curves: Curves | None) -> Profile:
@@ -173,9 +202,13 @@ class Emitter(eqx.Module):
 
 
 def bounded(knots: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Restore what smoothing may break: slices in order, angles that rise from 0 to pi, and shares that add up."""
+    """Restore what smoothing may break: slices in order, angles that rise from 0 to pi, and shares
+    that add up.
+    """
     gaps = _LEAST_GAP_RAD * np.arange(len(ANGLE_LEVELS))
-    angle = gaps + np.maximum.accumulate((np.sort(knots["angle_rad"]) - gaps).clip(0, np.pi - gaps[-1]), axis=-1)
+    angle = gaps + np.maximum.accumulate(
+        (np.sort(knots["angle_rad"]) - gaps).clip(0, np.pi - gaps[-1]), axis=-1
+    )
     angle[..., 0], angle[..., -1] = 0, np.pi
     shares = knots["loss_shares"].clip(0)
     return knots | {
@@ -187,13 +220,19 @@ def bounded(knots: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _with_cone(angle_rad: Array, index: float, new_index: float) -> Array:
-    """Move each slice's ring to its angle in another index, and stretch the light inside and outside to suit.
+    """Move each slice's ring to its angle in another index, and stretch the light inside and
+    outside to suit.
 
-    A slow particle's ring is at its median angle. A larger median is from scattering, about a ring at full speed.
+    A slow particle's ring is at its median angle. A larger median is from scattering, about a ring
+    at full speed.
     """
     angle = np.asarray(angle_rad, float)
     ring = np.clip(np.median(angle, axis=-1, keepdims=True), 0.05, np.arccos(1 / index))
     moved = np.maximum(np.arccos(np.minimum(np.cos(ring) * index / new_index, 1)), 0.05)
     return floats(
-        np.where(angle < ring, angle * moved / ring, np.pi - (np.pi - angle) * (np.pi - moved) / (np.pi - ring))
+        np.where(
+            angle < ring,
+            angle * moved / ring,
+            np.pi - (np.pi - angle) * (np.pi - moved) / (np.pi - ring),
+        )
     )

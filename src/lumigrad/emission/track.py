@@ -37,9 +37,12 @@ class Births(NamedTuple):
 
 
 class TrackSource(Source):
-    """The average event of an emitter. Its gradients are unbiased, in the track and in the scintillator.
+    """The average event of an emitter.
 
-    The emitter has to be the medium's own: see `Emitter.for_medium`. A gamma's light starts at `position_m`.
+    Its gradients are unbiased, in the track and in the scintillator.
+
+    The emitter has to be the medium's own: see `Emitter.for_medium`. A gamma's light starts at
+    `position_m`.
     """
 
     energy_mev: Array = eqx.field(converter=floats)
@@ -54,25 +57,39 @@ class TrackSource(Source):
             raise unknown("kind of light", self.light, LIGHTS)
 
     @staticmethod
-    def ahead(energy_mev: float, direction: np.ndarray, distance_m: float, emitter: Emitter) -> "TrackSource":
+    def ahead(
+        energy_mev: float, direction: np.ndarray, distance_m: float, emitter: Emitter
+    ) -> "TrackSource":
         """A track that starts where light from the origin at time 0 would be after `distance_m`."""
         start_m, start_ns = floats(distance_m * direction), floats(distance_m / LIGHT_M_PER_NS)
         return TrackSource(floats(energy_mev), start_m, floats(direction), start_ns, emitter)
 
     @staticmethod
-    def of(particle: Particle, medium: Medium, emitter: Emitter | None = None, light: Light = "all") -> "TrackSource":
-        """A particle in a medium, by default with the shipped emitter. A gamma converts at its mean distance."""
+    def of(
+        particle: Particle, medium: Medium, emitter: Emitter | None = None, light: Light = "all"
+    ) -> "TrackSource":
+        """A particle in a medium, by default with the shipped emitter.
+
+        A gamma converts at its mean distance.
+        """
         emitter = (load_emitter(particle.kind) if emitter is None else emitter).for_medium(medium)
         emitter.require_energy(particle.energy_mev)
         direction = np.divide(particle.direction, np.linalg.norm(particle.direction))
-        ahead_m = float(emitter.conversion_m(particle.energy_mev)) if emitter.particle == "gamma" else 0.0
+        ahead_m = (
+            float(emitter.conversion_m(particle.energy_mev)) if emitter.particle == "gamma" else 0.0
+        )
         track = TrackSource.ahead(particle.energy_mev, direction, ahead_m, emitter)
-        start_m, start_ns = track.position_m + floats(particle.position_m), track.t0_ns + particle.t0_ns
+        start_m, start_ns = (
+            track.position_m + floats(particle.position_m),
+            track.t0_ns + particle.t0_ns,
+        )
         return dataclasses.replace(track, position_m=start_m, t0_ns=start_ns, light=light)
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         if self.light == "scintillation" and medium.scintillator is None:
-            raise InputError("the medium does not scintillate; give it a scintillator, or ask for all its light")
+            raise InputError(
+                "the medium does not scintillate; give it a scintillator, or ask for all its light"
+            )
         profile = self.emitter.average(self.energy_mev)
         if medium.scintillator is None or self.light == "cherenkov":
             births = self.cherenkov(profile, medium, draws)
@@ -99,23 +116,36 @@ class TrackSource(Source):
         return Births(
             take(profile.centre_m, row) + within * take(profile.length_m, row),
             cosine,
-            lookup(profile.delay_ns.ravel(), column) + jitter * lookup(profile.spread_ns.ravel(), column),
+            lookup(profile.delay_ns.ravel(), column)
+            + jitter * lookup(profile.spread_ns.ravel(), column),
             sample_wavelength(cherenkov_spectrum(medium), draws.uniform(3)),
             profile.photons,
         )
 
-    def _both(self, profile: Profile, medium: Medium, scintillator: Scintillator, draws: Draws) -> Births:
-        """Each ray is of one kind, drawn in proportion to the yields so that all rays weigh about the same."""
+    def _both(
+        self, profile: Profile, medium: Medium, scintillator: Scintillator, draws: Draws
+    ) -> Births:
+        """Each ray is of one kind, drawn in proportion to the yields so that all rays weigh about
+        the same.
+        """
         total = profile.photons + scintillation_photons(profile, scintillator).sum()
-        # The weights carry the gradient of the yields; the chance with which they were drawn has none.
-        chance = jax.lax.stop_gradient(jnp.clip(profile.photons / jnp.maximum(total, 1e-20), 0.01, 0.99))
-        prompt, glow = self.cherenkov(profile, medium, draws), _scintillation(profile, scintillator, draws)
+        # The weights carry the gradient of the yields; the chance with which they were drawn has
+        # none.
+        chance = jax.lax.stop_gradient(
+            jnp.clip(profile.photons / jnp.maximum(total, 1e-20), 0.01, 0.99)
+        )
+        prompt, glow = (
+            self.cherenkov(profile, medium, draws),
+            _scintillation(profile, scintillator, draws),
+        )
         prompt, glow = (
             prompt._replace(photons=prompt.photons / chance),
             glow._replace(photons=glow.photons / (1 - chance)),
         )
         is_prompt = draws.uniform(4) < chance
-        return Births(*(jnp.where(is_prompt, one, other) for one, other in zip(prompt, glow, strict=True)))
+        return Births(
+            *(jnp.where(is_prompt, one, other) for one, other in zip(prompt, glow, strict=True))
+        )
 
 
 def _scintillation(profile: Profile, scintillator: Scintillator, draws: Draws) -> Births:
@@ -125,9 +155,11 @@ def _scintillation(profile: Profile, scintillator: Scintillator, draws: Draws) -
     return Births(
         take(profile.deposit_centre_m, row) + within * take(profile.deposit_length_m, row),
         1 - 2 * outward,
-        take(profile.deposit_delay_ns, row) + deexcitation_ns(scintillator, branch, draws.uniform(1), draws.uniform(2)),
+        take(profile.deposit_delay_ns, row)
+        + deexcitation_ns(scintillator, branch, draws.uniform(1), draws.uniform(2)),
         sample_wavelength(scintillator.spectrum, draws.uniform(3)),
-        take(scintillation_photons(profile, scintillator) / SHARES, row) * branch_weight(scintillator, branch),
+        take(scintillation_photons(profile, scintillator) / SHARES, row)
+        * branch_weight(scintillator, branch),
     )
 
 
@@ -140,7 +172,9 @@ def _slice_at(share: Array) -> tuple[Array, Array]:
 def _rank_at(probability: Array) -> Array:
     """The fractional place of a probability among `ANGLE_LEVELS`, which are two parabolas."""
     last = len(ANGLE_LEVELS) - 1
-    rank = last * jnp.where(probability < 0.5, jnp.sqrt(probability / 2), 1 - jnp.sqrt((1 - probability) / 2))
+    rank = last * jnp.where(
+        probability < 0.5, jnp.sqrt(probability / 2), 1 - jnp.sqrt((1 - probability) / 2)
+    )
     below = jnp.minimum(rank.astype(jnp.int32), last - 1)
     low, width = take(floats(ANGLE_LEVELS), below), take(floats(np.diff(ANGLE_LEVELS)), below)
     return below + jnp.clip((probability - low) / width, 0, 1)

@@ -26,18 +26,29 @@ def bundled_tracks() -> list[Recorded]:
     """Three muons and two electrons of about 1 GeV, with every step."""
     with np.load(DATA / "tracks.npz") as saved:
         tracks = zip(
-            saved["kind"].tolist(), saved["energy_mev"].tolist(), split(saved["counts"], saved["rows"]), strict=True
+            saved["kind"].tolist(),
+            saved["energy_mev"].tolist(),
+            split(saved["counts"], saved["rows"]),
+            strict=True,
         )
         return [Recorded(*track) for track in tracks]
 
 
 def write_bundled_tracks(path: str | Path) -> None:
     with Geant4() as geant4:
-        fired = [geant4.fire_rows(*shot, seed=track_seed(number), events=1) for number, shot in enumerate(_SHOTS)]
+        fired = [
+            geant4.fire_rows(*shot, seed=track_seed(number), events=1)
+            for number, shot in enumerate(_SHOTS)
+        ]
     counts, rows = (np.concatenate(parts) for parts in zip(*fired, strict=True))
     kinds, energies = [kind for kind, _ in _SHOTS], [energy for _, energy in _SHOTS]
     with atomic(path) as scratch, scratch.open("wb") as file:
         rows = np.asfortranarray(rows)  # Columns compress better than rows.
         np.savez_compressed(
-            file, kind=kinds, energy_mev=energies, counts=counts, rows=rows, made_from=geant4.description
+            file,
+            kind=kinds,
+            energy_mev=energies,
+            counts=counts,
+            rows=rows,
+            made_from=geant4.description,
         )

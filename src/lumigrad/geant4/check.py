@@ -43,7 +43,9 @@ class Comparison:
     events: int
     photons: Pair
     ring_deg: Pair
-    """The peak of the light against its angle from the initial direction, after a blur of 1.5 degrees."""
+    """The peak of the light against its angle from the initial direction, after a blur of 1.5
+    degrees.
+    """
     distance_m: Pair
     """The mean distance along the initial direction."""
     by_angle: Shares
@@ -76,7 +78,9 @@ def compare(emitter: Emitter, energy_mev: float, events: list[Steps]) -> Compari
     means = [cherenkov.mean(steps) for steps in events]
     yields = np.array([mean.sum() for mean in means])
     if np.count_nonzero(yields) < 2:
-        raise InputError(f"fewer than two of the events at {energy_mev:g} MeV make light; ask for more events")
+        raise InputError(
+            f"fewer than two of the events at {energy_mev:g} MeV make light; ask for more events"
+        )
     emitting, totals = Points.choose(events, means, _PHOTONS, rng)
     photons, profile = cherenkov.photons(emitting, rng), emitter.average(energy_mev)
 
@@ -93,14 +97,26 @@ def compare(emitter: Emitter, energy_mev: float, events: list[Steps]) -> Compari
     weights /= weights.sum(axis=1, keepdims=True)
     rings, distances = _ring_deg(weights @ by_angle), weights @ distances_m.mean(axis=1)
 
-    own_angle = SHARES @ angle_shares(np.asarray(profile.angle_rad), np.cos(np.radians(ANGLE_EDGES_DEG)))
-    own_distance = SHARES @ distance_shares(np.asarray(profile.centre_m), np.asarray(profile.length_m), edges_m)
+    own_angle = SHARES @ angle_shares(
+        np.asarray(profile.angle_rad), np.cos(np.radians(ANGLE_EDGES_DEG))
+    )
+    own_distance = SHARES @ distance_shares(
+        np.asarray(profile.centre_m), np.asarray(profile.length_m), edges_m
+    )
     return Comparison(
         energy_mev,
         len(events),
-        Pair(float(profile.photons), float(yields.mean()), float(yields.std(ddof=1) / np.sqrt(len(yields)))),
+        Pair(
+            float(profile.photons),
+            float(yields.mean()),
+            float(yields.std(ddof=1) / np.sqrt(len(yields))),
+        ),
         Pair(float(_ring_deg(own_angle[None])[0]), float(rings[0]), float(rings[1:].std())),
-        Pair(float(SHARES @ np.asarray(profile.centre_m)), float(distances[0]), float(distances[1:].std())),
+        Pair(
+            float(SHARES @ np.asarray(profile.centre_m)),
+            float(distances[0]),
+            float(distances[1:].std()),
+        ),
         Shares(ANGLE_EDGES_DEG, own_angle, weights[0] @ by_angle),
         Shares(edges_m, own_distance, weights[0] @ by_distance),
     )
@@ -117,7 +133,9 @@ def _ring_deg(shares: np.ndarray) -> np.ndarray:
 
 def table(comparisons: list[Comparison]) -> str:
     """Geant4's figures, and by how much the emitter differs from them."""
-    lines = [f"{'MeV':>8} {'events':>6} {'photons':>11} {'off by, %':>15} {'ring, deg':>10} {'off by, deg':>15} "]
+    lines = [
+        f"{'MeV':>8} {'events':>6} {'photons':>11} {'off by, %':>15} {'ring, deg':>10} {'off by, deg':>15} "
+    ]
     lines[0] += f"{'distance, m':>12} {'off by, %':>15}"
     for one in comparisons:
         photons, ring, distance = one.photons, one.ring_deg, one.distance_m

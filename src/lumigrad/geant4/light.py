@@ -40,7 +40,9 @@ class Cherenkov:
         return Photons(position_m, direction, time_ns, wavelength_nm)
 
     def _colour(self, beta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Wavelengths and cone cosines: flat in photon energy, then kept in proportion to the squared sine."""
+        """Wavelengths and cone cosines: flat in photon energy, then kept in proportion to the
+        squared sine.
+        """
         wavelength_nm, cosine = np.empty((2, len(beta)), np.float32)
         waiting, (bluest, reddest) = np.arange(len(beta)), CHERENKOV_BAND_NM
         for _ in range(_MOST_TRIES):
@@ -48,7 +50,9 @@ class Cherenkov:
             wavelength_nm[waiting] = tried = 1 / rng.uniform(1 / reddest, 1 / bluest, len(waiting))
             index = self.index[(tried - WAVELENGTHS_NM[0] + 0.5).astype(int)]
             cosine[waiting] = cone = np.minimum(1 / (speed * index), 1)
-            waiting = waiting[rng.random(len(waiting)) * (1 - (speed * self._highest) ** -2) > 1 - cone**2]
+            waiting = waiting[
+                rng.random(len(waiting)) * (1 - (speed * self._highest) ** -2) > 1 - cone**2
+            ]
             if not len(waiting):
                 break
         return wavelength_nm, cosine
@@ -66,27 +70,39 @@ class Scintillation:
     def photons(self, emitting: Steps, rng: np.random.Generator) -> Photons:
         count = len(emitting)
         position_m, time_ns = emitting.somewhere(rng)
-        delay_ns = deexcitation_ns(self.scintillator, rng.random(count), *1 - rng.random((2, count)))
+        delay_ns = deexcitation_ns(
+            self.scintillator, rng.random(count), *1 - rng.random((2, count))
+        )
         weights = np.broadcast_to(self.scintillator.spectrum, WAVELENGTHS_NM.shape).astype(float)
-        wavelength_nm = rng.permutation(np.repeat(WAVELENGTHS_NM, rng.multinomial(count, weights / weights.sum())))
+        wavelength_nm = rng.permutation(
+            np.repeat(WAVELENGTHS_NM, rng.multinomial(count, weights / weights.sum()))
+        )
         direction = _unit(rng.standard_normal((count, 3), np.float32))
-        return Photons(position_m, direction, time_ns + delay_ns, wavelength_nm + rng.uniform(-0.5, 0.5, count))
+        return Photons(
+            position_m, direction, time_ns + delay_ns, wavelength_nm + rng.uniform(-0.5, 0.5, count)
+        )
 
 
 class Light:
     """Every kind of light that a medium makes."""
 
     def __init__(self, medium: Medium) -> None:
-        self.kinds: list[Cherenkov | Scintillation] = [Cherenkov(np.asarray(medium.cherenkov_index))]
+        self.kinds: list[Cherenkov | Scintillation] = [
+            Cherenkov(np.asarray(medium.cherenkov_index))
+        ]
         if medium.scintillator is not None:
             self.kinds.append(Scintillation(medium.scintillator))
 
-    def batches(self, steps: Steps, rng: np.random.Generator, share: float = 1.0) -> Iterator[Photons]:
+    def batches(
+        self, steps: Steps, rng: np.random.Generator, share: float = 1.0
+    ) -> Iterator[Photons]:
         """One Poisson draw of a `share` of the photons of some steps, in batches of bounded size."""
         for kind in self.kinds:
             ends = np.cumsum(rng.poisson(share * kind.mean(steps)))
             for first in range(0, ends[-1] if len(ends) else 0, _BATCH):
-                rows = np.searchsorted(ends, np.arange(first, min(first + _BATCH, ends[-1])), side="right")
+                rows = np.searchsorted(
+                    ends, np.arange(first, min(first + _BATCH, ends[-1])), side="right"
+                )
                 yield kind.photons(steps[rows], rng)
 
 

@@ -9,14 +9,19 @@ from lumigrad.emission.profile import SHARES, SHIFT_MODES, SLICES, TILT_MODES
 from lumigrad.geant4.slices import Slices
 
 _POOLED_EVENTS = 600
-"""Correlations are averaged over neighbouring energies until about this many events stand behind them."""
+"""Correlations are averaged over neighbouring energies until about this many events stand behind
+them.
+"""
 _CLIP_SIGMAS = 5.0
 """Without a limit, one hard scatter in a sample makes a mode of its own."""
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Where the slices of each event lie and point, at one energy. Lengths are in units of the sample's scale."""
+    """Where the slices of each event lie and point, at one energy.
+
+    Lengths are in units of the sample's scale.
+    """
 
     slope: np.ndarray
     """(events, 2, slices)"""
@@ -33,10 +38,24 @@ class Paths:
     def measure(slices: Slices) -> "Paths":
         points = slices.points
         core, core_share = slices.cores()
-        slope = core[:, :2] / np.maximum(core[:, 2:], 0.5)  # No slope describes a slice that has turned round.
-        place = np.column_stack([slices.own_mean(part) for part in points.position_m.T]) / points.scale_m
-        slope, place = (values.reshape(len(points.totals), SLICES, -1).swapaxes(1, 2) for values in (slope, place))
-        return Paths(slope, place[:, :2], place[:, 2], SHARES * core_share, points.totals / points.totals.sum())
+        slope = core[:, :2] / np.maximum(
+            core[:, 2:], 0.5
+        )  # No slope describes a slice that has turned round.
+        place = (
+            np.column_stack([slices.own_mean(part) for part in points.position_m.T])
+            / points.scale_m
+        )
+        slope, place = (
+            values.reshape(len(points.totals), SLICES, -1).swapaxes(1, 2)
+            for values in (slope, place)
+        )
+        return Paths(
+            slope,
+            place[:, :2],
+            place[:, 2],
+            SHARES * core_share,
+            points.totals / points.totals.sum(),
+        )
 
     def bending(self) -> np.ndarray:
         """The covariance of slopes and offsets together. Both transverse axes are samples of it."""
@@ -50,15 +69,22 @@ class Paths:
         return np.cov(self.centre.T, aweights=self.weight, ddof=min(1, len(self.weight) - 1))
 
     def rebuilt(self, tilt: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (events x slices, 2) slopes and offsets of the best fit of some modes to each event's slopes."""
+        """The (events x slices, 2) slopes and offsets of the best fit of some modes to each event's
+        slopes.
+        """
         root = np.sqrt(self.core_light)
         coefficients = (self.slope * root) @ np.linalg.pinv(tilt * root, rcond=1e-4)
-        slope, moved = ((coefficients @ modes).swapaxes(1, 2).reshape(-1, 2) for modes in (tilt, offset))
+        slope, moved = (
+            (coefficients @ modes).swapaxes(1, 2).reshape(-1, 2) for modes in (tilt, offset)
+        )
         return slope, moved
 
 
 def find_modes(paths: list[Paths], smooth: np.ndarray) -> dict[str, np.ndarray]:
-    """Tilt, offset and shift modes at each energy. `smooth` is the matrix that smooths values over the energies."""
+    """Tilt, offset and shift modes at each energy.
+
+    `smooth` is the matrix that smooths values over the energies.
+    """
     events = np.array([len(one.weight) for one in paths])
     core_light = np.exp(smooth @ np.log([one.core_light for one in paths]))
     bending = _pooled(np.array([one.bending() for one in paths]), events, smooth)
@@ -69,7 +95,9 @@ def find_modes(paths: list[Paths], smooth: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _neighbourhoods(events: np.ndarray) -> np.ndarray:
-    """Positive weights that average each energy with its neighbours: the fewer its events, the more widely."""
+    """Positive weights that average each energy with its neighbours: the fewer its events, the more
+    widely.
+    """
     nodes, width = np.arange(len(events)), np.clip(_POOLED_EVENTS / events / 2.5, 0.5, 4.0)
     kernel = events * np.exp(-0.5 * ((nodes - nodes[:, None]) / width[:, None]) ** 2)
     return kernel / kernel.sum(axis=1, keepdims=True)
@@ -85,16 +113,23 @@ def _pooled(covariances: np.ndarray, events: np.ndarray, smooth: np.ndarray) -> 
 
 
 def _components(covariances: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """How every variable moves with each leading component of the first `SLICES`, turned to match along energy."""
+    """How every variable moves with each leading component of the first `SLICES`, turned to match
+    along energy.
+    """
     modes = []
     for covariance, root in zip(covariances, np.sqrt(weights), strict=True):
         variances, vectors = np.linalg.eigh(covariance[:SLICES, :SLICES] * root * root[:, None])
         variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
         vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
-        modes.append((vectors * root[:, None] / np.sqrt(np.maximum(variances, 1e-14))).T @ covariance[:SLICES])
+        modes.append(
+            (vectors * root[:, None] / np.sqrt(np.maximum(variances, 1e-14))).T
+            @ covariance[:SLICES]
+        )
     middle = len(modes) // 2
     for node in (*range(middle + 1, len(modes)), *range(middle - 1, -1, -1)):
         neighbour, root = modes[node - 1 if node > middle else node + 1], np.sqrt(weights[node])
-        turn, _ = orthogonal_procrustes((modes[node][:, :SLICES] * root).T, (neighbour[:, :SLICES] * root).T)
+        turn, _ = orthogonal_procrustes(
+            (modes[node][:, :SLICES] * root).T, (neighbour[:, :SLICES] * root).T
+        )
         modes[node] = turn.T @ modes[node]
     return np.array(modes)

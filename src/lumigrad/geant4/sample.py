@@ -32,7 +32,10 @@ class Recipe:
     busy_blocks: int
     other_blocks: int
     stiffness: float
-    """How hard shapes are smoothed across energies. Showers differ far more from each other than muons do."""
+    """How hard shapes are smoothed across energies.
+
+    Showers differ far more from each other than muons do.
+    """
 
 
 RECIPES = {
@@ -55,7 +58,11 @@ class Sample:
 
     @staticmethod
     def plan(
-        particle: str, folder: Path, range_mev: tuple[float, float] | None = None, effort: float = 1.0, seed: int = 0
+        particle: str,
+        folder: Path,
+        range_mev: tuple[float, float] | None = None,
+        effort: float = 1.0,
+        seed: int = 0,
     ) -> "Sample":
         if particle not in RECIPES:
             raise unknown("particle", particle, RECIPES)
@@ -67,7 +74,9 @@ class Sample:
                 f"give a rising range within {least:g} to {most:g} MeV"
             )
         if not 0 < effort < math.inf or seed < 0:
-            raise InputError(f"effort {effort:g}, seed {seed}: give an effort above 0 and a seed of 0 or more")
+            raise InputError(
+                f"effort {effort:g}, seed {seed}: give an effort above 0 and a seed of 0 or more"
+            )
         return Sample(particle, folder, (low, high), effort, seed)
 
     @property
@@ -81,8 +90,12 @@ class Sample:
         return even_energies_mev(self.range_mev, self.floor_mev, count)
 
     def fill(self, progress: Callable[[int, int], None] | None = None) -> str:
-        """Run Geant4 for the events that the folder lacks, and say which Geant4 made the folder's events."""
-        blocks = [(energy, *block) for energy in self.energies_mev for block in self._blocks(energy)]
+        """Run Geant4 for the events that the folder lacks, and say which Geant4 made the folder's
+        events.
+        """
+        blocks = [
+            (energy, *block) for energy in self.energies_mev for block in self._blocks(energy)
+        ]
         blocks.sort(key=lambda block: abs(math.log(block[0] / 700)))
         note, free_paths = self.folder / "geant4.txt", self.folder / _FREE_PATHS
         if note.exists() and free_paths.exists() and all(path.exists() for _, path, _, _ in blocks):
@@ -103,7 +116,11 @@ class Sample:
     def conversion_m(self, energy_mev: float) -> float:
         """The mean distance to a gamma's first interaction, and 0 for a charged particle."""
         free_path_m = _stored(self.folder / _FREE_PATHS, "free_path_m")[0]
-        return float(np.interp(energy_mev, _FREE_PATH_MEV, free_path_m)) if self.particle == "gamma" else 0.0
+        return (
+            float(np.interp(energy_mev, _FREE_PATH_MEV, free_path_m))
+            if self.particle == "gamma"
+            else 0.0
+        )
 
     def events(self, energy_mev: float) -> list[Steps]:
         """The steps of every event at one of `energies_mev`."""
@@ -112,17 +129,28 @@ class Sample:
 
     def _blocks(self, energy_mev: float) -> list[tuple[Path, int, int]]:
         recipe = RECIPES[self.particle]
-        blocks = recipe.busy_blocks if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1] else recipe.other_blocks
+        blocks = (
+            recipe.busy_blocks
+            if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1]
+            else recipe.other_blocks
+        )
         events = min(max(round(BLOCK_MEV / energy_mev), 1), BLOCK_EVENTS)
         cheapness = min(BLOCK_MEV / (events * energy_mev), 4.0)
         count = max(round(self.effort * blocks * cheapness), math.ceil(3 / events))
-        names = [f"{self.particle}-{energy_mev:.6g}MeV-{self.seed}-{block}" for block in range(count)]
-        return [(self.folder / f"{name}.npz", track_seed(zlib.crc32(name.encode())), events) for name in names]
+        names = [
+            f"{self.particle}-{energy_mev:.6g}MeV-{self.seed}-{block}" for block in range(count)
+        ]
+        return [
+            (self.folder / f"{name}.npz", track_seed(zlib.crc32(name.encode())), events)
+            for name in names
+        ]
 
 
 def _claim(note: Path, description: str) -> None:
     if note.exists() and note.read_text() != description:
-        raise InputError(f"{note.parent}: holds steps from {note.read_text()}, not {description}; use another folder")
+        raise InputError(
+            f"{note.parent}: holds steps from {note.read_text()}, not {description}; use another folder"
+        )
     with atomic(note) as scratch:
         scratch.write_text(description)
 
@@ -132,4 +160,6 @@ def _stored(path: Path, *names: str) -> list[np.ndarray]:
         with np.load(path, allow_pickle=False) as archive:
             return [archive[name] for name in names]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: cannot read it; delete it, and the next build makes it again") from error
+        raise InputError(
+            f"{path}: cannot read it; delete it, and the next build makes it again"
+        ) from error

@@ -1,4 +1,6 @@
-"""Geant4 in a process of its own: it allows one set-up per process, and aborts where Python would raise."""
+"""Geant4 in a process of its own: it allows one set-up per process, and aborts where Python would
+raise.
+"""
 
 import importlib.util
 import io
@@ -48,7 +50,10 @@ def require_particle(kind: str) -> None:
 
 
 class Geant4:
-    """A running Geant4, to use in a `with` block. What `fire` returns depends on its arguments alone."""
+    """A running Geant4, to use in a `with` block.
+
+    What `fire` returns depends on its arguments alone.
+    """
 
     def __init__(self) -> None:
         if not installed():
@@ -61,26 +66,39 @@ class Geant4:
         script = Path(__file__).with_name("worker.py")
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", str(script), str(data or scratch), "real" if data else "own"],
+                [
+                    sys.executable,
+                    "-P",
+                    str(script),
+                    str(data or scratch),
+                    "real" if data else "own",
+                ],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # A process that forks should have one thread.
+                env=os.environ
+                | {"OPENBLAS_NUM_THREADS": "1"},  # A process that forks should have one thread.
                 start_new_session=True,
             )
         self._finalizer = weakref.finalize(self, _stop, self._process, scratch)
         version = int(np.load(self._answer()))
         sets = f"the data sets in {data}" if data else "data files computed by lumigrad"
-        self.description = f"Geant4 {version // 100}.{version // 10 % 10}.{version % 10} with {sets}"
+        self.description = (
+            f"Geant4 {version // 100}.{version // 10 % 10}.{version % 10} with {sets}"
+        )
 
     def fire(self, kind: str, energy_mev: float, seed: int, events: int = 1) -> list[Steps]:
         """The steps of each of `events` particles."""
         return split(*self.fire_rows(kind, energy_mev, seed, events))
 
-    def fire_rows(self, kind: str, energy_mev: float, seed: int, events: int) -> tuple[np.ndarray, np.ndarray]:
+    def fire_rows(
+        self, kind: str, energy_mev: float, seed: int, events: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The same as two arrays, for storage: the arguments of `split`."""
         require_particle(kind)
-        answer = self._ask("fire", (ELECTROMAGNETIC | HADRONS)[kind], float(energy_mev), int(events), int(seed))
+        answer = self._ask(
+            "fire", (ELECTROMAGNETIC | HADRONS)[kind], float(energy_mev), int(events), int(seed)
+        )
         return np.load(answer), np.load(answer)
 
     def free_paths_m(self, energies_mev: np.ndarray) -> np.ndarray:
@@ -99,7 +117,11 @@ class Geant4:
         payload = self._process.stdout.read(size)
         if size and len(payload) == size:
             return io.BytesIO(payload)
-        lines = [line.strip() for line in self._log.read_text(errors="replace").splitlines() if line.strip()]
+        lines = [
+            line.strip()
+            for line in self._log.read_text(errors="replace").splitlines()
+            if line.strip()
+        ]
         self.close()
         if lines and lines[-1].startswith(("ImportError", "OSError")):
             raise InputError(

@@ -24,7 +24,9 @@ class Steps:
 
     @staticmethod
     def from_rows(rows: np.ndarray) -> "Steps":
-        """From the worker's columns, in mm, ns and MeV: x y z t, dx dy dz dt, both betas, length, deposit."""
+        """From the worker's columns, in mm, ns and MeV: x y z t, dx dy dz dt, both betas, length,
+        deposit.
+        """
         metres = np.float32(1e-3)
         start, chord, length = rows[:, :3] * metres, rows[:, 4:7] * metres, rows[:, 10] * metres
         return Steps(start, rows[:, 3], chord, rows[:, 7], rows[:, 8:10], length, rows[:, 11])
@@ -37,12 +39,18 @@ class Steps:
 
     @staticmethod
     def join(parts: Iterable["Steps"]) -> "Steps":
-        return Steps(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return Steps(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
 
     def direction(self) -> np.ndarray:
         """The unit vector along each chord, and +z for a step that goes nowhere."""
         size = np.sqrt(np.einsum("ij,ij->i", self.chord_m, self.chord_m))[:, None]
-        return np.where(size > 0, self.chord_m / np.maximum(size, 1e-30), np.array([0, 0, 1], self.chord_m.dtype))
+        return np.where(
+            size > 0,
+            self.chord_m / np.maximum(size, 1e-30),
+            np.array([0, 0, 1], self.chord_m.dtype),
+        )
 
     def mean_beta(self) -> np.ndarray:
         return (self.beta[:, 0] + self.beta[:, 1]) / 2
@@ -50,7 +58,9 @@ class Steps:
     def somewhere(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The position and time of a random point of each step."""
         along = rng.random(len(self), np.float32)
-        return self.start_m + along[:, None] * self.chord_m, self.start_ns + along * self.duration_ns
+        return self.start_m + along[
+            :, None
+        ] * self.chord_m, self.start_ns + along * self.duration_ns
 
     def loss_kev_per_mm(self) -> np.ndarray:
         """dE/dx, and 0 for energy that a particle leaves at rest."""
@@ -60,4 +70,6 @@ class Steps:
         """The same steps, with the earliest as the origin of z and of time."""
         first = self.start_ns.argmin()
         start_m = self.start_m - np.array([0, 0, self.start_m[first, 2]], self.start_m.dtype)
-        return dataclasses.replace(self, start_m=start_m, start_ns=self.start_ns - self.start_ns[first])
+        return dataclasses.replace(
+            self, start_m=start_m, start_ns=self.start_ns - self.start_ns[first]
+        )

@@ -1,11 +1,13 @@
-"""The process that Geant4 runs in: `python -P worker.py DATA_FOLDER own|real`. `session` is its only caller.
+"""The process that Geant4 runs in: `python -P worker.py DATA_FOLDER own|real`.
 
-Each line of standard input is a request: a method of `Water` and its arguments, as a JSON list. Each answer, on
-standard output, is a length and then that many bytes of NumPy arrays.
+`session` is its only caller.
 
-Geant4 keeps state from one event to the next that no reseeding clears. So the process that holds the physics
-tables never fires a requested particle: it forks, and the copy answers one request and ends. An answer then
-depends on its request alone.
+Each line of standard input is a request: a method of `Water` and its arguments, as a JSON list.
+Each answer, on standard output, is a length and then that many bytes of NumPy arrays.
+
+Geant4 keeps state from one event to the next that no reseeding clears. So the process that holds
+the physics tables never fires a requested particle: it forks, and the copy answers one request and
+ends. An answer then depends on its request alone.
 """
 
 import io
@@ -22,7 +24,10 @@ import numpy as np
 MAX_STEP_MM = 5.0
 """Longer steps hide multiple scattering, and make an electron's ring too sharp."""
 PRODUCTION_MEV = 0.2535
-"""The Cherenkov threshold of electrons in water. Softer knock-on electrons count as continuous loss."""
+"""The Cherenkov threshold of electrons in water.
+
+Softer knock-on electrons count as continuous loss.
+"""
 GAMMA_PROCESSES = ("conv", "compt", "phot")
 POINT = ("x", "y", "z", "time", "beta", "length", "deposit")
 
@@ -46,25 +51,36 @@ class Water:
         self._command("/process/inactivate Decay mu-", "/process/inactivate Decay mu+")
         self.fire("e-", 30.0, 1, seed=1)  # Builds the tables, once for all the forks.
 
-    def fire(self, particle: str, energy_mev: float, events: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """The number of charged steps in each event, and the steps in the columns of `steps.Steps.from_rows`."""
+    def fire(
+        self, particle: str, energy_mev: float, events: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The number of charged steps in each event, and the steps in the columns of
+        `steps.Steps.from_rows`.
+        """
         del self.points[:], self.event_starts[:]
         self.g4.HepRandom.setTheSeed(seed)
-        self.gun.SetParticleDefinition(self.g4.G4ParticleTable.GetParticleTable().FindParticle(particle))
+        self.gun.SetParticleDefinition(
+            self.g4.G4ParticleTable.GetParticleTable().FindParticle(particle)
+        )
         self.gun.SetParticleEnergy(energy_mev)
         self.manager.BeamOn(events)
         points = np.array(self.points).reshape(-1, len(POINT))
         ends = np.flatnonzero(points[:, 5] >= 0)
         counts = np.diff(np.searchsorted(ends, [*self.event_starts, len(points)]))
         before, after = points[ends - 1], points[ends]
-        moved = after[:, :4] - before[:, :4]  # In double precision: a short step far from the origin keeps its aim.
+        moved = (
+            after[:, :4] - before[:, :4]
+        )  # In double precision: a short step far from the origin keeps its aim.
         rows = np.column_stack([before[:, :4], moved, before[:, 4], after[:, 4:]])
         return counts, rows.astype(np.float32)
 
     def free_paths(self, energies_mev: list[float]) -> tuple[np.ndarray]:
         """A gamma's mean free path in mm, from the cross-sections."""
         rate = self.g4.G4EmCalculator().ComputeCrossSectionPerVolume
-        rates = [sum(rate(energy, "gamma", name, "G4_WATER") for name in GAMMA_PROCESSES) for energy in energies_mev]
+        rates = [
+            sum(rate(energy, "gamma", name, "G4_WATER") for name in GAMMA_PROCESSES)
+            for energy in energies_mev
+        ]
         return (1 / np.array(rates),)
 
     def _command(self, *lines: str) -> None:
@@ -94,14 +110,20 @@ class Water:
 
         parts = [g4.G4EmStandardPhysics_option3, g4.G4DecayPhysics, g4.G4StepLimiterPhysics]
         if real_data:
-            parts += [g4.G4HadronElasticPhysics, g4.G4HadronPhysicsFTFP_BERT, g4.G4NeutronTrackingCut]
+            parts += [
+                g4.G4HadronElasticPhysics,
+                g4.G4HadronPhysicsFTFP_BERT,
+                g4.G4NeutronTrackingCut,
+            ]
         physics = Physics()
         for part in parts:
             physics.RegisterPhysics(part())
         return physics
 
     def _actions(self) -> list[Any]:
-        """Record a point where each charged track starts, marked by a negative length, and one after each step."""
+        """Record a point where each charged track starts, marked by a negative length, and one
+        after each step.
+        """
         g4, gun, points, event_starts = self.g4, self.gun, self.points, self.event_starts
         record, charged = points.extend, False
         readers: list[Any] = []
@@ -135,7 +157,9 @@ class Water:
 
 
 def _start(folder: Path, real_data: bool) -> Water:
-    datafiles = runpy.run_path(str(Path(__file__).with_name("datafiles.py")))  # Importing the package would load JAX.
+    datafiles = runpy.run_path(
+        str(Path(__file__).with_name("datafiles.py"))
+    )  # Importing the package would load JAX.
     if not real_data:
         datafiles["prepare"](folder)
     os.environ["GEANT4_DATA_DIR"] = str(folder)  # Without it, the import starts a download.

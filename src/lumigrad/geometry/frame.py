@@ -1,4 +1,6 @@
-"""The step between the user's coordinates and the tank's own, which are centred with the axis along z."""
+"""The step between the user's coordinates and the tank's own, which are centred with the axis along
+z.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,4 +38,6 @@ class Frame:
             return position, direction
         axes = [Vec.of(axis) for axis in self.axes]
         centred = position - Vec.of(self.centre_m)
-        return Vec(*(centred.dot(axis) for axis in axes)), Vec(*(direction.dot(axis) for axis in axes))
+        return Vec(*(centred.dot(axis) for axis in axes)), Vec(
+            *(direction.dot(axis) for axis in axes)
+        )

@@ -26,10 +26,15 @@ def wall_distance_m(geometry: Geometry, origin: Vec, direction: Vec) -> Array:
 
 
 def first_hit(geometry: Geometry, origin: Vec, direction: Vec, active: Array | bool = True) -> Hit:
-    """For rays inside the shape. Those that are not `active` are spared the search, and meet the wall."""
+    """For rays inside the shape.
+
+    Those that are not `active` are spared the search, and meet the wall.
+    """
     wall_m = wall_distance_m(geometry, origin, direction)
     beyond_m = jnp.where(active, jnp.zeros_like(wall_m), jnp.inf)
-    sensor = checkpoint_name(next_sensor(geometry, origin, direction, wall_m, beyond_m)[0], DISCRETE)
+    sensor = checkpoint_name(
+        next_sensor(geometry, origin, direction, wall_m, beyond_m)[0], DISCRETE
+    )
     centre, radius_m = take((geometry.centre, geometry.radius_m), jnp.maximum(sensor, 0))
     along_m, miss2 = closest_approach(origin, direction, centre)
     entry_m = jnp.maximum(along_m - safe_sqrt(radius_m**2 - miss2), 0.0)
@@ -40,4 +45,6 @@ def surface_normal(geometry: Geometry, point: Vec, sensor: Array) -> Vec:
     """The normal, pointing into the medium, at a point on a sensor or on the wall."""
     on_sensor = (point - take(geometry.centre, jnp.maximum(sensor, 0))).unit()
     # Curvature compounds from bounce to bounce and swamps the gradient, so the normal carries none.
-    return jax.lax.stop_gradient(choose(sensor == NO_SENSOR, geometry.shape.normal(point), on_sensor))
+    return jax.lax.stop_gradient(
+        choose(sensor == NO_SENSOR, geometry.shape.normal(point), on_sensor)
+    )

@@ -28,21 +28,30 @@ class Geometry(eqx.Module):
     _grid: Grid | None
 
     @staticmethod
-    def build(shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True) -> "Geometry":
-        """From (n, 3) positions and one radius or n. Sensors face along the wall's normal unless told otherwise.
+    def build(
+        shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True
+    ) -> "Geometry":
+        """From (n, 3) positions and one radius or n.
 
-        The grid is nearly all of the work. Leave it out with `traceable` where no ray will be traced.
+        Sensors face along the wall's normal unless told otherwise.
+
+        The grid is nearly all of the work. Leave it out with `traceable` where no ray will be
+        traced.
         """
         position_m = np.asarray(position_m, float)
         radius_m = np.broadcast_to(np.asarray(radius_m, float), len(position_m))
         neighbour_m = float(np.median(KDTree(position_m).query(position_m, k=[5])[0]))
-        spacing_m = min(max(neighbour_m, 2 * float(radius_m.min())), float(shape.half_size_m().min()))
+        spacing_m = min(
+            max(neighbour_m, 2 * float(radius_m.min())), float(shape.half_size_m().min())
+        )
         centre = _columns(position_m)
         return Geometry(
             shape=shape,
             centre=centre,
             radius_m=jnp.asarray(np.array(radius_m), float),
-            facing=jax.jit(type(shape).normal)(shape, centre) if facing is None else _columns(facing),
+            facing=jax.jit(type(shape).normal)(shape, centre)
+            if facing is None
+            else _columns(facing),
             spacing_m=jnp.asarray(spacing_m, float),
             _grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else None,
         )
@@ -50,7 +59,9 @@ class Geometry(eqx.Module):
     @property
     def grid(self) -> Grid:
         if self._grid is None:
-            raise ValueError("this geometry has no grid to trace rays with; build it with traceable=True")
+            raise ValueError(
+                "this geometry has no grid to trace rays with; build it with traceable=True"
+            )
         return self._grid
 
     def positions_m(self) -> np.ndarray:
@@ -62,11 +73,15 @@ class Geometry(eqx.Module):
         position_m, count = self.positions_m(), min(count, len(self))
         nearest = KDTree(position_m).query(position_m, count)[1].ravel()
         shares = np.full(len(nearest), 1 / count, np.float32)
-        return csr_array((shares, nearest, count * np.arange(len(self) + 1)), (len(self), len(self)))
+        return csr_array(
+            (shares, nearest, count * np.arange(len(self) + 1)), (len(self), len(self))
+        )
 
     def __len__(self) -> int:
         return len(self.radius_m)
 
 
 def _columns(rows: Any) -> Vec:
-    return Vec(*(jnp.asarray(np.ascontiguousarray(column), float) for column in np.asarray(rows, float).T))
+    return Vec(
+        *(jnp.asarray(np.ascontiguousarray(column), float) for column in np.asarray(rows, float).T)
+    )

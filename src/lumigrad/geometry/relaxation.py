@@ -32,7 +32,9 @@ class Footprint(NamedTuple):
 
 @cache
 def overlap_table(width: float) -> np.ndarray:
-    """The share of a Gaussian beam on a unit disc, for impact parameters evenly spaced over 1 ± 3.5 `width`."""
+    """The share of a Gaussian beam on a unit disc, for impact parameters evenly spaced over 1 ± 3.5
+    `width`.
+    """
     impact = 1 + 3.5 * width * np.linspace(-1, 1, _POINTS)
     overlap = chndtr(1 / width**2, 2, (impact / width) ** 2)
     return (overlap - overlap[-1]) / (overlap[0] - overlap[-1])
@@ -40,11 +42,17 @@ def overlap_table(width: float) -> np.ndarray:
 
 def overlap(impact: Array, width: float) -> Array:
     """The share of the beam that a sensor intercepts. Both arguments are in sensor radii."""
-    return lookup(jnp.asarray(overlap_table(width), float), ((impact - 1) / (7 * width) + 0.5) * (_POINTS - 1))
+    return lookup(
+        jnp.asarray(overlap_table(width), float), ((impact - 1) / (7 * width) + 0.5) * (_POINTS - 1)
+    )
 
 
-def footprint(geometry: Geometry, origin: Vec, direction: Vec, width: float, active: Array | bool = True) -> Footprint:
-    """Each sensor ahead takes its overlap of what the nearer ones left, so the shares never add to more than 1."""
+def footprint(
+    geometry: Geometry, origin: Vec, direction: Vec, width: float, active: Array | bool = True
+) -> Footprint:
+    """Each sensor ahead takes its overlap of what the nearer ones left, so the shares never add to
+    more than 1.
+    """
     wall_m = wall_distance_m(geometry, origin, direction)
 
     def layer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Footprint]:
@@ -57,7 +65,8 @@ def footprint(geometry: Geometry, origin: Vec, direction: Vec, width: float, act
         # The ray ends at the wall, so it passes no closer to a sensor than it has come by then.
         impact = safe_sqrt(miss2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m
         share = jnp.where(sensor == NO_SENSOR, 0.0, left * overlap(impact, width))
-        # The depth of the sphere's surface, with its vertical edge rounded over the width of the beam.
+        # The depth of the sphere's surface, with its vertical edge rounded over the width of the
+        # beam.
         rim = 2 * width * radius_m**2
         depth_m = jnp.sqrt(rim * jax.nn.softplus(jnp.maximum((radius_m**2 - miss2) / rim, -20.0)))
         distance_m = jnp.clip(along_m - depth_m, 0, wall_m)

@@ -1,7 +1,9 @@
-"""Which sensor a ray meets first: exactly what testing every sensor gives, at the cost of testing a few.
+"""Which sensor a ray meets first: exactly what testing every sensor gives, at the cost of testing a
+few.
 
-Rays march through the grid's balls. Most finish in one step and a few grazing ones need dozens, so the
-unfinished rays move to ever shorter arrays. The result is an index, and nothing here is differentiated.
+Rays march through the grid's balls. Most finish in one step and a few grazing ones need dozens, so
+the unfinished rays move to ever shorter arrays. The result is an index, and nothing here is
+differentiated.
 """
 
 from typing import NamedTuple
@@ -35,21 +37,36 @@ class _Progress(NamedTuple):
 
 
 def next_sensor(
-    geometry: Geometry, origin: Vec, direction: Vec, wall_m: Array, beyond_m: Array, halo: bool = False
+    geometry: Geometry,
+    origin: Vec,
+    direction: Vec,
+    wall_m: Array,
+    beyond_m: Array,
+    halo: bool = False,
 ) -> tuple[Array, Array]:
     """The first sensor struck before the wall (or `NO_SENSOR`) and the distance to it.
 
-    With `halo` it is the first sensor passed within `HALO` radii of its surface, and the distance is that of the
-    closest approach. A ray with an infinite `beyond_m` is idle, and costs next to nothing.
+    With `halo` it is the first sensor passed within `HALO` radii of its surface, and the distance
+    is that of the closest approach. A ray with an infinite `beyond_m` is idle, and costs next to
+    nothing.
     """
-    # The search is discrete, so it has no gradient; callers recompute what they need from the index.
+    # The search is discrete, so it has no gradient; callers recompute what they need from the
+    # index.
     geometry, origin, direction, wall_m, beyond_m = jax.lax.stop_gradient(
         (geometry, origin, direction, wall_m, beyond_m)
     )
-    line = _Line(origin, direction, wall_m, *geometry.shape.span(origin, direction, geometry.grid.shell_m), beyond_m)
+    line = _Line(
+        origin,
+        direction,
+        wall_m,
+        *geometry.shape.span(origin, direction, geometry.grid.shell_m),
+        beyond_m,
+    )
     start = _Progress(
         searched_m=jnp.where(
-            jnp.isinf(beyond_m), jnp.inf, _past_core(line, jnp.minimum(beyond_m, wall_m * (1 - 1e-6)))
+            jnp.isinf(beyond_m),
+            jnp.inf,
+            _past_core(line, jnp.minimum(beyond_m, wall_m * (1 - 1e-6))),
         ),
         nearest_m=jnp.full_like(wall_m, jnp.inf),
         sensor=jnp.full(wall_m.shape, NO_SENSOR, jnp.int32),
@@ -58,7 +75,9 @@ def next_sensor(
     return found.sensor, found.nearest_m
 
 
-def _march(geometry: Geometry, line: _Line, progress: _Progress, halo: bool, levels: int) -> _Progress:
+def _march(
+    geometry: Geometry, line: _Line, progress: _Progress, halo: bool, levels: int
+) -> _Progress:
     """Advance all rays until the unfinished ones fit in a shorter array, and finish them there."""
     size = len(line.wall_m)
     shorter = size // _SHRINK if levels > 1 and size >= 32 * _SHRINK else 0
@@ -74,9 +93,13 @@ def _march(geometry: Geometry, line: _Line, progress: _Progress, halo: bool, lev
     if not shorter:
         return progress
     # Spare places are filled with the last ray, which does no harm: it is merely worked on twice.
-    chosen = count_below(jnp.cumsum(unfinished(progress), dtype=jnp.int32), jnp.arange(1, shorter + 1))
+    chosen = count_below(
+        jnp.cumsum(unfinished(progress), dtype=jnp.int32), jnp.arange(1, shorter + 1)
+    )
     rest = _march(geometry, *take((line, progress), chosen), halo, levels - 1)
-    return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, mode="promise_in_bounds"), progress, rest)
+    return jax.tree.map(
+        lambda whole, part: whole.at[chosen].set(part, mode="promise_in_bounds"), progress, rest
+    )
 
 
 def _advance(geometry: Geometry, line: _Line, progress: _Progress, halo: bool) -> _Progress:
@@ -86,7 +109,10 @@ def _advance(geometry: Geometry, line: _Line, progress: _Progress, halo: bool) -
 
     def test(best: tuple[Array, Array], sensor: Array) -> tuple[tuple[Array, Array], None]:
         distance_m = _distance_m(line, *take((geometry.centre, geometry.radius_m), sensor), halo)
-        return (jnp.minimum(distance_m, best[0]), jnp.where(distance_m < best[0], sensor, best[1])), None
+        return (
+            jnp.minimum(distance_m, best[0]),
+            jnp.where(distance_m < best[0], sensor, best[1]),
+        ), None
 
     best = (progress.nearest_m, progress.sensor)
     if len(candidates) <= 8:
@@ -98,7 +124,8 @@ def _advance(geometry: Geometry, line: _Line, progress: _Progress, halo: bool) -
     along_m, miss2 = closest_approach(line.origin, line.direction, centre)
     # The second term lets even a ray that started outside the shape finish.
     far_side_m = jnp.maximum(
-        along_m + jnp.sqrt(jnp.maximum(ball_m**2 - miss2, 0)), progress.searched_m + geometry.grid.lead_m
+        along_m + jnp.sqrt(jnp.maximum(ball_m**2 - miss2, 0)),
+        progress.searched_m + geometry.grid.lead_m,
     )
     return _Progress(_past_core(line, far_side_m), *best)
 
@@ -110,11 +137,17 @@ def _distance_m(line: _Line, centre: Vec, radius_m: Array, halo: bool) -> Array:
         met = miss2 + jnp.maximum(along_m - line.wall_m, 0) ** 2 < (radius_m * (1 + HALO)) ** 2
         return jnp.where(met & (along_m > line.beyond_m), along_m, jnp.inf)
     entry_m = along_m - jnp.sqrt(jnp.maximum(radius_m**2 - miss2, 0))
-    return jnp.where((miss2 < radius_m**2) & (along_m > line.beyond_m) & (entry_m < line.wall_m), entry_m, jnp.inf)
+    return jnp.where(
+        (miss2 < radius_m**2) & (along_m > line.beyond_m) & (entry_m < line.wall_m),
+        entry_m,
+        jnp.inf,
+    )
 
 
 def _past_core(line: _Line, distance_m: Array) -> Array:
-    return jnp.where((distance_m >= line.core_from_m) & (distance_m < line.core_to_m), line.core_to_m, distance_m)
+    return jnp.where(
+        (distance_m >= line.core_from_m) & (distance_m < line.core_to_m), line.core_to_m, distance_m
+    )
 
 
 def closest_approach(origin: Vec, direction: Vec, point: Vec) -> tuple[Array, Array]:
@@ -131,7 +164,9 @@ def count_below(ascending: Array, values: Array) -> Array:
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = state
         half = size // 2
-        return jnp.where(take(ascending, index + (half - 1)) < values, index + half, index), size - half
+        return jnp.where(
+            take(ascending, index + (half - 1)) < values, index + half, index
+        ), size - half
 
     start = (jnp.zeros(values.shape, jnp.int32), jnp.int32(len(ascending)))
     return jax.lax.while_loop(lambda state: state[1] > 1, halve, start)[0]

@@ -22,7 +22,8 @@ class Shape(eqx.Module):
 
     @abstractmethod
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
-        """Signed distances at which a line enters and leaves the shape, shrunk by `inset_m` on every side.
+        """Signed distances at which a line enters and leaves the shape, shrunk by `inset_m` on
+        every side.
 
         A line that misses leaves no later than it enters.
         """
@@ -33,7 +34,10 @@ class Shape(eqx.Module):
 
     @abstractmethod
     def depth_m(self, points: np.ndarray) -> np.ndarray:
-        """How far inside the wall each of (..., 3) points lies; negative outside. In NumPy, for set-up."""
+        """How far inside the wall each of (..., 3) points lies; negative outside.
+
+        In NumPy, for set-up.
+        """
 
     @abstractmethod
     def half_size_m(self) -> np.ndarray:
@@ -54,14 +58,18 @@ class Cylinder(Shape):
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
         flat = jnp.zeros_like(origin.z)
         barrel = _round_span(
-            Vec(origin.x, origin.y, flat), Vec(direction.x, direction.y, flat), self.radius_m - inset_m
+            Vec(origin.x, origin.y, flat),
+            Vec(direction.x, direction.y, flat),
+            self.radius_m - inset_m,
         )
         return _common(barrel, _slab_span(origin.z, direction.z, self.height_m / 2 - inset_m))
 
     def normal(self, point: Vec) -> Vec:
         flat = jnp.zeros_like(point.z)
         radial = Vec(point.x, point.y, flat)
-        on_cap = self.height_m / 2 - jnp.abs(point.z) < self.radius_m - safe_sqrt(radial.dot(radial))
+        on_cap = self.height_m / 2 - jnp.abs(point.z) < self.radius_m - safe_sqrt(
+            radial.dot(radial)
+        )
         return -choose(on_cap, Vec(flat, flat, jnp.where(point.z < 0, -1.0, 1.0)), radial.unit())
 
     def depth_m(self, points: np.ndarray) -> np.ndarray:
@@ -73,7 +81,9 @@ class Cylinder(Shape):
 
 
 class Strings(Cylinder):
-    """Open water or ice around an array of modules: a cylinder, wider than the array, that has no wall."""
+    """Open water or ice around an array of modules: a cylinder, wider than the array, that has no
+    wall.
+    """
 
     name: ClassVar[str] = "strings"
     walled: ClassVar[bool] = False
@@ -103,7 +113,9 @@ class Box(Shape):
 
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
         half = Vec.of(self.size_m / 2 - inset_m)
-        across = _common(_slab_span(origin.x, direction.x, half.x), _slab_span(origin.y, direction.y, half.y))
+        across = _common(
+            _slab_span(origin.x, direction.x, half.x), _slab_span(origin.y, direction.y, half.y)
+        )
         return _common(across, _slab_span(origin.z, direction.z, half.z))
 
     def normal(self, point: Vec) -> Vec:
@@ -121,7 +133,10 @@ class Box(Shape):
 
 
 def _slab_span(start: Array, speed: Array, half: Array) -> Span:
-    """Where |start + speed t| <= half. A parallel line is tilted by 1e-9, which keeps gradients finite."""
+    """Where |start + speed t| <= half.
+
+    A parallel line is tilted by 1e-9, which keeps gradients finite.
+    """
     slowness = 1 / jnp.where(jnp.abs(speed) < 1e-9, 1e-9, speed)
     middle, reach = -start * slowness, half * jnp.abs(slowness)
     return middle - reach, middle + reach

@@ -1,6 +1,7 @@
 """The tank that a set of sensor positions implies: its shape, axis, centre and size.
 
-Each shape is fitted from starts that the positions alone suggest, so the answer turns and shifts with them.
+Each shape is fitted from starts that the positions alone suggest, so the answer turns and shifts
+with them.
 """
 
 from dataclasses import replace
@@ -16,7 +17,9 @@ _WALLED = ("sphere", "cylinder", "box")
 _SAMPLE = 1500
 _FEWEST_FOR_A_WALL = 12
 _FILLED = 0.12
-"""Sensors whose median depth is above this share of the tank's least half-size fill it, rather than line it."""
+"""Sensors whose median depth is above this share of the tank's least half-size fill it, rather than
+line it.
+"""
 _NEGLIGIBLE = 1e-4
 """A tilt in radians, or an offset in tank sizes, that is the rounding of the file."""
 
@@ -36,12 +39,19 @@ def survey(position_m: np.ndarray, shape: str | None = None) -> Tank:
         directions = _likely_directions(sample)
         fits = [_fit(name, sample, directions) for name in ([shape] if shape else _WALLED)]
         tank = min(fits, key=lambda fit: round(_misfit(fit, sample), 6))
-        if shape is None and np.median(tank.depth_m(tank.local(sample))) > _FILLED * tank.half_size_m.min():
+        if (
+            shape is None
+            and np.median(tank.depth_m(tank.local(sample))) > _FILLED * tank.half_size_m.min()
+        ):
             shape = "strings"
     if shape == "strings":
-        tank = Tank("strings", np.zeros(3), axes=_about(_odd_axis(points) if upright is None else upright))
+        tank = Tank(
+            "strings", np.zeros(3), axes=_about(_odd_axis(points) if upright is None else upright)
+        )
 
-    tank = enclose(replace(tank, centre_m=middle_m + scale_m * tank.centre_m, axes=_tidy(tank)), position_m)
+    tank = enclose(
+        replace(tank, centre_m=middle_m + scale_m * tank.centre_m, axes=_tidy(tank)), position_m
+    )
     centre_m = np.where(np.abs(tank.centre_m) < _NEGLIGIBLE * scale_m, 0.0, tank.centre_m.round(6))
     return enclose(replace(tank, centre_m=centre_m), position_m, recentre=False)
 
@@ -52,17 +62,24 @@ def enclose(tank: Tank, position_m: np.ndarray, recentre: bool = True) -> Tank:
     if recentre:
         flat_sided = {"box": [1, 1, 1], "sphere": [0, 0, 0]}.get(tank.shape, [0, 0, 1])
         shift_m = (local_m.min(axis=0) + local_m.max(axis=0)) / 2 * flat_sided
-        tank, local_m = replace(tank, centre_m=tank.centre_m + shift_m @ tank.axes), local_m - shift_m
+        tank, local_m = (
+            replace(tank, centre_m=tank.centre_m + shift_m @ tank.axes),
+            local_m - shift_m,
+        )
     point = replace(tank, half_size_m=np.zeros(3))
     return point.grown(-point.face_depths_m(local_m).min(axis=0))
 
 
 def clear_bare_faces(tank: Tank, position_m: np.ndarray, radius_m: np.ndarray) -> Tank:
-    """Move a face that bears no sensors, such as a missing cap, off those at the edge of its neighbours."""
+    """Move a face that bears no sensors, such as a missing cap, off those at the edge of its
+    neighbours.
+    """
     depths_m = tank.face_depths_m(tank.local(position_m))
     touching = depths_m < radius_m[:, None]
     alone = touching & (touching.sum(axis=1, keepdims=True) == 1)
-    return tank.grown(np.where(alone.any(axis=0), 0.0, np.max(radius_m[:, None] - depths_m, axis=0)))
+    return tank.grown(
+        np.where(alone.any(axis=0), 0.0, np.max(radius_m[:, None] - depths_m, axis=0))
+    )
 
 
 def string_direction(position_m: np.ndarray) -> np.ndarray | None:
@@ -104,11 +121,22 @@ def _fit(shape: str, points: np.ndarray, directions: np.ndarray) -> Tank:
     elif shape == "cylinder":
         frames = [_about(z) for z in directions]
     else:
-        frames = [_about(z, x) for i, z in enumerate(directions) for x in directions[:i] if abs(z @ x) < 0.2]
-    starts = [enclose(Tank(shape, np.zeros(3), _middle(shape, points, axes), axes), points) for axes in frames]
+        frames = [
+            _about(z, x)
+            for i, z in enumerate(directions)
+            for x in directions[:i]
+            if abs(z @ x) < 0.2
+        ]
+    starts = [
+        enclose(Tank(shape, np.zeros(3), _middle(shape, points, axes), axes), points)
+        for axes in frames
+    ]
     start = min(starts, key=lambda tank: _misfit(tank, points))
-    # The second pass heeds only sensors that are on the wall, so that those which stand off it do not tilt it.
-    fitted = enclose(_refine(_refine(start, points, "soft_l1", 1e-2), points, "cauchy", 1e-3), points)
+    # The second pass heeds only sensors that are on the wall, so that those which stand off it do
+    # not tilt it.
+    fitted = enclose(
+        _refine(_refine(start, points, "soft_l1", 1e-2), points, "cauchy", 1e-3), points
+    )
     return fitted if _misfit(fitted, points) < 2 * _misfit(start, points) else start
 
 
@@ -117,8 +145,12 @@ def _refine(start: Tank, points: np.ndarray, loss: str, tolerance: float) -> Tan
     turns = {"sphere": 0, "cylinder": 2, "box": 3}[start.shape]
 
     def moved(step: np.ndarray) -> Tank:
-        turn = Rotation.from_rotvec(np.concatenate([step[3 + faces :], np.zeros(3 - turns)])).as_matrix()
-        tank = replace(start, centre_m=start.centre_m + step[:3] @ start.axes, axes=turn @ start.axes)
+        turn = Rotation.from_rotvec(
+            np.concatenate([step[3 + faces :], np.zeros(3 - turns)])
+        ).as_matrix()
+        tank = replace(
+            start, centre_m=start.centre_m + step[:3] @ start.axes, axes=turn @ start.axes
+        )
         return tank.grown(step[3 : 3 + faces])
 
     def depths(step: np.ndarray) -> np.ndarray:
@@ -126,7 +158,11 @@ def _refine(start: Tank, points: np.ndarray, loss: str, tolerance: float) -> Tan
         # The step itself is a weak residual, which holds still whatever the sensors leave open.
         return np.concatenate([tank.depth_m(tank.local(points)), 1e-3 * step])
 
-    return moved(least_squares(depths, np.zeros(3 + faces + turns), loss=loss, f_scale=tolerance, max_nfev=20).x)
+    return moved(
+        least_squares(
+            depths, np.zeros(3 + faces + turns), loss=loss, f_scale=tolerance, max_nfev=20
+        ).x
+    )
 
 
 def _misfit(tank: Tank, points: np.ndarray) -> float:
@@ -134,7 +170,9 @@ def _misfit(tank: Tank, points: np.ndarray) -> float:
 
 
 def _middle(shape: str, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The centre of the sphere through the points, or of the circle through their outline along the axis."""
+    """The centre of the sphere through the points, or of the circle through their outline along the
+    axis.
+    """
     if shape == "box":
         return np.zeros(3)
     axes = axes if shape == "sphere" else axes[:2]
@@ -158,7 +196,10 @@ def _odd_axis(points: np.ndarray) -> np.ndarray:
 
 
 def _about(z: np.ndarray, near_x: np.ndarray | None = None) -> np.ndarray:
-    """Right-handed axes with the given z. By default x is near the user's axis that follows the one nearest z."""
+    """Right-handed axes with the given z.
+
+    By default x is near the user's axis that follows the one nearest z.
+    """
     if near_x is None:
         near_x = np.eye(3)[(np.argmax(np.abs(z)) + 1) % 3]
     x = near_x - (near_x @ z) * z

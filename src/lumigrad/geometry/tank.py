@@ -18,12 +18,16 @@ class Tank:
         return (position_m - self.centre_m) @ self.axes.T
 
     def face_depths_m(self, local_m: np.ndarray) -> np.ndarray:
-        """How far inside each kind of face the points lie: the one of a sphere, barrel and caps, or x, y and z."""
+        """How far inside each kind of face the points lie: the one of a sphere, barrel and caps, or
+        x, y and z.
+        """
         if self.shape == "box":
             return self.half_size_m - np.abs(local_m)
         if self.shape == "sphere":
             return self.half_size_m[:1] - np.linalg.norm(local_m, axis=1, keepdims=True)
-        return self.half_size_m[1:] - np.stack([np.hypot(local_m[:, 0], local_m[:, 1]), np.abs(local_m[:, 2])], axis=1)
+        return self.half_size_m[1:] - np.stack(
+            [np.hypot(local_m[:, 0], local_m[:, 1]), np.abs(local_m[:, 2])], axis=1
+        )
 
     def grown(self, by_m: np.ndarray) -> "Tank":
         """With each kind of face moved outward."""
@@ -36,7 +40,9 @@ class Tank:
     def inward(self, local_m: np.ndarray) -> np.ndarray:
         """The unit normal of the nearest face."""
         face = self.face_depths_m(local_m).argmin(axis=1)
-        spans = {"box": np.eye(3), "sphere": np.ones((1, 3))}.get(self.shape, np.array([[1, 1, 0], [0, 0, 1]]))
+        spans = {"box": np.eye(3), "sphere": np.ones((1, 3))}.get(
+            self.shape, np.array([[1, 1, 0], [0, 0, 1]])
+        )
         outward = local_m * spans[face]
         return -outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-12)
 

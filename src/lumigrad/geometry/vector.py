@@ -1,4 +1,6 @@
-"""Three-vectors kept as three arrays, which XLA's CPU back end vectorises far better than an (n, 3) array."""
+"""Three-vectors kept as three arrays, which XLA's CPU back end vectorises far better than an (n, 3)
+array.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +19,10 @@ T = TypeVar("T")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Vec:
-    """Any number of vectors. The components broadcast like arrays; a scale goes on the right: `v * 2`."""
+    """Any number of vectors.
+
+    The components broadcast like arrays; a scale goes on the right: `v * 2`.
+    """
 
     x: Array
     y: Array
@@ -62,7 +67,9 @@ class Vec:
         sign = jnp.where(self.z < 0, -1.0, 1.0)
         a = -1 / (sign + self.z)
         b = self.x * self.y * a
-        return Vec(1 + sign * self.x**2 * a, sign * b, -sign * self.x), Vec(b, sign + self.y**2 * a, -self.y)
+        return Vec(1 + sign * self.x**2 * a, sign * b, -sign * self.x), Vec(
+            b, sign + self.y**2 * a, -self.y
+        )
 
     def deflected(self, cosine: ArrayLike, turn: ArrayLike) -> Vec:
         """The unit vector at the given cosine from this one, at an azimuth of `turn` whole circles."""
@@ -77,7 +84,9 @@ def _on_circle(turn: Array) -> tuple[Array, Array]:
     half = jnp.pi * (turn - jnp.round(turn))
     h2 = half * half
     sine = half * (1 - h2 / 6 * (1 - h2 / 20 * (1 - h2 / 42 * (1 - h2 / 72 * (1 - h2 / 110)))))
-    cosine = 1 - h2 / 2 * (1 - h2 / 12 * (1 - h2 / 30 * (1 - h2 / 56 * (1 - h2 / 90 * (1 - h2 / 132)))))
+    cosine = 1 - h2 / 2 * (
+        1 - h2 / 12 * (1 - h2 / 30 * (1 - h2 / 56 * (1 - h2 / 90 * (1 - h2 / 132))))
+    )
     return 1 - 2 * sine * sine, 2 * sine * cosine
 
 
@@ -99,9 +108,13 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def take(tree: T, index: Array) -> T:
-    """Rows `index` of every array in a pytree. The indices must be in range: they are not checked."""
+    """Rows `index` of every array in a pytree.
+
+    The indices must be in range: they are not checked.
+    """
     return jax.tree.map(
-        lambda column: column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+        lambda column: column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        tree,
     )
 
 
@@ -123,5 +136,7 @@ def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) 
 
 
 def single(values: Any) -> Any:
-    """As a single-precision NumPy array, which a compiled kernel takes far more cheaply than a new JAX array."""
+    """As a single-precision NumPy array, which a compiled kernel takes far more cheaply than a new
+    JAX array.
+    """
     return np.asarray(values, np.float32)

@@ -35,7 +35,8 @@ class Schedule:
     tail: int = 0
     """For a Monte Carlo loss, the number of last iterates whose mean is the answer.
 
-    Every finite step is then taken. At 0 the loss is exact: a step that raises it is undone and damped harder.
+    Every finite step is then taken. At 0 the loss is exact: a step that raises it is undone and
+    damped harder.
     """
 
 
@@ -82,47 +83,64 @@ def minimise(
         move = gain * _damped_step(state.model, scale, state.damping, schedule.floor)
         move /= max(1.0, np.max(np.abs(move)) / schedule.clip)
         point = project(state.point + move * scale)
-        promised = -(state.model.gradient + state.model.curvature @ (point - state.point) / 2) @ (point - state.point)
+        promised = -(state.model.gradient + state.model.curvature @ (point - state.point) / 2) @ (
+            point - state.point
+        )
         if not schedule.tail and abs(promised) < schedule.tolerance:
             state = replace(state, converged=True)
             break
 
         model = _evaluate(linearise, point, number)
         if model.is_finite() and (schedule.tail or model.loss <= state.model.loss):
-            state = replace(state, point=point, model=model, damping=max(state.damping / 4, schedule.damping))
+            state = replace(
+                state, point=point, model=model, damping=max(state.damping / 4, schedule.damping)
+            )
         else:
             state = replace(state, damping=max(8 * state.damping, 0.05))
-        state = replace(state, trail=(*state.trail, state.point), losses=(*state.losses, state.model.loss))
+        state = replace(
+            state, trail=(*state.trail, state.point), losses=(*state.losses, state.model.loss)
+        )
         if schedule.tail:
             state = replace(state, converged=_has_settled(state, schedule))
         on_step(state)
-    return Minimum(np.mean(state.trail[-schedule.tail :], axis=0) if schedule.tail else state.point, state)
+    return Minimum(
+        np.mean(state.trail[-schedule.tail :], axis=0) if schedule.tail else state.point, state
+    )
 
 
 def covariance(curvature: np.ndarray) -> np.ndarray:
-    """The inverse of a Fisher matrix. A direction without information gets a huge variance, not an exception."""
+    """The inverse of a Fisher matrix.
+
+    A direction without information gets a huge variance, not an exception.
+    """
     unit = np.sqrt(np.maximum(np.diag(curvature), 1e-30))
     values, vectors = np.linalg.eigh(curvature / np.outer(unit, unit))
     return (vectors / np.maximum(values, 1e-12)) @ vectors.T / np.outer(unit, unit)
 
 
-def _evaluate(linearise: Callable[[np.ndarray, int], Quadratic], point: np.ndarray, number: int) -> Quadratic:
+def _evaluate(
+    linearise: Callable[[np.ndarray, int], Quadratic], point: np.ndarray, number: int
+) -> Quadratic:
     loss, gradient, curvature = linearise(point, number)
     return Quadratic(float(loss), np.asarray(gradient, float), np.asarray(curvature, float))
 
 
-def _damped_step(model: Quadratic, scale: np.ndarray | float, damping: float, floor: float) -> np.ndarray:
+def _damped_step(
+    model: Quadratic, scale: np.ndarray | float, damping: float, floor: float
+) -> np.ndarray:
     """In scaled coordinates."""
     unit = np.broadcast_to(scale, model.gradient.shape)
     matrix = model.curvature * np.outer(unit, unit)
     diagonal = np.diag(matrix)
     return -np.linalg.solve(
-        matrix + np.diag(damping * diagonal + floor * np.median(diagonal) + 1e-12), model.gradient * unit
+        matrix + np.diag(damping * diagonal + floor * np.median(diagonal) + 1e-12),
+        model.gradient * unit,
     )
 
 
 def _has_settled(state: State, schedule: Schedule) -> bool:
-    """Whether the tail only wanders: its halves agree, and its mean is within `tolerance` per parameter of the truth.
+    """Whether the tail only wanders: its halves agree, and its mean is within `tolerance` per
+    parameter of the truth.
 
     The scatter of the tail estimates the second. A tolerance of zero therefore runs every step.
     """

@@ -1,4 +1,7 @@
-"""The largest inputs that are accepted. Each is far above real use, and turns a hang into a quick refusal."""
+"""The largest inputs that are accepted.
+
+Each is far above real use, and turns a hang into a quick refusal.
+"""
 
 from typing import NamedTuple
 
@@ -14,11 +17,15 @@ class Limit(NamedTuple):
         """Refuse a count above the limit. `place` opens the message."""
         if count > self.most:
             prefix = f"{place}: " if place else ""
-            raise InputError(f"{prefix}{count:,} {self.what} is more than the limit of {self.most:,}; {self.remedy}")
+            raise InputError(
+                f"{prefix}{count:,} {self.what} is more than the limit of {self.most:,}; {self.remedy}"
+            )
 
 
 SENSORS = Limit(1_000_000, "sensors", "check the file or the setting")
-HITS_PER_EVENT = Limit(10_000_000, "hits in one event", "check how the hits are divided into events")
+HITS_PER_EVENT = Limit(
+    10_000_000, "hits in one event", "check how the hits are divided into events"
+)
 PHOTONS_PER_EVENT = Limit(200_000_000, "photons in one event", "check the file")
 EVENTS = Limit(100_000_000, "events", "count events from 0 in each file, and split the job")
 NESTING = Limit(32, "levels of nesting", "check the brackets and the dotted keys")

@@ -57,7 +57,9 @@ def read_runs(path: str | Path) -> RunsFile:
     RUNS.check(len(document.run), path)
     detector_path = None if document.detector in PRESETS else folder / document.detector
     if detector_path and not detector_path.suffix and not os.path.exists(detector_path):
-        raise InputError(f"{unknown('detector', document.detector, PRESETS, str(path))}, or give a file")
+        raise InputError(
+            f"{unknown('detector', document.detector, PRESETS, str(path))}, or give a file"
+        )
     detector = load_detector(detector_path or document.detector)
     try:
         check_runs(detector, document.run)
@@ -72,14 +74,19 @@ def write_runs(path: str | Path, detector: str, runs: Sequence[Run]) -> None:
     blocks = [f"version = {VERSION}\n{tomli_w.dumps({'detector': detector})}"]
     for run in runs:
         keys = run.model_dump(exclude_defaults=True).items()
-        lines = (f"{key} = {list(it)}\n" if isinstance(it, tuple) else tomli_w.dumps({key: it}) for key, it in keys)
+        lines = (
+            f"{key} = {list(it)}\n" if isinstance(it, tuple) else tomli_w.dumps({key: it})
+            for key, it in keys
+        )
         blocks.append("[[run]]\n" + "".join(lines))
     with atomic(path) as scratch:
         scratch.write_text("\n".join(blocks), encoding="utf-8")
 
 
 def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np.ndarray:
-    """A row for each run and a column for each of the detector's sensors, with NaN for a sensor left out."""
+    """A row for each run and a column for each of the detector's sensors, with NaN for a sensor
+    left out.
+    """
     table = read_table(path)
     sensor = table.column("sensor")
     if not len(table):
@@ -106,9 +113,14 @@ def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np
     return counts
 
 
-def write_counts(path: str | Path, detector: Detector, runs: Sequence[Run], counts: np.ndarray) -> None:
+def write_counts(
+    path: str | Path, detector: Detector, runs: Sequence[Run], counts: np.ndarray
+) -> None:
     cells = counts.astype(np.float32) if counts.dtype.kind == "f" else counts
-    write_table(path, {"sensor": detector.numbering.numbers} | {run.name: cells[n] for n, run in enumerate(runs)})
+    write_table(
+        path,
+        {"sensor": detector.numbering.numbers} | {run.name: cells[n] for n, run in enumerate(runs)},
+    )
 
 
 def read_times(path: str | Path, detector: Detector, runs: Sequence[Run]) -> HitTimes:
@@ -119,7 +131,9 @@ def read_times(path: str | Path, detector: Detector, runs: Sequence[Run]) -> Hit
         run = np.array([places.get(word, -1) for word in names.words()], np.int32)
         names.require(run >= 0, "is not the name of a run; add its [[run]], or drop the row")
         rows, time_ns = _rows(table.column("sensor"), detector), times.in_unit("ns")
-        times.require(np.abs(time_ns) < 1e13, "is too large; count times from the trigger of each flash")
+        times.require(
+            np.abs(time_ns) < 1e13, "is too large; count times from the trigger of each flash"
+        )
         parts.append([column[rows >= 0] for column in (run, rows.astype(np.int32), time_ns)])
     hits = HitTimes(*map(np.concatenate, zip(*parts, strict=True)))
     if not len(hits.run):
@@ -129,9 +143,16 @@ def read_times(path: str | Path, detector: Detector, runs: Sequence[Run]) -> Hit
 
 def write_times(path: str | Path, detector: Detector, runs: Sequence[Run], hits: HitTimes) -> None:
     names, numbers = np.array([run.name for run in runs]), detector.numbering.numbers
-    parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, max(len(hits.run), 1), _ROWS_AT_ONCE))
+    parts = (
+        slice(start, start + _ROWS_AT_ONCE)
+        for start in range(0, max(len(hits.run), 1), _ROWS_AT_ONCE)
+    )
     chunks = (
-        {"run": names[hits.run[part]], "sensor": numbers[hits.row[part]], "time_ns": hits.time_ns[part].round(3)}
+        {
+            "run": names[hits.run[part]],
+            "sensor": numbers[hits.row[part]],
+            "time_ns": hits.time_ns[part].round(3),
+        }
         for part in parts
     )
     write_chunks(path, chunks)

@@ -50,7 +50,9 @@ class Plan(_Beam):
     """The file as written."""
 
     version: Literal[1] = 1
-    detector: Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[^\x00-\x1f]*$")] = "sk-like"
+    detector: Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[^\x00-\x1f]*$")] = (
+        "sk-like"
+    )
     particle: Literal["mu", "e", "gamma"] = "mu"
     events: Annotated[StrictInt, Field(ge=1, le=1_000_000)] = 100
     seed: Annotated[StrictInt, Field(ge=0, lt=2**32)] = 0
@@ -70,10 +72,17 @@ class Design:
     rays: int | None
 
     def value(self, name: str) -> Any:
-        """A setting by its dotted name, with an index for one of several numbers. None if there is none such."""
+        """A setting by its dotted name, with an index for one of several numbers.
+
+        None if there is none such.
+        """
         found: Any = {"energy_mev": self.energy_mev, "rays": self.rays, **dict(self.settings)}
         for part in name.split("."):
-            parts = {str(at): one for at, one in enumerate(found)} if isinstance(found, tuple) else found
+            parts = (
+                {str(at): one for at, one in enumerate(found)}
+                if isinstance(found, tuple)
+                else found
+            )
             found = dict(parts).get(part) if isinstance(parts, dict | Section) else None
         return self.changes.get(name) if found is None else found
 
@@ -89,13 +98,18 @@ class Scan:
     source: str
 
     def designs(self) -> list[Design]:
-        grid = [dict(zip(self.axes, values, strict=True)) for values in itertools.product(*self.axes.values())]
+        grid = [
+            dict(zip(self.axes, values, strict=True))
+            for values in itertools.product(*self.axes.values())
+        ]
         return [self.design(family | point) for family in self.families for point in grid]
 
     def design(self, changes: Mapping[str, Any]) -> Design:
         own = {name: changes.get(name, getattr(self.plan, name)) for name in _Beam.model_fields}
         where = self.where(changes)
-        settings = vary(self.base, {name: value for name, value in changes.items() if name not in own}, where)
+        settings = vary(
+            self.base, {name: value for name, value in changes.items() if name not in own}, where
+        )
         return Design(changes, settings, **dict(validate(_Beam, own, where)))
 
     def where(self, changes: Mapping[str, Any]) -> str:
@@ -109,7 +123,10 @@ class Scan:
         """
         total, instead = 0.0, instead or {}
         for term in self.plan.cost.term if self.plan.cost else ():
-            factors = [(instead.get(name, design.value(name)), power) for name, power in _dotted(term.powers)]
+            factors = [
+                (instead.get(name, design.value(name)), power)
+                for name, power in _dotted(term.powers)
+            ]
             if all(is_finite_number(value) for value, _ in factors):
                 total += term.price * math.prod(math.pow(value, power) for value, power in factors)
         return total
@@ -122,24 +139,40 @@ def read_scan(path: str | Path) -> Scan:
 
 
 def scan_of(content: Mapping[str, Any], source: str = "the scan", folder: Path = Path()) -> Scan:
-    """A scan from the keys of its TOML. Every design is checked, down to whether its sensors fit."""
+    """A scan from the keys of its TOML.
+
+    Every design is checked, down to whether its sensors fit.
+    """
     if isinstance(content.get("version"), int) and content["version"] != VERSION:
-        raise InputError(f"{source}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it")
+        raise InputError(
+            f"{source}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it"
+        )
     plan = validate(Plan, content, source)
     named = folder / plan.detector
     if plan.detector not in PRESETS and not named.suffix and not named.exists():
         raise InputError(f"{unknown('detector', plan.detector, PRESETS, source)}, or give a file")
-    axes, families = dict(_dotted(plan.vary)), [dict(_dotted(entry)) for entry in plan.design] or [{}]
+    axes, families = (
+        dict(_dotted(plan.vary)),
+        [dict(_dotted(entry)) for entry in plan.design] or [{}],
+    )
     for name, values in axes.items():
         if not isinstance(values, list) or not values:
             raise InputError(
                 f"{source}: vary: found {shown(values)} for {name!r}; give a list of values, in [brackets]"
             )
         if any(name in family for family in families):
-            raise InputError(f"{source}: {name!r} is in both [vary] and a [[design]]; keep one of them")
+            raise InputError(
+                f"{source}: {name!r} is in both [vary] and a [[design]]; keep one of them"
+            )
     DESIGNS.check(len(families) * math.prod(map(len, axes.values())), source)
 
-    scan = Scan(plan, load_settings(plan.detector if plan.detector in PRESETS else named), families, axes, source)
+    scan = Scan(
+        plan,
+        load_settings(plan.detector if plan.detector in PRESETS else named),
+        families,
+        axes,
+        source,
+    )
     designs = scan.designs()
     for design in designs:
         if design.rays is not None and plan.method != "rays":
@@ -156,7 +189,9 @@ def scan_of(content: Mapping[str, Any], source: str = "the scan", folder: Path =
 def _check_cost(scan: Scan, cost: Cost, designs: list[Design]) -> None:
     for name, power in (pair for term in cost.term for pair in _dotted(term.powers)):
         if not is_finite_number(power) or abs(power) > 6:
-            raise InputError(f"{scan.source}: cost.term: the power of {name!r} is {shown(power)}; give -6 to 6")
+            raise InputError(
+                f"{scan.source}: cost.term: the power of {name!r} is {shown(power)}; give -6 to 6"
+            )
         values = [value for design in designs if is_finite_number(value := design.value(name))]
         if not values or min(values) < 0 or (power < 0 and min(values) < 1e-9):
             raise InputError(
@@ -177,7 +212,9 @@ def is_finite_number(value: Any) -> bool:
 def as_text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
-    return value if isinstance(value, str) and value.isprintable() else json.dumps(value, default=str)
+    return (
+        value if isinstance(value, str) and value.isprintable() else json.dumps(value, default=str)
+    )
 
 
 def label(changes: Mapping[str, Any]) -> str:

@@ -1,1 +1,3 @@
-"""The one likelihood of an event: predicted light, hits and the response of the sensors give a loss."""
+"""The one likelihood of an event: predicted light, hits and the response of the sensors give a
+loss.
+"""

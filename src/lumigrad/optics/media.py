@@ -1,4 +1,7 @@
-"""The optics of named media, as NumPy functions of wavelength in nanometres. Rates are per metre."""
+"""The optics of named media, as NumPy functions of wavelength in nanometres.
+
+Rates are per metre.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,8 +12,36 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 _POPE_FRY_NM = (460, 465, *range(470, 701, 10))
 _POPE_FRY_PER_M = (
-    *(0.00979, 0.01011, 0.0106, 0.0127, 0.0150, 0.0204, 0.0325, 0.0409, 0.0434, 0.0474, 0.0565, 0.0619, 0.0695),
-    *(0.0896, 0.1351, 0.2224, 0.2644, 0.2755, 0.2916, 0.3108, 0.340, 0.410, 0.439, 0.465, 0.516, 0.624),
+    *(
+        0.00979,
+        0.01011,
+        0.0106,
+        0.0127,
+        0.0150,
+        0.0204,
+        0.0325,
+        0.0409,
+        0.0434,
+        0.0474,
+        0.0565,
+        0.0619,
+        0.0695,
+    ),
+    *(
+        0.0896,
+        0.1351,
+        0.2224,
+        0.2644,
+        0.2755,
+        0.2916,
+        0.3108,
+        0.340,
+        0.410,
+        0.439,
+        0.465,
+        0.516,
+        0.624,
+    ),
 )
 _SELLMEIER = (
     (0.5672526103, 0.005085550461),
@@ -22,7 +53,9 @@ _SELLMEIER = (
 
 def water_absorption(nm: np.ndarray) -> np.ndarray:
     """After Abe et al., NIM A 737 (2014) 253, which follows Pope and Fry (1997) above 464 nm."""
-    red = np.where(nm < 464, 0.624 * 3.24e-2 * (nm / 500) ** 10.9, np.interp(nm, _POPE_FRY_NM, _POPE_FRY_PER_M))
+    red = np.where(
+        nm < 464, 0.624 * 3.24e-2 * (nm / 500) ** 10.9, np.interp(nm, _POPE_FRY_NM, _POPE_FRY_PER_M)
+    )
     return 0.624 * 2.96e7 / nm**4 + red
 
 
@@ -39,7 +72,9 @@ def water_mie(nm: np.ndarray) -> np.ndarray:
 def water_index(nm: np.ndarray) -> np.ndarray:
     """At 19 °C, after Daimon and Masumura, Appl. Opt. 46 (2007) 3811."""
     square_um2 = (nm / 1000) ** 2
-    return np.sqrt(1 + sum(strength * square_um2 / (square_um2 - pole) for strength, pole in _SELLMEIER))
+    return np.sqrt(
+        1 + sum(strength * square_um2 / (square_um2 - pole) for strength, pole in _SELLMEIER)
+    )
 
 
 def photonsim_index(nm: np.ndarray) -> np.ndarray:
@@ -60,7 +95,9 @@ def wbls_emission(nm: np.ndarray) -> np.ndarray:
     return np.where((nm >= 340) & (nm <= 550), np.exp(-(reduced + np.exp(-reduced)) / 2), 0.0)
 
 
-def _index_through(nm: np.ndarray, at_nm: float, index: float, steepness: float = 1.0) -> np.ndarray:
+def _index_through(
+    nm: np.ndarray, at_nm: float, index: float, steepness: float = 1.0
+) -> np.ndarray:
     """Water's dispersion, moved to pass through one known index."""
     return index + steepness * (water_index(nm) - water_index(np.array(at_nm)))
 
@@ -80,16 +117,26 @@ class Material:
     scintillator: Mapping[str, float] | None = None
 
 
-def _wbls(photons_per_mev: float, rise_ns: float, fast_ns: float, slow_ns: float, fast_share: float) -> Material:
-    """Water that scintillates. After Caravaca et al., arXiv:2006.00173, and Callaghan et al., arXiv:2210.03876."""
-    light = {"photons_per_mev": photons_per_mev, "birks_mm_per_kev": 1.65e-5, "chou_mm2_per_kev2": 1.33e-9}
+def _wbls(
+    photons_per_mev: float, rise_ns: float, fast_ns: float, slow_ns: float, fast_share: float
+) -> Material:
+    """Water that scintillates.
+
+    After Caravaca et al., arXiv:2006.00173, and Callaghan et al., arXiv:2210.03876.
+    """
+    light = {
+        "photons_per_mev": photons_per_mev,
+        "birks_mm_per_kev": 1.65e-5,
+        "chou_mm2_per_kev2": 1.33e-9,
+    }
     times = {"rise_ns": rise_ns, "fast_ns": fast_ns, "slow_ns": slow_ns, "fast_share": fast_share}
     return replace(_WATER, scintillator=light | times)
 
 
 _WATER = Material(water_rayleigh, water_mie, water_absorption, water_index, mie_asymmetry=0.95)
 
-# Ice and sea water are round, homogeneous values for studies. Neither is let be clearer than pure water in the red.
+# Ice and sea water are round, homogeneous values for studies. Neither is let be clearer than pure
+# water in the red.
 MEDIA = {
     "water": _WATER,
     "wbls-1": _wbls(236, 0.00, 2.25, 15.1, 0.96),
@@ -106,7 +153,9 @@ MEDIA = {
         rayleigh_per_m=np.zeros_like,
         mie_per_m=lambda nm: _sea_rate(nm, 122, 265) / (1 - 0.8),
         absorption_per_m=lambda nm: np.maximum(_sea_rate(nm, 26, 60), water_absorption(nm)),
-        index=lambda nm: _index_through(nm, 473, 1.35, steepness=1.25),  # which gives 1.36 at 375 nm
+        index=lambda nm: _index_through(
+            nm, 473, 1.35, steepness=1.25
+        ),  # which gives 1.36 at 375 nm
         mie_asymmetry=0.8,
     ),
 }

@@ -1,6 +1,7 @@
 """What fills a detector, and its surfaces. Every array field is differentiable.
 
-Transport never reads a medium's rates along a way: it asks for the way's optical depth and travel time.
+Transport never reads a medium's rates along a way: it asks for the way's optical depth and travel
+time.
 """
 
 from typing import NamedTuple
@@ -71,7 +72,10 @@ class Segment(NamedTuple):
 
 
 class OpticalDepth(NamedTuple):
-    """The integrals of the two rates along a segment. Light passes it with the chance exp(-total)."""
+    """The integrals of the two rates along a segment.
+
+    Light passes it with the chance exp(-total).
+    """
 
     absorption: Array
     scattering: Array
@@ -82,7 +86,9 @@ class OpticalDepth(NamedTuple):
 
 
 class Medium(eqx.Module):
-    """A uniform medium. For one that varies with position, subclass it and override `optical_depth`.
+    """A uniform medium.
+
+    For one that varies with position, subclass it and override `optical_depth`.
 
     All fields but `mie_asymmetry`, `scintillator` and `density_g_per_cm3` are spectra.
     """
@@ -96,7 +102,10 @@ class Medium(eqx.Module):
     group_index: Array = eqx.field(converter=floats)
     """Light travels at c over this."""
     cherenkov_index: Array = eqx.field(converter=floats)
-    """The phase index for Cherenkov emission. Only idealised media have one that differs from `index`."""
+    """The phase index for Cherenkov emission.
+
+    Only idealised media have one that differs from `index`.
+    """
     scintillator: Scintillator | None = None
     density_g_per_cm3: float = eqx.field(static=True, default=1.0, kw_only=True, converter=float)
     """Tracks are longer in a lighter medium. It is part of the emitters, and so has no gradient."""
@@ -110,7 +119,10 @@ class Medium(eqx.Module):
         )
 
     def optical_depth(self, optics: Optics, segment: Segment) -> OpticalDepth:
-        """Of each segment, for light with the given `optics`. It has to be differentiable in the length."""
+        """Of each segment, for light with the given `optics`.
+
+        It has to be differentiable in the length.
+        """
         return OpticalDepth(
             absorption=optics.absorption_per_m * segment.length_m,
             scattering=optics.scattering_per_m * segment.length_m,
@@ -119,7 +131,9 @@ class Medium(eqx.Module):
     def travel_time_ns(self, optics: Optics, segment: Segment) -> Array:
         return optics.ns_per_m * segment.length_m
 
-    def depth_and_rates(self, optics: Optics, segment: Segment) -> tuple[OpticalDepth, OpticalDepth]:
+    def depth_and_rates(
+        self, optics: Optics, segment: Segment
+    ) -> tuple[OpticalDepth, OpticalDepth]:
         """The optical depth of each segment, and the rates per metre at its end."""
 
         def depth(length_m: Array) -> OpticalDepth:

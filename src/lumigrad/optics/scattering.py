@@ -1,4 +1,7 @@
-"""Where light scatters and where it goes next. Each sampler is a smooth function of uniform numbers."""
+"""Where light scatters and where it goes next.
+
+Each sampler is a smooth function of uniform numbers.
+"""
 
 import jax.numpy as jnp
 from jax import Array

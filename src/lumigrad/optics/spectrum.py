@@ -1,4 +1,7 @@
-"""Quantities that depend on wavelength. A spectrum is a scalar, or one value for each of `WAVELENGTHS_NM`."""
+"""Quantities that depend on wavelength.
+
+A spectrum is a scalar, or one value for each of `WAVELENGTHS_NM`.
+"""
 
 from typing import Any
 
@@ -23,7 +26,13 @@ def floats(values: Any) -> Array:
 
 def spectrum_at(spectrum: Any, wavelength_nm: float) -> float:
     """As `at`, for one wavelength and in NumPy."""
-    return float(np.interp(wavelength_nm, WAVELENGTHS_NM, np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape)))
+    return float(
+        np.interp(
+            wavelength_nm,
+            WAVELENGTHS_NM,
+            np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape),
+        )
+    )
 
 
 def at(spectrum: ArrayLike, wavelength_nm: ArrayLike) -> Array:

@@ -23,7 +23,9 @@ class Chart(NamedTuple):
 
 
 def chart_of(geometry: Geometry) -> Chart:
-    """Walls are unrolled, an open array is seen from two sides, and a shape of a user's own is mapped like a sphere."""
+    """Walls are unrolled, an open array is seen from two sides, and a shape of a user's own is
+    mapped like a sphere.
+    """
     half_m, count = geometry.shape.half_size_m(), len(geometry)
     if not geometry.shape.walled:
         return _two_sides(np.abs(geometry.positions_m()).max(axis=0) + float(geometry.spacing_m))
@@ -40,15 +42,25 @@ def _can(half_m: np.ndarray, count: int) -> Chart:
         on_cap = top_m - np.abs(z) < radius_m - np.hypot(x, y)
         return np.where(on_cap, [y, np.sign(z) * (cap_m - x)], [radius_m * np.arctan2(y, x), z]).T
 
-    outlines = [_SQUARE * [np.pi * radius_m, top_m], *(radius_m * _CIRCLE + [0, side * cap_m] for side in (1, -1))]
-    labels = {"-y": (-np.pi * radius_m / 2, top_m), "+y": (np.pi * radius_m / 2, top_m), "+z": (0, cap_m + radius_m)}
-    return Chart([view], outlines, labels, np.sqrt(2 * np.pi * radius_m * (2 * top_m + radius_m) / count))
+    outlines = [
+        _SQUARE * [np.pi * radius_m, top_m],
+        *(radius_m * _CIRCLE + [0, side * cap_m] for side in (1, -1)),
+    ]
+    labels = {
+        "-y": (-np.pi * radius_m / 2, top_m),
+        "+y": (np.pi * radius_m / 2, top_m),
+        "+z": (0, cap_m + radius_m),
+    }
+    return Chart(
+        [view], outlines, labels, np.sqrt(2 * np.pi * radius_m * (2 * top_m + radius_m) / count)
+    )
 
 
 def _net(half_m: np.ndarray, count: int) -> Chart:
     """The sides in the order -y, +x, +y, -x, with the lid and the floor folded out from +x."""
     a, b, c = half_m
-    # For each face in the order +x, -x, +y, -y, +z, -z: its centre on the chart, and the chart's axes on it.
+    # For each face in the order +x, -x, +y, -y, +z, -z: its centre on the chart, and the chart's
+    # axes on it.
     centres = np.array([[0, 0], [2 * (a + b), 0], [a + b, 0], [-a - b, 0], [0, a + c], [0, -a - c]])
     x, y, z = np.eye(3)
     axes = np.array([[y, z], [-y, z], [-x, z], [x, z], [y, -x], [y, x]])
@@ -57,7 +69,10 @@ def _net(half_m: np.ndarray, count: int) -> Chart:
         face = np.stack([half_m - points, half_m + points], axis=-1).reshape(-1, 6).argmin(axis=1)
         return centres[face] + np.einsum("nij,nj->ni", axes[face], points)
 
-    outlines = [centre + _SQUARE * (np.abs(pair) @ half_m) for centre, pair in zip(centres, axes, strict=True)]
+    outlines = [
+        centre + _SQUARE * (np.abs(pair) @ half_m)
+        for centre, pair in zip(centres, axes, strict=True)
+    ]
     labels = {"-y": (-a - b, c), "+y": (a + b, c), "-x": (2 * (a + b), c), "+z": (0, 2 * a + c)}
     return Chart([view], outlines, labels, np.sqrt(8 * (a * b + b * c + c * a) / count))
 
@@ -73,7 +88,12 @@ def _globe(half_m: np.ndarray, count: int) -> Chart:
         return (scale_m * np.array([2 * np.cos(rise) * np.sin(half_turn), np.sin(rise)])).T
 
     pole_m = 2**0.5 * radius_m
-    return Chart([view], [_CIRCLE * [2 * pole_m, pole_m]], {"+z": (0, pole_m)}, radius_m * np.sqrt(18 / count))
+    return Chart(
+        [view],
+        [_CIRCLE * [2 * pole_m, pole_m]],
+        {"+z": (0, pole_m)},
+        radius_m * np.sqrt(18 / count),
+    )
 
 
 def _two_sides(reach_m: np.ndarray) -> Chart:

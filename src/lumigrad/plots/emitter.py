@@ -16,13 +16,26 @@ def comparison_figure(comparisons: Sequence[Comparison], name: str) -> Figure:
         for axes, shares in ((wide, one.by_angle), (ring, one.by_angle), (along, one.by_distance)):
             widths = np.diff(shares.edges)
             axes.stairs(
-                shares.geant4 / widths, shares.edges, fill=True, color="0.8", label=f"Geant4, {one.events} events"
+                shares.geant4 / widths,
+                shares.edges,
+                fill=True,
+                color="0.8",
+                label=f"Geant4, {one.events} events",
             )
             axes.stairs(shares.emitter / widths, shares.edges, color="C3", label=name)
-        wide.set(yscale="log", ylim=(1e-6, 1), xlim=(0, 180), ylabel=f"{one.energy_mev:g} MeV\nshare per degree")
-        ring.set(xlim=(one.ring_deg.geant4 - 12, one.ring_deg.geant4 + 12), ylabel="share per degree")
+        wide.set(
+            yscale="log",
+            ylim=(1e-6, 1),
+            xlim=(0, 180),
+            ylabel=f"{one.energy_mev:g} MeV\nshare per degree",
+        )
+        ring.set(
+            xlim=(one.ring_deg.geant4 - 12, one.ring_deg.geant4 + 12), ylabel="share per degree"
+        )
         along.set(xlim=(0, one.by_distance.edges[-1]), ylabel="share per metre")
         wide.legend(frameon=False)
-    for axes, label in zip(rows[-1], ("angle (degrees)", "angle (degrees)", "distance (m)"), strict=True):
+    for axes, label in zip(
+        rows[-1], ("angle (degrees)", "angle (degrees)", "distance (m)"), strict=True
+    ):
         axes.set_xlabel(label)
     return figure

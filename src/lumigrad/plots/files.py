@@ -14,6 +14,10 @@ def save_figure(figure: Figure, path: str | Path, dpi: float = 130) -> None:
     """Write `.png` or `.pdf`, whole or not at all. The same figure gives the same bytes."""
     suffix = Path(path).suffix.lower()
     if suffix not in PICTURES:
-        raise InputError(f"{path}: cannot tell the format from the name; end it in {' or '.join(PICTURES)}")
+        raise InputError(
+            f"{path}: cannot tell the format from the name; end it in {' or '.join(PICTURES)}"
+        )
     with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=dpi, metadata={"CreationDate": None} if suffix == ".pdf" else None)
+        figure.savefig(
+            scratch, dpi=dpi, metadata={"CreationDate": None} if suffix == ".pdf" else None
+        )

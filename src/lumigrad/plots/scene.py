@@ -1,4 +1,6 @@
-"""What every event display shows, in the tank's frame: the lit sensors, and the tracks with their rings."""
+"""What every event display shows, in the tank's frame: the lit sensors, and the tracks with their
+rings.
+"""
 
 from typing import NamedTuple
 
@@ -22,10 +24,14 @@ class Lit(NamedTuple):
     time_ns: np.ndarray
 
     def span_ns(self) -> tuple[float, float]:
-        """When the bulk of the charge comes, so that dark noise and late light do not use up a colour scale."""
+        """When the bulk of the charge comes, so that dark noise and late light do not use up a
+        colour scale.
+        """
         if not len(self.row):
             return 0.0, 1.0
-        early, late = np.quantile(self.time_ns, [0.02, 0.9], weights=self.charge_pe, method="inverted_cdf")
+        early, late = np.quantile(
+            self.time_ns, [0.02, 0.9], weights=self.charge_pe, method="inverted_cdf"
+        )
         return early, max(late, early + 1)
 
 
@@ -41,10 +47,11 @@ def caption(particle: Particle) -> str:
 
 
 def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
-    """The track's start and the point that it aims at, and the ring of the blue light from its start.
+    """The track's start and the point that it aims at, and the ring of the blue light from its
+    start.
 
-    Both end on the wall, or in an open array a few modules away. A particle below threshold has no ring, and one
-    that starts outside has neither.
+    Both end on the wall, or in an open array a few modules away. A particle below threshold has no
+    ring, and one that starts outside has neither.
     """
     shape, start_m = detector.geometry.shape, detector.frame.point_to_tank(particle.position_m)
     if shape.depth_m(start_m) < 0:
@@ -56,7 +63,11 @@ def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray
     across = np.column_stack([np.cos(turn), np.sin(turn)]) @ null_space([axis]).T
     directions = np.vstack([axis, cosine * axis + np.sqrt(max(1 - cosine**2, 0)) * across])
 
-    step_m = 2 * np.linalg.norm(shape.half_size_m()) if shape.walled else 6 * float(detector.geometry.spacing_m)
+    step_m = (
+        2 * np.linalg.norm(shape.half_size_m())
+        if shape.walled
+        else 6 * float(detector.geometry.spacing_m)
+    )
     points = np.tile(start_m, (len(directions), 1))
     for _ in range(24):
         step_m /= 2

@@ -1,4 +1,6 @@
-"""All of a detector's sensors: their type, their response, and what differs from one channel to the next."""
+"""All of a detector's sensors: their type, their response, and what differs from one channel to the
+next.
+"""
 
 import dataclasses
 from typing import Any
@@ -23,9 +25,11 @@ _OWNERS = {
 
 
 class Sensors(eqx.Module):
-    """The fields of the `type` and the `response` can also be read and replaced as if they were its own.
+    """The fields of the `type` and the `response` can also be read and replaced as if they were its
+    own.
 
-    So `sensors.dark_rate_hz` is `sensors.response.dark_rate_hz`, also in `dataclasses.replace` and `tree_at`.
+    So `sensors.dark_rate_hz` is `sensors.response.dark_rate_hz`, also in `dataclasses.replace` and
+    `tree_at`.
     """
 
     type: SensorType
@@ -35,10 +39,19 @@ class Sensors(eqx.Module):
     time_offset_ns: Array
     """What each sensor adds to the time that it reports."""
     live: Array
-    """False for a masked sensor. It still blocks and reflects light, but records nothing and enters no fit."""
+    """False for a masked sensor.
+
+    It still blocks and reflects light, but records nothing and enters no fit.
+    """
 
     def __init__(
-        self, type: SensorType, response: Response, efficiency: Any, time_offset_ns: Any, live: Any, **changes: Any
+        self,
+        type: SensorType,
+        response: Response,
+        efficiency: Any,
+        time_offset_ns: Any,
+        live: Any,
+        **changes: Any,
     ) -> None:
         of_type = {name: changes.pop(name) for name in list(changes) if _OWNERS.get(name) == "type"}
         self.type = dataclasses.replace(type, **of_type) if of_type else type
@@ -57,14 +70,18 @@ class Sensors(eqx.Module):
         return jnp.where(self.live, self.efficiency, 0.0)
 
     def pulses(self, row: np.ndarray, time_ns: np.ndarray, rng: np.random.Generator) -> Pulses:
-        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and those of dark noise."""
+        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and those of dark
+        noise.
+        """
         return jax.device_get(self.response).pulses(*self._as_reported(row, time_ns), rng)
 
     def digitise(self, row: np.ndarray, time_ns: np.ndarray, rng: np.random.Generator) -> Pulses:
         """From the same photoelectrons, one hit for each sensor above threshold."""
         return jax.device_get(self.response).sample(*self._as_reported(row, time_ns), rng)
 
-    def _as_reported(self, row: np.ndarray, time_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _as_reported(
+        self, row: np.ndarray, time_ns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, the times with each sensor's offset, and the rows of the live sensors."""
         offset_ns = np.asarray(self.time_offset_ns, float)[row]
         return row, time_ns + offset_ns, np.flatnonzero(np.asarray(self.live))

@@ -1,6 +1,7 @@
 """The statistics of photoelectron counts, in forms that hold in single precision at any count.
 
-Factorials would cancel to nothing there, so each law is written as a deviance and Stirling's remainder.
+Factorials would cancel to nothing there, so each law is written as a deviance and Stirling's
+remainder.
 """
 
 import jax
@@ -19,7 +20,9 @@ def few_counts(like: Array) -> Array:
 
 
 def counts_near(charge_pe: Array, spread: Array) -> tuple[Array, Array]:
-    """Whole counts that span 3 standard deviations or more on both sides of each charge, and their stride."""
+    """Whole counts that span 3 standard deviations or more on both sides of each charge, and their
+    stride.
+    """
     # The counts are the nodes of a sum, and stay where they are.
     charge_pe, spread = jax.lax.stop_gradient((charge_pe, spread))
     stride = jnp.ceil(spread * jnp.sqrt(charge_pe) / 1.6)
@@ -34,7 +37,10 @@ def log_chance_of_none(mean: Array, excess: ArrayLike) -> Array:
 
 
 def log_pmf(count: Array, mean: Array, excess: ArrayLike) -> Array:
-    """The negative binomial with the variance mean + `excess` mean², for counts above zero. Eq. 16 at no excess."""
+    """The negative binomial with the variance mean + `excess` mean², for counts above zero.
+
+    Eq. 16 at no excess.
+    """
     excess = jnp.maximum(excess, _LEAST_EXCESS)
     widening = 1 + excess * count
     spread = widening / excess * jnp.log1p(excess * (mean - count) / widening)
@@ -44,14 +50,23 @@ def log_pmf(count: Array, mean: Array, excess: ArrayLike) -> Array:
 
 
 def gamma_log_density(charge_pe: Array, count: Array, variance: Array) -> Array:
-    """Of the sum of `count` gamma-distributed charges, each with a mean of 1 and the given variance."""
+    """Of the sum of `count` gamma-distributed charges, each with a mean of 1 and the given
+    variance.
+    """
     shape = count / variance
     deviance = charge_pe - count + count * jnp.log(count / charge_pe)
-    return jnp.log(shape / (2 * jnp.pi)) / 2 - jnp.log(charge_pe) - deviance / variance - 1 / (12 * shape)
+    return (
+        jnp.log(shape / (2 * jnp.pi)) / 2
+        - jnp.log(charge_pe)
+        - deviance / variance
+        - 1 / (12 * shape)
+    )
 
 
 def gamma_cdf(charge_pe: Array, count: Array, variance: Array) -> Array:
-    """The chance that the same sum is below `charge_pe`, by Wilson and Hilferty's cube root, to about 0.005."""
+    """The chance that the same sum is below `charge_pe`, by Wilson and Hilferty's cube root, to
+    about 0.005.
+    """
     root_variance = variance / (9 * count)
     root = jnp.cbrt(jnp.maximum(charge_pe, 1e-9) / count)
     below = jax.scipy.special.ndtr((root - 1 + root_variance) / jnp.sqrt(root_variance))
@@ -59,9 +74,11 @@ def gamma_cdf(charge_pe: Array, count: Array, variance: Array) -> Array:
 
 
 def first_arrival_density(count: Array, later: Array, density: Array) -> Array:
-    """The density of the earliest of `count` arrivals: the paper's Eq. 18, in the limit of a narrow window.
+    """The density of the earliest of `count` arrivals: the paper's Eq. 18, in the limit of a narrow
+    window.
 
-    One arrival has the probability `density` at the observed time, and the probability `later` to come after it.
+    One arrival has the probability `density` at the observed time, and the probability `later` to
+    come after it.
     """
     count = jnp.maximum(count, 1)
     return count * density * jnp.exp((count - 1) * jnp.log(jnp.maximum(later, 1e-6)))

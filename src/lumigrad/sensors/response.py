@@ -1,4 +1,7 @@
-"""What a tube and its electronics make of photoelectrons. Each sampler stands beside its density."""
+"""What a tube and its electronics make of photoelectrons.
+
+Each sampler stands beside its density.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,11 +19,15 @@ from lumigrad.sensors.hits import Pulses
 
 _SMEARING_STEPS_PE = (20, 130)
 _SMEARING = np.array([0.012, 0.0075, 0.005])
-"""An ideal tube's relative resolution below, between and above those two charges (after Abe et al. 2014)."""
+"""An ideal tube's relative resolution below, between and above those two charges (after Abe et al.
+2014).
+"""
 
 
 class ArrivalCounts(NamedTuple):
-    """Expected photoelectrons on each sensor: in all, before its given time, and per nanosecond at that time."""
+    """Expected photoelectrons on each sensor: in all, before its given time, and per nanosecond at
+    that time.
+    """
 
     charge_pe: Any
     earlier_pe: Any
@@ -37,20 +44,25 @@ class LogProb(NamedTuple):
 
 
 class Response(eqx.Module):
-    """A tube with a Gaussian transit time, gamma-distributed charges, a threshold, time walk and dark noise.
+    """A tube with a Gaussian transit time, gamma-distributed charges, a threshold, time walk and
+    dark noise.
 
-    For another tube, subclass it and override a sampler together with its density. Samplers are written in NumPy
-    and densities in JAX. Every array field is differentiable.
+    For another tube, subclass it and override a sampler together with its density. Samplers are
+    written in NumPy and densities in JAX. Every array field is differentiable.
     """
 
     transit_spread_ns: Array = eqx.field(converter=floats)
     charge_spread: Array = eqx.field(converter=floats, default=0.0)
-    """Relative width of one photoelectron's charge. At 0 the tube is ideal: it counts them, to about 1 %."""
+    """Relative width of one photoelectron's charge.
+
+    At 0 the tube is ideal: it counts them, to about 1 %.
+    """
     threshold_pe: Array = eqx.field(converter=floats, default=0.0)
     """A sensor with no more charge than this records no hit."""
     dark_rate_hz: Array = eqx.field(converter=floats, default=0.0)
     time_walk_ns: Array = eqx.field(converter=floats, default=0.0)
-    """How much later a hit is stamped for each factor of e in its charge, above one photoelectron."""
+    """How much later a hit is stamped for each factor of e in its charge, above one photoelectron.
+    """
     window_ns: tuple[float, float] = eqx.field(static=True, default=(-400.0, 950.0))
     """When dark noise is recorded, on the clock of a simulated event."""
 
@@ -61,18 +73,25 @@ class Response(eqx.Module):
         return float(self.transit_spread_ns) * rng.standard_normal(count)
 
     def transit_cdf(self, wait_ns: Array, variance_ns2: ArrayLike) -> Array:
-        """The chance that a delay is below `wait_ns`, if the light's own arrival has a Gaussian `variance_ns2`."""
+        """The chance that a delay is below `wait_ns`, if the light's own arrival has a Gaussian
+        `variance_ns2`.
+        """
         sharpness = jax.lax.rsqrt(2 * (self.transit_spread_ns**2 + variance_ns2))
         return (1 + jax.lax.erf(wait_ns * sharpness)) / 2
 
     def transit(self, wait_ns: Array, variance_ns2: ArrayLike = 1e-6) -> tuple[Array, Array]:
         """`transit_cdf`, and its density per nanosecond."""
-        return jax.jvp(lambda wait: self.transit_cdf(wait, variance_ns2), (wait_ns,), (jnp.ones_like(wait_ns),))
+        return jax.jvp(
+            lambda wait: self.transit_cdf(wait, variance_ns2), (wait_ns,), (jnp.ones_like(wait_ns),)
+        )
 
     # The charge of some photoelectrons.
 
     def sample_charge(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The charges of `count` photoelectrons. A gamma distribution has a mean of exactly 1, and none below 0."""
+        """The charges of `count` photoelectrons.
+
+        A gamma distribution has a mean of exactly 1, and none below 0.
+        """
         variance = float(self.charge_spread) ** 2
         return rng.gamma(1 / variance, variance, count) if variance else np.ones(count)
 
@@ -81,7 +100,9 @@ class Response(eqx.Module):
         return counting.gamma_log_density(charge_pe, count, self._charge_variance())
 
     def below_threshold(self, count: Array) -> tuple[Array, Array]:
-        """The chance that `count` photoelectrons make no hit, and the mean charge that is lost in that way."""
+        """The chance that `count` photoelectrons make no hit, and the mean charge that is lost in
+        that way.
+        """
         variance = self._charge_variance()
         chance = counting.gamma_cdf(self.threshold_pe, count, variance)
         lost_pe = count * counting.gamma_cdf(self.threshold_pe, count + variance, variance)
@@ -104,8 +125,12 @@ class Response(eqx.Module):
 
     # Whole hits.
 
-    def pulses(self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator) -> Pulses:
-        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and dark noise on the rows `live`."""
+    def pulses(
+        self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator
+    ) -> Pulses:
+        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and dark noise on the
+        rows `live`.
+        """
         time_ns = time_ns + self.sample_transit(rng, len(row))
         opens_ns, closes_ns = self.window_ns
         dark = rng.poisson(len(live) * float(self.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9)
@@ -113,7 +138,9 @@ class Response(eqx.Module):
         time_ns = np.concatenate([time_ns, rng.uniform(opens_ns, closes_ns, dark)])
         return Pulses(row, self.sample_charge(rng, len(row)), time_ns)
 
-    def sample(self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator) -> Pulses:
+    def sample(
+        self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator
+    ) -> Pulses:
         """From the same arguments as `pulses`, one hit for each sensor above threshold."""
         row, charge_pe, time_ns = self.pulses(row, time_ns, live, rng).merged()
         if not float(self.charge_spread):
@@ -124,13 +151,19 @@ class Response(eqx.Module):
         return Pulses(row[fired], charge_pe[fired], stamp_ns[fired])
 
     def log_prob(
-        self, charge_pe: Array, light: ArrivalCounts, excess: ArrayLike = 0.0, outliers_per_ns: ArrayLike = 0.0
+        self,
+        charge_pe: Array,
+        light: ArrivalCounts,
+        excess: ArrayLike = 0.0,
+        outliers_per_ns: ArrayLike = 0.0,
     ) -> LogProb:
-        """The density of `sample` for each sensor: the paper's Eqs. 16 and 18, summed over the unseen count.
+        """The density of `sample` for each sensor: the paper's Eqs. 16 and 18, summed over the
+        unseen count.
 
-        `charge_pe` is 0 for no hit. `light` includes dark noise, and is taken at each hit's time less `walk_ns`.
-        Two allowances are made for a model that is not exact. The count of photoelectrons has the variance
-        mean + `excess` mean², and a density `outliers_per_ns` of stray times caps what one hit can cost.
+        `charge_pe` is 0 for no hit. `light` includes dark noise, and is taken at each hit's time
+        less `walk_ns`. Two allowances are made for a model that is not exact. The count of
+        photoelectrons has the variance mean + `excess` mean², and a density `outliers_per_ns` of
+        stray times caps what one hit can cost.
         """
         is_hit = charge_pe > 0
         charge_pe = jnp.where(is_hit, charge_pe, 1.0)
@@ -141,7 +174,9 @@ class Response(eqx.Module):
         first = counting.first_arrival_density(counts, later, light.rate_per_ns / light.charge_pe)
         time_density = jnp.sum(jax.nn.softmax(joint, axis=0) * first, axis=0)
         return LogProb(
-            charge=jnp.where(is_hit, logsumexp(joint, axis=0), self.log_prob_no_hit(light.charge_pe, excess)),
+            charge=jnp.where(
+                is_hit, logsumexp(joint, axis=0), self.log_prob_no_hit(light.charge_pe, excess)
+            ),
             time=jnp.where(is_hit, jnp.log(time_density + outliers_per_ns + 1e-15), 0.0),
         )
 
@@ -154,11 +189,15 @@ class Response(eqx.Module):
         return jnp.logaddexp(counting.log_chance_of_none(expected_pe, excess), some)
 
     def _explanations(self, charge_pe: Array) -> tuple[Array, Array]:
-        """The counts that could have given each charge, as (counts, sensors), and the log-weight of each."""
+        """The counts that could have given each charge, as (counts, sensors), and the log-weight of
+        each.
+        """
         counts, stride = counting.counts_near(charge_pe, jnp.sqrt(self._charge_variance()))
         log_density = self.charge_log_density(charge_pe, counts) + jnp.log(stride)
         is_ideal = self.charge_spread == 0
-        return jnp.where(is_ideal, charge_pe, counts), jnp.where(is_ideal, -jnp.log(len(counts)), log_density)
+        return jnp.where(is_ideal, charge_pe, counts), jnp.where(
+            is_ideal, -jnp.log(len(counts)), log_density
+        )
 
     def _charge_variance(self) -> Array:
         """Of one photoelectron. An ideal tube's is that of its smearing."""

@@ -17,12 +17,18 @@ class SensorType(eqx.Module):
     quantum_efficiency: Array = eqx.field(converter=floats)
     """A spectrum."""
     angular_response: Array | None = None
-    """Factors on the efficiency at evenly spaced cosines of incidence, from -1 (behind) to 1 (head on)."""
+    """Factors on the efficiency at evenly spaced cosines of incidence, from -1 (behind) to 1 (head
+    on).
+    """
     per_incident_photon: bool = eqx.field(static=True, default=True)
-    """Whether the quantum efficiency counts all incident photons, as data sheets do, or the unreflected ones."""
+    """Whether the quantum efficiency counts all incident photons, as data sheets do, or the
+    unreflected ones.
+    """
 
     def acceptance(self, incidence_cosine: Array) -> Array:
-        """The chance that an incident photon is recorded, over the quantum and per-sensor efficiencies."""
+        """The chance that an incident photon is recorded, over the quantum and per-sensor
+        efficiencies.
+        """
         counted = 1.0 if self.per_incident_photon else 1 - self.surface.reflectivity
         if self.angular_response is None:
             return counted * jnp.ones_like(incidence_cosine)
@@ -31,6 +37,8 @@ class SensorType(eqx.Module):
 
     def best_acceptance(self) -> float:
         """The largest acceptance for a photon that is not reflected, at any incidence."""
-        angular = 1.0 if self.angular_response is None else np.max(np.asarray(self.angular_response))
+        angular = (
+            1.0 if self.angular_response is None else np.max(np.asarray(self.angular_response))
+        )
         unreflected = max(1 - float(self.surface.reflectivity), 1e-6)
         return angular / unreflected if self.per_incident_photon else angular

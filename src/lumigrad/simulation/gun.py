@@ -32,9 +32,16 @@ class Shot:
     def __post_init__(self) -> None:
         bounds = np.atleast_1d(np.asarray(self.energy_mev, float))
         if bounds.shape not in ((1,), (2,)) or not 0 < bounds[0] <= bounds[-1] < math.inf:
-            raise InputError(f"energy {self.energy_mev} MeV: give a number above 0, or two with the lower first")
-        if self.direction is not None and not np.linalg.norm(_three(self.direction, "direction")) > 0:
-            raise InputError(f"direction {self.direction} has no length; give one such as (0, 0, 1)")
+            raise InputError(
+                f"energy {self.energy_mev} MeV: give a number above 0, or two with the lower first"
+            )
+        if (
+            self.direction is not None
+            and not np.linalg.norm(_three(self.direction, "direction")) > 0
+        ):
+            raise InputError(
+                f"direction {self.direction} has no length; give one such as (0, 0, 1)"
+            )
 
     @property
     def range_mev(self) -> tuple[float, float]:
@@ -54,7 +61,8 @@ class Gun:
     fiducial: float = 0.7
     """The fiducial volume is the instrumented one, scaled by this about its centre."""
     contained: bool = True
-    """Draw the vertex so that the mean tracks end inside the detector, if any vertex allows that."""
+    """Draw the vertex so that the mean tracks end inside the detector, if any vertex allows that.
+    """
     apart_deg: float = 0.0
     """The least angle between a random direction and those of the particles before it."""
 
@@ -66,33 +74,54 @@ class Gun:
         if self.t0_ns is not None and not math.isfinite(self.t0_ns):
             raise InputError(f"t0 {self.t0_ns} ns is not finite; give a number, or leave it out")
         if not 0 < self.fiducial <= 1:
-            raise InputError(f"fiducial scale {self.fiducial}: give a number above 0, and at most 1")
+            raise InputError(
+                f"fiducial scale {self.fiducial}: give a number above 0, and at most 1"
+            )
         # Caps of this radius about all the other particles cannot cover the sphere.
         widest = math.degrees(math.acos(1 - 1.9 / max(len(self.shots) - 1, 1)))
         if not 0 <= self.apart_deg <= widest:
-            raise InputError(f"cannot keep the particles {self.apart_deg} degrees apart; give from 0 to {widest:.0f}")
+            raise InputError(
+                f"cannot keep the particles {self.apart_deg} degrees apart; give from 0 to {widest:.0f}"
+            )
 
     @staticmethod
     def single(
-        kind: str, energy_mev: float | tuple[float, float], direction: Triple | None = None, **rest: Any
+        kind: str,
+        energy_mev: float | tuple[float, float],
+        direction: Triple | None = None,
+        **rest: Any,
     ) -> "Gun":
         """One particle per event, as in `Gun.single("mu", (200, 2000), position_m=(0, 0, 0))`."""
         return Gun((Shot(kind, energy_mev, direction),), **rest)
 
     def draw(self, detector: Detector, rng: np.random.Generator) -> tuple[Particle, ...]:
-        """One event's particles. The vertex is drawn last, so that all the rest is the same in any detector."""
+        """One event's particles.
+
+        The vertex is drawn last, so that all the rest is the same in any detector.
+        """
         energies = [rng.uniform(*shot.range_mev) for shot in self.shots]
         directions: list[np.ndarray] = []
         for shot in self.shots:
             given = shot.direction
-            directions.append(self._aim(directions, rng) if given is None else np.divide(given, np.linalg.norm(given)))
+            directions.append(
+                self._aim(directions, rng)
+                if given is None
+                else np.divide(given, np.linalg.norm(given))
+            )
         t0_ns = rng.uniform(-T0_WINDOW_NS, T0_WINDOW_NS) if self.t0_ns is None else self.t0_ns
         shots = list(zip((shot.kind for shot in self.shots), energies, directions, strict=True))
         vertex: Any = self.position_m
         if vertex is None:
-            ends = [reach_m(kind, energy) * direction for kind, energy, direction in shots] if self.contained else []
+            ends = (
+                [reach_m(kind, energy) * direction for kind, energy, direction in shots]
+                if self.contained
+                else []
+            )
             vertex = self._vertex(detector, ends, rng)
-        return tuple(Particle(kind, energy, _triple(vertex), _triple(aim), t0_ns) for kind, energy, aim in shots)
+        return tuple(
+            Particle(kind, energy, _triple(vertex), _triple(aim), t0_ns)
+            for kind, energy, aim in shots
+        )
 
     def _aim(self, others: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         while True:
@@ -100,11 +129,14 @@ class Gun:
             if all(direction @ other <= math.cos(math.radians(self.apart_deg)) for other in others):
                 return direction
 
-    def _vertex(self, detector: Detector, ends_m: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    def _vertex(
+        self, detector: Detector, ends_m: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
         geometry, frame = detector.geometry, detector.frame
         shape, sensors_m = geometry.shape, geometry.positions_m()
         half_m = shape.half_size_m()
-        # In open water the instrumented volume is the sensors' own, which is smaller than the shape.
+        # In open water the instrumented volume is the sensors' own, which is smaller than the
+        # shape.
         extent_m = np.maximum(np.abs(sensors_m).max(axis=0), float(geometry.spacing_m))
         scale = 1.0 if shape.walled else np.minimum(extent_m / half_m, 1)
         points = half_m * rng.uniform(-1, 1, (_CANDIDATES, 3))
@@ -115,7 +147,9 @@ class Gun:
         for point in points[np.argsort(leaves, kind="stable")]:
             if np.all(np.linalg.norm(sensors_m - point, axis=1) > np.asarray(geometry.radius_m)):
                 return frame.point_to_user(point)
-        raise InputError("the fiducial volume lies inside a sensor; give a vertex, or a larger fiducial scale")
+        raise InputError(
+            "the fiducial volume lies inside a sensor; give a vertex, or a larger fiducial scale"
+        )
 
 
 def isotropic(rng: np.random.Generator) -> np.ndarray:
@@ -124,7 +158,10 @@ def isotropic(rng: np.random.Generator) -> np.ndarray:
 
 
 def reach_m(kind: str, energy_mev: float) -> float:
-    """The distance within which a mean particle makes 99 % of its light. A hadron is taken to go as far as a muon."""
+    """The distance within which a mean particle makes 99 % of its light.
+
+    A hadron is taken to go as far as a muon.
+    """
     energies, reaches = _reaches({"e": "e", "gamma": "gamma", "pi0": "gamma"}.get(kind, "mu"))
     return float(np.exp(np.interp(np.log(energy_mev), np.log(energies), np.log(reaches))))
 

@@ -21,14 +21,18 @@ _STEP_MARGIN_M = 0.01
 
 
 class Recorder:
-    """A detector, ready to take events. Only the share of the photons that could be detected is ever made."""
+    """A detector, ready to take events.
+
+    Only the share of the photons that could be detected is ever made.
+    """
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
         self._light, self._share = Light(detector.medium), detection_ceiling(detector)
 
     def hits(self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator) -> Hits:
-        """Move each track to its particle, rolled at random about its direction, and follow its light.
+        """Move each track to its particle, rolled at random about its direction, and follow its
+        light.
 
         Photons that are born outside the tank are lost.
         """
@@ -37,11 +41,15 @@ class Recorder:
             turn = _turn_to(particle.direction, rng.uniform(0, 2 * np.pi))
             for born in self._photons(particle, track, turn, rng):
                 position_m = born.position_m @ turn + particle.position_m
-                photons = Photons(position_m, born.direction @ turn, born.time_ns, born.wavelength_nm)
+                photons = Photons(
+                    position_m, born.direction @ turn, born.time_ns, born.wavelength_nm
+                )
                 arrivals = detect(self.detector, photons, _key(rng), self._share)
                 rows.append(arrivals.row)
                 times.append(arrivals.time_ns + particle.t0_ns)
-        row, charge_pe, time_ns = self.detector.sensors.digitise(np.concatenate(rows), np.concatenate(times), rng)
+        row, charge_pe, time_ns = self.detector.sensors.digitise(
+            np.concatenate(rows), np.concatenate(times), rng
+        )
         return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns)
 
     def _photons(
@@ -62,8 +70,14 @@ class Recorder:
 def _turn_to(direction: tuple[float, float, float], roll_rad: float) -> np.ndarray:
     """The rotation, for row vectors, that takes +z to a direction."""
     x, y, z = direction
-    return Rotation.from_euler("ZYZ", [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), roll_rad]).as_matrix().T
+    return (
+        Rotation.from_euler("ZYZ", [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), roll_rad])
+        .as_matrix()
+        .T
+    )
 
 
 def _key(rng: np.random.Generator) -> Array:
-    return jax.random.wrap_key_data(jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32"
+    )

@@ -1,4 +1,7 @@
-"""Series of events. Event k depends on the seed and on k, and on nothing that was simulated before it."""
+"""Series of events.
+
+Event k depends on the seed and on k, and on nothing that was simulated before it.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -58,16 +61,21 @@ def simulate(
     seed: int = 0,
     tracks: str | Tracks = "auto",
 ) -> Simulation:
-    """Events of a gun, or of the same particles every time. All input is checked before this returns.
+    """Events of a gun, or of the same particles every time.
 
-    `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. A seed gives the same
-    energies, directions and tracks in any detector.
+    All input is checked before this returns.
+
+    `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. A seed
+    gives the same energies, directions and tracks in any detector.
     """
     numbers = _numbers(events, seed)
     if isinstance(particles, Gun):
         guns = [particles]
     else:
-        guns = [_gun_of(particle) for particle in ([particles] if isinstance(particles, Particle) else particles)]
+        guns = [
+            _gun_of(particle)
+            for particle in ([particles] if isinstance(particles, Particle) else particles)
+        ]
     for gun in guns:
         _require_vertex(detector, gun)
     shots = [shot for gun in guns for shot in gun.shots]
@@ -83,7 +91,10 @@ def simulate(
         rng = _stream(seed, number, _GUN)
         truth = [particle for gun in guns for particle in gun.draw(detector, rng)]
         seeds = (track_seed(seed, number, _TRACK, place) for place in range(len(truth)))
-        return [(one, maker.track(one.kind, one.energy_mev, next(seeds), detector.medium)) for one in truth]
+        return [
+            (one, maker.track(one.kind, one.energy_mev, next(seeds), detector.medium))
+            for one in truth
+        ]
 
     simulation = Simulation(Recorder(detector), numbers, seed, maker.description, fire)
     return replace(simulation, close=maker.close) if isinstance(tracks, str) else simulation
@@ -98,7 +109,9 @@ def replay(
     direction: Triple | None = None,
     **aim: Any,
 ) -> Simulation:
-    """Event k is the track `recorded(k)`, placed as by a `Gun` with the settings `aim`, such as `position_m`."""
+    """Event k is the track `recorded(k)`, placed as by a `Gun` with the settings `aim`, such as
+    `position_m`.
+    """
     numbers, gun = _numbers(events, seed), Gun.single("mu", 1.0, direction, **aim)
     _require_vertex(detector, gun)
 
@@ -110,10 +123,19 @@ def replay(
     return Simulation(Recorder(detector), numbers, seed, description, place)
 
 
-def replay_bundled(detector: Detector, events: int | range = 5, seed: int = 0, **aim: Any) -> Simulation:
+def replay_bundled(
+    detector: Detector, events: int | range = 5, seed: int = 0, **aim: Any
+) -> Simulation:
     """The bundled Geant4 tracks in turn, each time in a new place."""
     tracks = bundled_tracks()
-    return replay(detector, lambda number: tracks[number % len(tracks)], events, seed, "bundled Geant4 tracks", **aim)
+    return replay(
+        detector,
+        lambda number: tracks[number % len(tracks)],
+        events,
+        seed,
+        "bundled Geant4 tracks",
+        **aim,
+    )
 
 
 def replay_photons(
@@ -125,11 +147,15 @@ def replay_photons(
     seed: int = 0,
     **aim: Any,
 ) -> Simulation:
-    """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin along +z."""
+    """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin
+    along +z.
+    """
     if kind not in ELECTROMAGNETIC | HADRONS:
         raise unknown("particle", kind, ELECTROMAGNETIC | HADRONS)
     if not np.all(np.isfinite(energy_mev) & np.greater(energy_mev, 0)):
-        raise InputError("the photons come with a primary energy that is not above 0; give each event its energy")
+        raise InputError(
+            "the photons come with a primary energy that is not above 0; give each event its energy"
+        )
     numbers = _numbers(len(photons) if events is None else events, seed)
     if max(numbers[0], numbers[-1]) >= min(len(photons), len(energy_mev)):
         raise InputError(
@@ -146,7 +172,11 @@ def replay_photons(
 def _gun_of(particle: Particle) -> Gun:
     t0_ns = None if math.isnan(particle.t0_ns) else particle.t0_ns
     return Gun.single(
-        particle.kind, particle.energy_mev, particle.direction, position_m=particle.position_m, t0_ns=t0_ns
+        particle.kind,
+        particle.energy_mev,
+        particle.direction,
+        position_m=particle.position_m,
+        t0_ns=t0_ns,
     )
 
 

@@ -70,7 +70,10 @@ class Geant4Tracks:
 
 
 class EmitterTracks:
-    """Each particle's mean light. Only a gamma's conversion distance and a pi0's decay are drawn."""
+    """Each particle's mean light.
+
+    Only a gamma's conversion distance and a pi0's decay are drawn.
+    """
 
     description = "light sampled from the mean emitters: tracks do not fluctuate"
 
@@ -82,7 +85,9 @@ class EmitterTracks:
         }
         for kind, emitter in self._emitters.items():
             if emitter.particle != kind:
-                raise InputError(f"the emitter given for {kind!r} is one for {emitter.particle!r}; give the right one")
+                raise InputError(
+                    f"the emitter given for {kind!r} is one for {emitter.particle!r}; give the right one"
+                )
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
         if kind in session.HADRONS:
@@ -99,7 +104,9 @@ class EmitterTracks:
         if kind not in ("gamma", "pi0"):
             return [TrackSource.ahead(energy_mev, forward, 0.0, self._emitter(kind, medium))]
         emitter, showers = self._emitter("gamma", medium), []
-        for energy, direction in _decay(energy_mev, rng) if kind == "pi0" else [(energy_mev, forward)]:
+        for energy, direction in (
+            _decay(energy_mev, rng) if kind == "pi0" else [(energy_mev, forward)]
+        ):
             ahead_m = rng.exponential(float(emitter.conversion_m(energy)))
             showers.append(TrackSource.ahead(energy, direction, ahead_m, emitter))
         return showers
@@ -108,11 +115,15 @@ class EmitterTracks:
         """There is nothing to free."""
 
     def _emitter(self, kind: str, medium: Medium) -> Emitter:
-        return (self._emitters[kind] if kind in self._emitters else load_emitter(kind)).for_medium(medium)
+        return (self._emitters[kind] if kind in self._emitters else load_emitter(kind)).for_medium(
+            medium
+        )
 
 
 def choose_tracks(name: str) -> Tracks:
-    """`geant4`, `emitter`, or `auto`: Geant4 where it runs, and otherwise the emitters, with a warning."""
+    """`geant4`, `emitter`, or `auto`: Geant4 where it runs, and otherwise the emitters, with a
+    warning.
+    """
     if name not in ("auto", "geant4", "emitter"):
         raise unknown("source of tracks", name, ("auto", "geant4", "emitter"))
     if name == "emitter":
@@ -123,7 +134,9 @@ def choose_tracks(name: str) -> Tracks:
         if name == "geant4":
             raise
         warnings.warn(
-            f"tracks do not fluctuate, since they are the mean emitters': {error}", InputWarning, stacklevel=3
+            f"tracks do not fluctuate, since they are the mean emitters': {error}",
+            InputWarning,
+            stacklevel=3,
         )
         return EmitterTracks()
 
@@ -132,7 +145,9 @@ def _require_energy(kind: str, energy_mev: float) -> None:
     if kind in PARTICLES:
         load_emitter(kind).require_energy(energy_mev)
     elif energy_mev > MOST_MEV:
-        raise InputError(f"energy {energy_mev:g} MeV is too high for a {kind}; give at most {MOST_MEV:g} MeV")
+        raise InputError(
+            f"energy {energy_mev:g} MeV is too high for a {kind}; give at most {MOST_MEV:g} MeV"
+        )
 
 
 def _decay(kinetic_mev: float, rng: np.random.Generator) -> list[tuple[float, np.ndarray]]:

@@ -39,9 +39,14 @@ class Outcome:
 
 
 def run_scan(
-    scan: Scan, folder: str | Path, batch: Batch | None = None, progress: Callable[[str], Progress] | None = None
+    scan: Scan,
+    folder: str | Path,
+    batch: Batch | None = None,
+    progress: Callable[[str], Progress] | None = None,
 ) -> list[Outcome]:
-    """Forecast every design and, given a `batch`, fit its events too. Write the table and the plots into `folder`.
+    """Forecast every design and, given a `batch`, fit its events too.
+
+    Write the table and the plots into `folder`.
 
     `progress(name of a phase)` gives the function that is told how far that phase is.
     """
@@ -53,7 +58,11 @@ def run_scan(
         slopes = {name: forecaster.slopes(design, name) for name in forecaster.continuous}
         return Outcome(design, scan.cost(design), forecast, slopes)
 
-    with fit_scan(scan, folder / TABLE, batch) if batch else nullcontext([None] * len(designs)) as results:
+    with (
+        fit_scan(scan, folder / TABLE, batch)
+        if batch
+        else nullcontext([None] * len(designs)) as results
+    ):
         outcomes, report = [], progress("forecasting")
         for design, fitted in zip(designs, results, strict=True):
             outcomes.append(replace(outcome(design), fitted=fitted))
@@ -63,7 +72,9 @@ def run_scan(
             best = forecaster.best(progress("searching"))
             outcomes.append(replace(outcome(best), best=True))
             save_detector(build_detector(best.settings), folder / BEST)
-        write_table(folder / TABLE, _columns(scan, outcomes))  # Last, so that it exists only when all is done.
+        write_table(
+            folder / TABLE, _columns(scan, outcomes)
+        )  # Last, so that it exists only when all is done.
     return outcomes
 
 
@@ -72,9 +83,14 @@ def summary(scan: Scan, outcomes: list[Outcome]) -> str:
     lines = [" " * 12 + "".join(f"{name:>24}" for name in _LABELS)]
     for one in outcomes:
         cost = f"; cost {one.cost:.4g}" if scan.plan.cost else ""
-        lines.append(f"{'best: ' * one.best}{label(one.design.changes) or scan.plan.detector}{cost}")
+        lines.append(
+            f"{'best: ' * one.best}{label(one.design.changes) or scan.plan.detector}{cost}"
+        )
         if fitted := one.fitted:
-            cells = (f"{value:.3g} ({low:.3g} to {high:.3g})" for value, low, high in zip(*fitted[2:], strict=True))
+            cells = (
+                f"{value:.3g} ({low:.3g} to {high:.3g})"
+                for value, low, high in zip(*fitted[2:], strict=True)
+            )
             failed = f"   {fitted.failed} of {fitted.events} failed" * bool(fitted.failed)
             lines.append(f"{'  fitted':12}{''.join(f'{cell:>24}' for cell in cells)}{failed}")
         lines.append(f"{'  forecast':12}{''.join(f'{value:24.3g}' for value in one.forecast)}")
@@ -88,28 +104,47 @@ def _columns(scan: Scan, outcomes: list[Outcome]) -> dict[str, np.ndarray]:
         row: dict[str, Any] = {"design": "best" if one.best else number}
         row |= {name: as_text(one.design.changes.get(name, "")) for name in names}
         row |= {"cost": one.cost} if scan.plan.cost else {}
-        groups = {"forecast_{}": one.forecast} | {f"slope_{{}}:{name}": slopes for name, slopes in one.slopes.items()}
+        groups = {"forecast_{}": one.forecast} | {
+            f"slope_{{}}:{name}": slopes for name, slopes in one.slopes.items()
+        }
         if fitted := one.fitted:
             row |= {"events": fitted.events, "failed": fitted.failed}
-            groups = {"{}": fitted.resolution, "low_{}": fitted.low, "high_{}": fitted.high} | groups
+            groups = {
+                "{}": fitted.resolution,
+                "low_{}": fitted.low,
+                "high_{}": fitted.high,
+            } | groups
         for pattern, values in groups.items():
-            row |= {pattern.replace("{}", name): float(f"{v:.5g}") for name, v in zip(QUANTITIES, values, strict=True)}
+            row |= {
+                pattern.replace("{}", name): float(f"{v:.5g}")
+                for name, v in zip(QUANTITIES, values, strict=True)
+            }
         rows.append(row | {"format_version": VERSION})
     return {name: np.array([row.get(name) for row in rows], object) for name in rows[0]}
 
 
 def _series(scan: Scan, outcomes: list[Outcome]) -> tuple[str, list[Series]]:
-    """The setting with the most values runs across the plots, and each choice of the others is one series."""
+    """The setting with the most values runs across the plots, and each choice of the others is one
+    series.
+    """
     across = max(scan.axes, key=lambda name: len(scan.axes[name]), default="")
     numeric = across and all(map(is_finite_number, scan.axes[across]))
     groups: dict[str, list[tuple[Any, Outcome]]] = {}
     for one in outcomes:
         others = dict(one.design.changes)
-        value = others.pop(across) if across else label(others).replace(", ", "\n") or scan.plan.detector
-        groups.setdefault(label(others) if across else "", []).append((value if numeric else as_text(value), one))
+        value = (
+            others.pop(across)
+            if across
+            else label(others).replace(", ", "\n") or scan.plan.detector
+        )
+        groups.setdefault(label(others) if across else "", []).append(
+            (value if numeric else as_text(value), one)
+        )
     series = []
     for name, points in groups.items():
-        values, members = zip(*(sorted(points, key=lambda point: point[0]) if numeric else points), strict=True)
+        values, members = zip(
+            *(sorted(points, key=lambda point: point[0]) if numeric else points), strict=True
+        )
         fitted = np.array([one.fitted[2:] for one in members]) if members[0].fitted else None
         series.append(Series(name, values, np.array([one.forecast for one in members]), fitted))
     return across, series

@@ -38,17 +38,24 @@ class Fitted(NamedTuple):
 
 @contextmanager
 def fit_scan(scan: Scan, output: str | Path, batch: Batch) -> Iterator[list[Fitted]]:
-    """Yield the result of each design. Until the block succeeds, the fits so far are kept beside `output`."""
+    """Yield the result of each design.
+
+    Until the block succeeds, the fits so far are kept beside `output`.
+    """
     tracks, count = choose_tracks(scan.plan.generator), scan.plan.events
     try:
         bench = Lazy(_Bench, scan, tracks)
         job = {
-            "list of designs": [bench.get().identity(number) for number in range(len(scan.designs()))],
+            "list of designs": [
+                bench.get().identity(number) for number in range(len(scan.designs()))
+            ],
             "source of tracks": tracks.description,
             **scan.plan.model_dump(include={"particle", "events", "seed", "method"}),
         }
         with batch.run(output, job, bench, range(count * len(scan.designs()))) as saved:
-            table = np.array([json.loads(record) for record in saved], float).reshape(-1, count, 1 + len(QUANTITIES))
+            table = np.array([json.loads(record) for record in saved], float).reshape(
+                -1, count, 1 + len(QUANTITIES)
+            )
             yield [_summary(rows[:, 0], rows[:, 1:]) for rows in table]
     finally:
         tracks.close()
@@ -57,11 +64,20 @@ def fit_scan(scan: Scan, output: str | Path, batch: Batch) -> Iterator[list[Fitt
 def _summary(failed: np.ndarray, errors: np.ndarray) -> Fitted:
     columns = np.where(np.isnan(errors), math.inf, errors).T
     low, high = np.transpose([bootstrap_interval(column) for column in columns])
-    return Fitted(len(failed), int(failed.sum()), np.array([percentile_68(column) for column in columns]), low, high)
+    return Fitted(
+        len(failed),
+        int(failed.sum()),
+        np.array([percentile_68(column) for column in columns]),
+        low,
+        high,
+    )
 
 
 class _Bench:
-    """Simulates and fits. Items run through one design's events, then the next's, so few designs are held at once."""
+    """Simulates and fits.
+
+    Items run through one design's events, then the next's, so few designs are held at once.
+    """
 
     def __init__(self, scan: Scan, tracks: Tracks) -> None:
         self._scan, self._designs, self._tracks = scan, scan.designs(), tracks
@@ -76,13 +92,22 @@ class _Bench:
             fit = reconstruct(event.hits)
         except (ArithmeticError, ValueError) as error:
             where = self._scan.where(self._designs[design].changes)
-            warnings.warn(f"{where}: event {number} counts as failed: {error!r:.200}", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"{where}: event {number} counts as failed: {error!r:.200}",
+                InputWarning,
+                stacklevel=2,
+            )
             fit = EventFit("error")
         (miss,) = residuals(fit, event.truth)
-        return json.dumps([not fit.tracks, *(float(getattr(miss, name)) for name in QUANTITIES)]).encode()
+        return json.dumps(
+            [not fit.tracks, *(float(getattr(miss, name)) for name in QUANTITIES)]
+        ).encode()
 
     def identity(self, number: int) -> str:
-        """What a design's results depend on. A design that cannot be run is refused here, before any is."""
+        """What a design's results depend on.
+
+        A design that cannot be run is refused here, before any is.
+        """
         design = self._designs[number]
         try:
             simulation, _ = self._ready(number)
@@ -92,8 +117,17 @@ class _Bench:
 
     def _set_up(self, number: int) -> tuple[Simulation, Reconstructor]:
         plan, design = self._scan.plan, self._designs[number]
-        detector, gun = build_detector(design.settings), Gun.single(plan.particle, design.energy_mev)
+        detector, gun = (
+            build_detector(design.settings),
+            Gun.single(plan.particle, design.energy_mev),
+        )
         return (
             simulate(detector, gun, plan.events, plan.seed, self._tracks),
-            Reconstructor(detector, particle=plan.particle, method=plan.method, rays=design.rays, seed=plan.seed),
+            Reconstructor(
+                detector,
+                particle=plan.particle,
+                method=plan.method,
+                rays=design.rays,
+                seed=plan.seed,
+            ),
         )

@@ -1,4 +1,6 @@
-"""A scan's resolutions from the Fisher matrix alone: their values, their slopes, and the best design for a cost."""
+"""A scan's resolutions from the Fisher matrix alone: their values, their slopes, and the best
+design for a cost.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +24,10 @@ from lumigrad.tracking.results.fits import CONE_68, TrackFit
 _PLACEMENTS = 12
 _ROUNDS, _TOLERANCE = 12, 2e-3
 _STEP = 0.1
-"""Of the central differences, in the logarithm of a setting. Resolutions are near power laws, so it can be long."""
+"""Of the central differences, in the logarithm of a setting.
+
+Resolutions are near power laws, so it can be long.
+"""
 
 
 class Forecaster:
@@ -46,7 +51,9 @@ class Forecaster:
         """The varied settings that are plain numbers."""
 
     def resolutions(self, design: Design, like: Design | None = None) -> np.ndarray:
-        """With `like`, tracks stand where they do in that design, stretched with the tank, which is smooth."""
+        """With `like`, tracks stand where they do in that design, stretched with the tank, which is
+        smooth.
+        """
         like = like or design
         key = label(design.changes), label(like.changes)
         if key not in self._known:
@@ -57,19 +64,27 @@ class Forecaster:
                 stretch * model.frame.point_to_tank([one.position_m for one in particles])
             )
             moved = zip(particles, map(tuple, starts_m.tolist()), strict=True)
-            particles = [replace(one, energy_mev=design.energy_mev, position_m=start_m) for one, start_m in moved]
+            particles = [
+                replace(one, energy_mev=design.energy_mev, position_m=start_m)
+                for one, start_m in moved
+            ]
             self._known[key] = _pooled(forecast(detector, particles))
         return self._known[key]
 
     def slopes(self, design: Design, name: str, like: Design | None = None) -> np.ndarray:
-        """d ln(resolution) / d ln(setting). One-sided at the edge of what can be built, and NaN at a setting of 0."""
+        """d ln(resolution) / d ln(setting).
+
+        One-sided at the edge of what can be built, and NaN at a setting of 0.
+        """
         value, sides = design.value(name), {}
         if value > 0:
             sides[value] = self.resolutions(design, like)
             step = max(round(_STEP * value), 1) if isinstance(value, int) else _STEP * value
             for near in filter(None, (value - step, value + step)):
                 with suppress(InputError):
-                    sides[near] = self.resolutions(self._scan.design({**design.changes, name: near}), like or design)
+                    sides[near] = self.resolutions(
+                        self._scan.design({**design.changes, name: near}), like or design
+                    )
         if len(sides) < 2:
             return np.full(len(QUANTITIES), math.nan)
         return np.log(sides[max(sides)] / sides[min(sides)]) / math.log(max(sides) / min(sides))
@@ -77,19 +92,31 @@ class Forecaster:
     def best(self, progress: Callable[[int, int], None] = lambda done, total: None) -> Design:
         """The design with the least `cost.minimise` within `cost.limit`.
 
-        The continuous settings range between their lowest and highest values, for each choice of all the others.
+        The continuous settings range between their lowest and highest values, for each choice of
+        all the others.
         """
         cost = self._scan.plan.cost
         if cost is None or cost.limit is None:
-            raise InputError(f"{self._scan.source}: the best design needs a limit; add one under [cost]")
+            raise InputError(
+                f"{self._scan.source}: the best design needs a limit; add one under [cost]"
+            )
         goal, limit = QUANTITIES.index(cost.minimise), cost.limit
-        ranges = {name: (min(self._scan.axes[name]), max(self._scan.axes[name])) for name in self.continuous}
-        ranges = {name: ends for name, ends in ranges.items() if 0 < ends[0] < ends[1] and name != "energy_mev"}
+        ranges = {
+            name: (min(self._scan.axes[name]), max(self._scan.axes[name]))
+            for name in self.continuous
+        }
+        ranges = {
+            name: ends
+            for name, ends in ranges.items()
+            if 0 < ends[0] < ends[1] and name != "energy_mev"
+        }
 
         starts: dict[str, Design] = {}
         affordable = [design for design in self._scan.designs() if self._scan.cost(design) <= limit]
         for design in sorted(affordable, key=lambda design: self.resolutions(design)[goal]):
-            starts.setdefault(label({k: v for k, v in design.changes.items() if k not in ranges}), design)
+            starts.setdefault(
+                label({k: v for k, v in design.changes.items() if k not in ranges}), design
+            )
         found = list(starts.values())
         for done, start in enumerate(starts.values() if ranges else ()):
             progress(done, len(starts))
@@ -97,8 +124,12 @@ class Forecaster:
             progress(done + 1, len(starts))
         return min(found, key=lambda design: self.resolutions(design)[goal])
 
-    def _descend(self, start: Design, ranges: Mapping[str, tuple[float, float]], goal: int, limit: float) -> Design:
-        """Take the resolution for a power law near the best design so far, go to its optimum, and repeat."""
+    def _descend(
+        self, start: Design, ranges: Mapping[str, tuple[float, float]], goal: int, limit: float
+    ) -> Design:
+        """Take the resolution for a power law near the best design so far, go to its optimum, and
+        repeat.
+        """
         best, reach = start, 1.0
         for _ in range(_ROUNDS):
             here = np.log([best.value(name) for name in ranges])
@@ -109,12 +140,17 @@ class Forecaster:
                 here,
                 method="SLSQP",
                 bounds=Bounds(np.clip(here - reach, low, high), np.clip(here + reach, low, high)),
-                constraints={"type": "ineq", "fun": lambda logs: 0.9995 - self._cost(start, ranges, logs) / limit},
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda logs: 0.9995 - self._cost(start, ranges, logs) / limit,
+                },
             ).x
             if slopes @ (here - logs) < _TOLERANCE:
                 break
             changes = {
-                name: math.floor(value + 1e-6) if isinstance(start.value(name), int) else float(f"{value:.5g}")
+                name: math.floor(value + 1e-6)
+                if isinstance(start.value(name), int)
+                else float(f"{value:.5g}")
                 for name, value in zip(ranges, np.exp(logs).tolist(), strict=True)
             }
             with suppress(InputError):  # Its sensors may overlap.
@@ -132,8 +168,13 @@ class Forecaster:
     def _placements(self, design: Design) -> tuple[Detector, list[Particle]]:
         if (key := label(design.changes)) not in self._placed:
             plan, detector = self._scan.plan, build_detector(design.settings, traceable=False)
-            gun, rng = Gun.single(plan.particle, design.energy_mev), np.random.default_rng(plan.seed)
-            self._placed = {key: (detector, [gun.draw(detector, rng)[0] for _ in range(_PLACEMENTS)])}
+            gun, rng = (
+                Gun.single(plan.particle, design.energy_mev),
+                np.random.default_rng(plan.seed),
+            )
+            self._placed = {
+                key: (detector, [gun.draw(detector, rng)[0] for _ in range(_PLACEMENTS)])
+            }
         return self._placed[key]
 
 
@@ -143,7 +184,11 @@ def _pooled(fits: list[TrackFit]) -> np.ndarray:
     errors = []
     for fit, draws in zip(fits, normal, strict=True):
         particle = fit.particle
-        momentum_err = fit.energy_err_mev * (particle.energy_mev + MASS_MEV[particle.kind]) / particle.momentum_mev**2
+        momentum_err = (
+            fit.energy_err_mev
+            * (particle.energy_mev + MASS_MEV[particle.kind])
+            / particle.momentum_mev**2
+        )
         errors.append(
             [
                 100 * np.linalg.norm(draws * fit.position_err_m, axis=1),

@@ -1,7 +1,7 @@
 """How far fits are from the truth.
 
-A resolution is the 68th percentile of the absolute error over all true tracks, with no bias removed and with a
-failed or missing fit counted as an infinite error.
+A resolution is the 68th percentile of the absolute error over all true tracks, with no bias removed
+and with a failed or missing fit counted as an infinite error.
 """
 
 import dataclasses
@@ -22,7 +22,10 @@ LOST_CM, LOST_DEG = 200.0, 15.0
 
 
 class Residual(NamedTuple):
-    """One true track against the fitted track matched to it. The defaults are those of a track with no match."""
+    """One true track against the fitted track matched to it.
+
+    The defaults are those of a track with no match.
+    """
 
     vertex_cm: float = math.inf
     direction_deg: float = math.inf
@@ -49,7 +52,8 @@ class Resolution:
     lost: float
     """The share of tracks with no fit within 2 m and 15 degrees."""
     cover_position: float
-    """This and the next two: the share of tracks within one reported error, which should be 0.68."""
+    """This and the next two: the share of tracks within one reported error, which should be 0.68.
+    """
     cover_direction: float
     cover_energy: float
     intervals: Mapping[str, tuple[float, float]]
@@ -65,9 +69,11 @@ def _rank(count: int) -> int:
 
 
 def bootstrap_interval(errors: np.ndarray) -> tuple[float, float]:
-    """The central 68 % of `percentile_68` over all resamplings, which for a percentile needs no random numbers.
+    """The central 68 % of `percentile_68` over all resamplings, which for a percentile needs no
+    random numbers.
 
-    The k-th smallest of n draws from the sample is the sample's quantile at a Beta(k, n + 1 - k) variate.
+    The k-th smallest of n draws from the sample is the sample's quantile at a Beta(k, n + 1 - k)
+    variate.
     """
     from scipy.special import betaincinv
 
@@ -78,13 +84,17 @@ def bootstrap_interval(errors: np.ndarray) -> tuple[float, float]:
 
 
 def angle_deg(first: Sequence[float], second: Sequence[float]) -> float:
-    chord = math.dist(*([part / math.hypot(*vector) for part in vector] for vector in (first, second)))
+    chord = math.dist(
+        *([part / math.hypot(*vector) for part in vector] for vector in (first, second))
+    )
     return math.degrees(2 * math.asin(min(chord / 2, 1.0)))
 
 
 def _residual(track: TrackFit, true: Particle) -> Residual:
     fitted, angle = track.particle, angle_deg(track.particle.direction, true.direction)
-    momentum = dataclasses.replace(true, energy_mev=fitted.energy_mev).momentum_mev  # With the true mass.
+    momentum = dataclasses.replace(
+        true, energy_mev=fitted.energy_mev
+    ).momentum_mev  # With the true mass.
     offsets = np.abs(np.subtract(fitted.position_m, true.position_m))
     return Residual(
         100 * math.hypot(*offsets),
@@ -115,11 +125,16 @@ def evaluate(
     fits: Mapping[int, EventFit] | Sequence[EventFit],
     truth: Mapping[int, Sequence[Particle]] | Sequence[Sequence[Particle]],
 ) -> Resolution:
-    """Score every event that has truth. Give both by event number, or as lists in the same order."""
+    """Score every event that has truth.
+
+    Give both by event number, or as lists in the same order.
+    """
     fitted = _numbered(fits)
     pairs = [(fitted.get(number), true) for number, true in _numbered(truth).items() if true]
     if not pairs:
-        raise InputError("no event has a true particle, so there is nothing to compare; give a truth table")
+        raise InputError(
+            "no event has a true particle, so there is nothing to compare; give a truth table"
+        )
     table = np.array([residual for fit, true in pairs for residual in residuals(fit, true)], float)
     columns = dict(zip(Residual._fields, np.where(np.isnan(table), np.inf, table).T, strict=True))
     if all(math.isnan(particle.t0_ns) for _, true in pairs for particle in true):
@@ -127,7 +142,12 @@ def evaluate(
     return Resolution(
         events=len(pairs),
         failed=sum(not (fit and fit.tracks) for fit, _ in pairs),
-        lost=float(np.mean((columns["vertex_cm"] >= LOST_CM) | (columns["direction_deg"] >= LOST_DEG))),
+        lost=float(
+            np.mean((columns["vertex_cm"] >= LOST_CM) | (columns["direction_deg"] >= LOST_DEG))
+        ),
         intervals={name: bootstrap_interval(columns[name]) for name in QUANTITIES},
-        **{name: percentile_68(v) if name in QUANTITIES else float(v.mean()) for name, v in columns.items()},
+        **{
+            name: percentile_68(v) if name in QUANTITIES else float(v.mean())
+            for name, v in columns.items()
+        },
     )

@@ -14,7 +14,14 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import single
-from lumigrad.tracking.hypothesis import PER_TRACK, SHARED, Hypothesis, Shaping, shaping, track_nodes
+from lumigrad.tracking.hypothesis import (
+    PER_TRACK,
+    SHARED,
+    Hypothesis,
+    Shaping,
+    shaping,
+    track_nodes,
+)
 from lumigrad.tracking.likelihood import Selection, TrackNodes, couple
 from lumigrad.tracking.selection import in_blocks
 from lumigrad.tracking.tuning import sharpened
@@ -46,10 +53,17 @@ class DirectLight(NamedTuple):
 
 
 class DirectModel:
-    """In the tank's frame. The `targets` are the detector's sensors, or anything that stands for them."""
+    """In the tank's frame.
+
+    The `targets` are the detector's sensors, or anything that stands for them.
+    """
 
     def __init__(
-        self, detector: Detector, emitters: Mapping[str, Emitter], targets: Targets, sightlines: Sightlines
+        self,
+        detector: Detector,
+        emitters: Mapping[str, Emitter],
+        targets: Targets,
+        sightlines: Sightlines,
     ) -> None:
         self.detector, self.emitters, self.sightlines = detector.centred(), emitters, sightlines
         self.glows = detector.medium.scintillator is not None
@@ -64,11 +78,15 @@ class DirectModel:
     def with_gain(self, gain: Any) -> Self:
         """The same model with other efficiencies."""
         other = copy.copy(self)
-        other.targets, other._targets = (one._replace(gain=single(gain)) for one in (self.targets, self._targets))
+        other.targets, other._targets = (
+            one._replace(gain=single(gain)) for one in (self.targets, self._targets)
+        )
         return other
 
     def forms(self, hypothesis: Hypothesis, fluctuating: bool) -> Forms:
-        made = [self._form(track.kind, track.energy_mev, fluctuating) for track in hypothesis.tracks]
+        made = [
+            self._form(track.kind, track.energy_mev, fluctuating) for track in hypothesis.tracks
+        ]
         return Forms(*zip(*made, strict=True))
 
     def _make_form(self, kind: str, energy_mev: float, fluctuating: bool) -> tuple[Shaping, Cones]:
@@ -96,18 +114,29 @@ class DirectModel:
         ]
 
     def couple(
-        self, nodes: tuple[Nodes, ...], cones: Cones, selection: Selection, spread_ns: float, blur_rad: float
+        self,
+        nodes: tuple[Nodes, ...],
+        cones: Cones,
+        selection: Selection,
+        spread_ns: float,
+        blur_rad: float,
     ) -> tuple[tuple[Coupling, ...], Array, Array]:
         """See `likelihood.couple`."""
-        return couple(nodes, cones, self._targets, self.sightlines, selection, single([spread_ns, blur_rad]))
+        return couple(
+            nodes, cones, self._targets, self.sightlines, selection, single([spread_ns, blur_rad])
+        )
 
-    def direct(self, hypothesis: Hypothesis, forms: Forms, selection: Selection | None = None) -> list[DirectLight]:
+    def direct(
+        self, hypothesis: Hypothesis, forms: Forms, selection: Selection | None = None
+    ) -> list[DirectLight]:
         """On every sensor, or on those of a `selection`, in its order."""
         selection = self._everyone if selection is None else selection
         lights, size = [], len(self.position_m)
         for (nodes, _), form, cones in zip(self.nodes(hypothesis, forms), *forms, strict=True):
             _, charges, first_ns = self.couple(nodes, cones, selection, spread_ns=1, blur_rad=0)
-            cherenkov_pe, *glow_pe = np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
+            cherenkov_pe, *glow_pe = (
+                np.asarray(charges, float).swapaxes(0, 1).reshape(len(nodes), -1)[:, :size]
+            )
             lights.append(
                 DirectLight(
                     cherenkov_pe=cherenkov_pe,
@@ -126,8 +155,14 @@ def photons_of(nodes: Iterable[Nodes]) -> float:
 
 
 @partial(jax.jit, static_argnames="glows")
-def _nodes_and_slopes(parameters: Array, axes: Array, kinked: Array, form: Shaping, shape: Shape, glows: bool) -> Any:
+def _nodes_and_slopes(
+    parameters: Array, axes: Array, kinked: Array, form: Shaping, shape: Shape, glows: bool
+) -> Any:
     def along(tangent: Array) -> Any:
-        return jax.jvp(lambda point: track_nodes(point, axes, kinked, form, shape, glows), (parameters,), (tangent,))
+        return jax.jvp(
+            lambda point: track_nodes(point, axes, kinked, form, shape, glows),
+            (parameters,),
+            (tangent,),
+        )
 
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(SHARED + PER_TRACK))

@@ -13,12 +13,23 @@ from lumigrad.tracking import tuning
 from lumigrad.tracking.apparatus import Apparatus
 from lumigrad.tracking.direct import DirectModel, Forms, photons_of
 from lumigrad.tracking.hypothesis import Hypothesis
-from lumigrad.tracking.likelihood import Background, Noise, Readings, Scene, Selection, joined_tracks, linearise
+from lumigrad.tracking.likelihood import (
+    Background,
+    Noise,
+    Readings,
+    Scene,
+    Selection,
+    joined_tracks,
+    linearise,
+)
 from lumigrad.tracking.observed import Observed, crossing_ns, dark_per_ns
 from lumigrad.tracking.selection import select
 
 _LOG_ENERGY_PRIOR = 1.0
-"""A pull towards the energy that the stage starts from. It matters only for a track that leaves the detector."""
+"""A pull towards the energy that the stage starts from.
+
+It matters only for a track that leaves the detector.
+"""
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,9 @@ class Stage:
     blur_rad: float
     blur_ns: float
     excess: float
-    """Charges are given the variance mean + `excess` mean², for the light that no smooth model predicts."""
+    """Charges are given the variance mean + `excess` mean², for the light that no smooth model
+    predicts.
+    """
     fluctuating: bool
     steps: int
     tolerance: float
@@ -73,7 +86,9 @@ def fit_stage(
         losses, gradient, curvature = (
             np.asarray(part, float)
             for part in linearise(
-                apparatus.nodes(hypothesis, forms), scene, *single([hypothesis.haze, hypothesis.walk_ns])
+                apparatus.nodes(hypothesis, forms),
+                scene,
+                *single([hypothesis.haze, hypothesis.walk_ns]),
             )
         )
         prior = priors(hypothesis, forms)
@@ -90,18 +105,23 @@ def fit_stage(
             point[place.VERTEX] = inward[np.argmax(depth_m(inward) > 0)]
         return point
 
-    # A subset places the minimum only roughly, the more so the more sensors each of its members stands for.
+    # A subset places the minimum only roughly, the more so the more sensors each of its members
+    # stands for.
     tolerance = stage.tolerance * max(len(observed.lit) / (stage.sensors or np.inf), 1)
     schedule = Schedule(steps=stage.steps, tolerance=tolerance, clip=1.0, damping=1e-5)
     best = minimise(model, bounded(whole[free]), schedule, scale, bounded)
     history = tuple(zip(best.state.losses, map(hypothesis_at, best.state.trail), strict=True))
     history = before.history + history if before else history
     loss = best.state.model.loss if best.state.model.is_finite() else np.inf
-    return Fit(hypothesis_at(best.point), loss, *best.state.model[1:], free, fluctuating, indirect, history)
+    return Fit(
+        hypothesis_at(best.point), loss, *best.state.model[1:], free, fluctuating, indirect, history
+    )
 
 
 def flat_indirect(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Background:
-    """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place and in time."""
+    """A stand-in until there is a track to trace rays from: a quarter of the charge, even in place
+    and in time.
+    """
     tracks = apparatus.nodes(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
     photons = sum(photons_of(nodes) for nodes, _ in tracks)
     size = apparatus.targets.gain * apparatus.targets.radius_m**2
@@ -113,7 +133,11 @@ def dark_light(detector: Detector, observed: Observed) -> Background:
     """Dark noise, flat over the gate."""
     rate_per_ns = np.full(len(observed.usable), dark_per_ns(detector))
     opens_ns, closes_ns = observed.gate_ns
-    return Background(rate_per_ns * (closes_ns - opens_ns), rate_per_ns * (observed.time_ns - opens_ns), rate_per_ns)
+    return Background(
+        rate_per_ns * (closes_ns - opens_ns),
+        rate_per_ns * (observed.time_ns - opens_ns),
+        rate_per_ns,
+    )
 
 
 def build_scene(
@@ -131,9 +155,13 @@ def build_scene(
         model.couple(nodes, cones, selection, spread_ns, stage.blur_rad)[0]
         for (nodes, _), cones in zip(model.nodes(start, forms), forms.cones, strict=True)
     ]
-    readings = Readings(observed.charge_pe, observed.time_ns, indirect, dark_light(model.detector, observed))
+    readings = Readings(
+        observed.charge_pe, observed.time_ns, indirect, dark_light(model.detector, observed)
+    )
     spheres = model.targets.centre, model.targets.radius_m
-    spheres, readings = jax.tree.map(lambda values: single(values)[selection.row], (spheres, readings))
+    spheres, readings = jax.tree.map(
+        lambda values: single(values)[selection.row], (spheres, readings)
+    )
     dispersion = tuning.CHARGE_DISPERSION + float(sensors.charge_spread) ** 2
     return Scene(
         selection,
@@ -146,7 +174,9 @@ def build_scene(
     )
 
 
-def freedom(model: DirectModel, start: Hypothesis, forms: Forms, fluctuating: bool) -> tuple[np.ndarray, ...]:
+def freedom(
+    model: DirectModel, start: Hypothesis, forms: Forms, fluctuating: bool
+) -> tuple[np.ndarray, ...]:
     """The free parameters, the longest step of each, and their bounds."""
     half_m = model.detector.geometry.shape.half_size_m()
     stride_m = half_m.max() / 8
@@ -157,7 +187,9 @@ def freedom(model: DirectModel, start: Hypothesis, forms: Forms, fluctuating: bo
     for track, form in zip(start.tracks, forms.shapings, strict=True):
         scale, low, high = own = np.array([[0.0], [-np.inf], [np.inf]]).repeat(place.PER_TRACK, 1)
         scale[place.LOG_ENERGY], scale[place.TURN] = 0.4, 0.25
-        low[place.LOG_ENERGY], high[place.LOG_ENERGY] = np.log(model.emitters[track.kind].energy_range_mev)
+        low[place.LOG_ENERGY], high[place.LOG_ENERGY] = np.log(
+            model.emitters[track.kind].energy_range_mev
+        )
         if fluctuating:
             scale[place.TILTS] = scale[place.SHIFTS] = 3.0
         if (conversion_m := float(form.conversion_m)) > 0:
@@ -183,7 +215,8 @@ def priors(hypothesis: Hypothesis, forms: Forms) -> Quadratic:
         loss += weight @ pull**2 / 2
         gradient = weight * pull
         if (mean_m := float(form.conversion_m)) > 0:
-            # The exponential law, as a density in the root of the distance: its mode then lies off the bound at zero.
+            # The exponential law, as a density in the root of the distance: its mode then lies off
+            # the bound at zero.
             ratio = track.own[place.CONVERSION] / mean_m
             loss += ratio - np.log(2 * ratio) / 2 - 0.5
             gradient[place.CONVERSION] = (1 - 0.5 / ratio) / mean_m

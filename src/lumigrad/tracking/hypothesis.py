@@ -31,7 +31,10 @@ PER_TRACK = KINK_TURN.stop
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """In the tank's frame. `TURN` and the fluctuations count along the second and third of its `axes`."""
+    """In the tank's frame.
+
+    `TURN` and the fluctuations count along the second and third of its `axes`.
+    """
 
     kind: str
     axes: np.ndarray
@@ -71,19 +74,31 @@ class Hypothesis:
     t0_ns: float
     tracks: tuple[Track, ...]
     haze: float = 0.0
-    """The logarithm of a factor on the indirect light, which a real detector never has quite as described."""
+    """The logarithm of a factor on the indirect light, which a real detector never has quite as
+    described.
+    """
     walk_ns: float = 0.0
-    """How much later than expected real electronics stamp a hit, for each factor of e in its charge."""
+    """How much later than expected real electronics stamp a hit, for each factor of e in its
+    charge.
+    """
 
     def vector(self) -> np.ndarray:
         return np.concatenate(
-            [self.vertex_m, [self.t0_ns, self.haze, self.walk_ns], *(track.own for track in self.tracks)]
+            [
+                self.vertex_m,
+                [self.t0_ns, self.haze, self.walk_ns],
+                *(track.own for track in self.tracks),
+            ]
         )
 
     def at(self, vector: np.ndarray) -> "Hypothesis":
         owns = vector[SHARED:].reshape(-1, PER_TRACK)
-        tracks = tuple(replace(track, own=own) for track, own in zip(self.tracks, owns, strict=True))
-        return Hypothesis(vector[VERTEX], float(vector[T0]), tracks, float(vector[HAZE]), float(vector[WALK]))
+        tracks = tuple(
+            replace(track, own=own) for track, own in zip(self.tracks, owns, strict=True)
+        )
+        return Hypothesis(
+            vector[VERTEX], float(vector[T0]), tracks, float(vector[HAZE]), float(vector[WALK])
+        )
 
     def rebased(self) -> "Hypothesis":
         return replace(self, tracks=tuple(track.rebased() for track in self.tracks))
@@ -92,7 +107,10 @@ class Hypothesis:
 def as_hypothesis(
     particles: Sequence[Particle], emitters: Mapping[str, Emitter], frame: Frame, origin_ns: float
 ) -> Hypothesis:
-    """Unbent tracks from the first vertex. A gamma converts at its mean distance; an unknown time is the origin."""
+    """Unbent tracks from the first vertex.
+
+    A gamma converts at its mean distance; an unknown time is the origin.
+    """
     tracks = []
     for particle in particles:
         if particle.kind not in emitters:
@@ -117,13 +135,19 @@ class Shaping(NamedTuple):
 
 
 @jax.jit
-def shaping(emitter: Emitter, log_energy: Array, fluctuating: Array, scintillator: Scintillator | None) -> Shaping:
+def shaping(
+    emitter: Emitter, log_energy: Array, fluctuating: Array, scintillator: Scintillator | None
+) -> Shaping:
     def profile_at(log_energy: Array) -> Profile:
         both = emitter.fluctuating(jnp.exp(log_energy)), emitter.average(jnp.exp(log_energy))
         return jax.tree.map(lambda yes, no: jnp.where(fluctuating, yes, no), *both)
 
     profile, slope = jax.jvp(profile_at, (log_energy,), (jnp.ones_like(log_energy),))
-    glow = jnp.zeros(len(SHARES)) if scintillator is None else scintillation_photons(profile, scintillator)
+    glow = (
+        jnp.zeros(len(SHARES))
+        if scintillator is None
+        else scintillation_photons(profile, scintillator)
+    )
     return Shaping(log_energy, profile, slope, glow, emitter.conversion_m(jnp.exp(log_energy)))
 
 
@@ -132,12 +156,15 @@ def track_nodes(
 ) -> tuple[Nodes, ...]:
     """The Cherenkov nodes of one track, and then its scintillation nodes if it `glows`.
 
-    `parameters` are the shared ones and the track's own. Yields and lengths follow the energy as local power laws.
+    `parameters` are the shared ones and the track's own. Yields and lengths follow the energy as
+    local power laws.
     """
     own, profile, slope = parameters[SHARED:], form.profile, form.slope
     step = own[LOG_ENERGY] - form.log_energy
     stretch = jnp.exp(step * slope.centre_m.sum() / profile.centre_m.sum())
-    axis = (Vec.of(axes[0]) + Vec.of(axes[1]) * own[TURN][0] + Vec.of(axes[2]) * own[TURN][1]).unit()
+    axis = (
+        Vec.of(axes[0]) + Vec.of(axes[1]) * own[TURN][0] + Vec.of(axes[2]) * own[TURN][1]
+    ).unit()
 
     def across(amounts: Array) -> Vec:
         offset = Vec.of(axes[1]) * amounts[0] + Vec.of(axes[2]) * amounts[1]
@@ -147,8 +174,12 @@ def track_nodes(
         return jnp.matmul(coefficients, table, precision="highest")
 
     tilts = own[TILTS].reshape(2, TILT_MODES)
-    tilt, offset = across(modes(tilts, profile.tilt_modes)), across(modes(tilts, profile.offset_modes))
-    # Shifts act on the logarithm of the distance: a shower can run far ahead of its mean, but not behind its start.
+    tilt, offset = (
+        across(modes(tilts, profile.tilt_modes)),
+        across(modes(tilts, profile.offset_modes)),
+    )
+    # Shifts act on the logarithm of the distance: a shower can run far ahead of its mean, but not
+    # behind its start.
     swell = jnp.exp(modes(own[SHIFTS], profile.shift_modes) / profile.centre_m)
     kink = jnp.where(kinked, own[KINK_TURN], 0)
     angle = jnp.sqrt(kink @ kink + 1e-12)
@@ -157,10 +188,17 @@ def track_nodes(
     def nodes(centre_m: Array, length_m: Array, photons: Array, delay_ns: Array | float) -> Nodes:
         distance_m = centre_m * stretch * swell + own[CONVERSION]
         past_kink_m = distance_m - own[KINK_AT]
-        position_m = Vec.of(parameters[VERTEX]) + axis * distance_m + offset + bend * jnp.maximum(past_kink_m, 0)
+        position_m = (
+            Vec.of(parameters[VERTEX])
+            + axis * distance_m
+            + offset
+            + bend * jnp.maximum(past_kink_m, 0)
+        )
         direction = (axis + tilt + bend * jnp.clip(past_kink_m / length_m + 0.5, 0, 1)).unit()
         # Only the part of a node that is inside the detector shines, from the middle of that part.
-        enters_m, leaves_m = (jnp.clip(end, -length_m / 2, length_m / 2) for end in shape.span(position_m, direction))
+        enters_m, leaves_m = (
+            jnp.clip(end, -length_m / 2, length_m / 2) for end in shape.span(position_m, direction)
+        )
         middle_m, inside = (enters_m + leaves_m) / 2, jnp.maximum(leaves_m - enters_m, 0) / length_m
         time_ns = parameters[T0] + (distance_m + middle_m) / LIGHT_M_PER_NS + delay_ns
         return Nodes(position_m + direction * middle_m, direction, photons * inside, time_ns)

@@ -18,8 +18,21 @@ from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.single import EXACT
 
-OFFSETS = ("x_m", "y_m", "z_m", "along_m", "across_m", "t0_ns", "turn_deg", "tilt_deg", "energy_percent")
-"""Ways to move a track. `turn_deg` swings it towards `across_m`, and `tilt_deg` at right angles to that."""
+OFFSETS = (
+    "x_m",
+    "y_m",
+    "z_m",
+    "along_m",
+    "across_m",
+    "t0_ns",
+    "turn_deg",
+    "tilt_deg",
+    "energy_percent",
+)
+"""Ways to move a track.
+
+`turn_deg` swings it towards `across_m`, and `tilt_deg` at right angles to that.
+"""
 _AT_A_POINT = replace(EXACT, fluctuating=False, steps=1, tolerance=0.0)
 
 
@@ -40,20 +53,28 @@ class ExpectedLight(NamedTuple):
 
 
 class Inspection:
-    """An event beside the average tracks of some particles, fitted or true, which start at the first one's vertex."""
+    """An event beside the average tracks of some particles, fitted or true, which start at the
+    first one's vertex.
+    """
 
     def __init__(self, detector: Detector, hits: Hits, particles: Sequence[Particle]) -> None:
         if not particles:
             raise InputError("there is no track to inspect; give at least one particle")
         self._frame, self._observed = detector.frame, observe(hits, detector)
         self._apparatus = Reconstructor(detector, tracks="auto").apparatus
-        self._hypothesis = as_hypothesis(particles, self._apparatus.emitters, detector.frame, self._observed.origin_ns)
+        self._hypothesis = as_hypothesis(
+            particles, self._apparatus.emitters, detector.frame, self._observed.origin_ns
+        )
         self._indirect = self._apparatus.indirect(self._hypothesis, self._observed)
 
     def light(self) -> ExpectedLight:
         apparatus, observed = self._apparatus, self._observed
-        lights = apparatus.direct(self._hypothesis, apparatus.forms(self._hypothesis, fluctuating=False))
-        offset_ns = observed.origin_ns + np.asarray(apparatus.detector.sensors.time_offset_ns, float)
+        lights = apparatus.direct(
+            self._hypothesis, apparatus.forms(self._hypothesis, fluctuating=False)
+        )
+        offset_ns = observed.origin_ns + np.asarray(
+            apparatus.detector.sensors.time_offset_ns, float
+        )
         return ExpectedLight(
             np.sum([light.cherenkov_pe for light in lights], axis=0),
             np.sum([light.scintillation_pe for light in lights], axis=0),
@@ -63,7 +84,8 @@ class Inspection:
         )
 
     def loss(self, *names: str) -> Callable[[np.ndarray], Quadratic]:
-        """The loss, gradient and Fisher matrix as a function of the named `OFFSETS` of the first track.
+        """The loss, gradient and Fisher matrix as a function of the named `OFFSETS` of the first
+        track.
 
         All else stays fixed, the pattern of the indirect light included.
         """
@@ -81,11 +103,17 @@ class Inspection:
         return linearise
 
     def _move(self, name: str) -> np.ndarray:
-        """What one unit of an offset adds to the vector of parameters. Energy moves in its logarithm."""
+        """What one unit of an offset adds to the vector of parameters.
+
+        Energy moves in its logarithm.
+        """
         move = np.zeros_like(self._hypothesis.vector())
         own, which = move[place.SHARED :], OFFSETS.index(name)
         if name.endswith("_m"):
-            move[place.VERTEX] = [*self._frame.direction_to_tank(np.eye(3)), *self._hypothesis.tracks[0].axes][which]
+            move[place.VERTEX] = [
+                *self._frame.direction_to_tank(np.eye(3)),
+                *self._hypothesis.tracks[0].axes,
+            ][which]
         elif name.endswith("_deg"):
             own[place.TURN][int(name == "tilt_deg")] = np.radians(1)
         elif name == "t0_ns":

@@ -1,4 +1,6 @@
-"""An event's hits made ready for a fit: one charge and one time per sensor, on a clock that starts near the event."""
+"""An event's hits made ready for a fit: one charge and one time per sensor, on a clock that starts
+near the event.
+"""
 
 from dataclasses import dataclass
 
@@ -54,7 +56,9 @@ def gate_of(detector: Detector) -> tuple[float, float]:
 def observe(hits: Hits, detector: Detector) -> Observed:
     """Keep the hits of the brightest moment, which leaves out most dark noise and after-pulses."""
     readout, gate_ns = Readout.of(hits, detector), gate_of(detector)
-    origin_ns = _brightest_moment(readout.time_ns, np.minimum(readout.charge_pe, 10), -gate_ns[0] / 2)
+    origin_ns = _brightest_moment(
+        readout.time_ns, np.minimum(readout.charge_pe, 10), -gate_ns[0] / 2
+    )
     return Observed(*readout.gated(origin_ns, gate_ns), origin_ns, gate_ns, readout.dropped)
 
 

@@ -32,11 +32,12 @@ FEWEST_HITS = 10
 class Reconstructor:
     """Fits events in one detector. Call it on an event's `Hits`, from any number of threads.
 
-    `particle` is `mu`, `e`, `gamma`, or `auto` to choose by likelihood. `tracks` is a number, or `auto` to count the
-    rings. `model` is `fluctuating`, or `plain` for the average track with seven parameters. `emitters` replaces the
-    shipped emitter of a particle. `kink` fits one track with a hard scatter. `variations` are detectors that each lie
-    one standard deviation from the calibrated one; they fill `calibration_err`. `rays` is for the method of that
-    name. A result depends on the hits and these settings alone.
+    `particle` is `mu`, `e`, `gamma`, or `auto` to choose by likelihood. `tracks` is a number, or
+    `auto` to count the rings. `model` is `fluctuating`, or `plain` for the average track with seven
+    parameters. `emitters` replaces the shipped emitter of a particle. `kink` fits one track with a
+    hard scatter. `variations` are detectors that each lie one standard deviation from the
+    calibrated one; they fill `calibration_err`. `rays` is for the method of that name. A result
+    depends on the hits and these settings alone.
     """
 
     def __init__(
@@ -61,13 +62,17 @@ class Reconstructor:
             if found not in choices:
                 raise unknown(kind, found, choices)
         if tracks != "auto" and tracks not in range(1, MOST_TRACKS + 1):
-            raise InputError(f"cannot fit {tracks!r} tracks; give a number from 1 to {MOST_TRACKS}, or auto")
+            raise InputError(
+                f"cannot fit {tracks!r} tracks; give a number from 1 to {MOST_TRACKS}, or auto"
+            )
         if method == "rays" and (tracks != 1 or kink or variations):
             raise InputError(
                 "the ray method fits one straight track and no calibration error; use the quadrature method"
             )
         if method != "rays" and rays is not None:
-            raise InputError("a number of rays is a setting of the ray method; choose that method, or leave it out")
+            raise InputError(
+                "a number of rays is a setting of the ray method; choose that method, or leave it out"
+            )
         if kink and tracks != 1:
             raise InputError("a kink is fitted on a single track; ask for 1 track")
         if not 0 <= seed < 2**32:
@@ -79,13 +84,19 @@ class Reconstructor:
         self._kinds = PARTICLES if particle == "auto" and tracks != 1 else self._first_kinds
         self._emitters = _load_emitters(self._kinds, emitters or {}, detector)
         self._setting_up = Lock()
-        self._ray_fit = RayFit(detector, self._emitters, rays or RAYS, seed) if method == "rays" else None
+        self._ray_fit = (
+            RayFit(detector, self._emitters, rays or RAYS, seed) if method == "rays" else None
+        )
 
     def __call__(self, hits: Hits) -> EventFit:
         observed = observe(hits, self._detector)
         if len(observed.lit) < FEWEST_HITS:
             return EventFit("too_few_hits", dropped_hits=observed.dropped)
-        return self._ray_fit(observed, self._kinds) if self._ray_fit else self._fit(self.apparatus, observed)
+        return (
+            self._ray_fit(observed, self._kinds)
+            if self._ray_fit
+            else self._fit(self.apparatus, observed)
+        )
 
     @property
     def apparatus(self) -> Apparatus:
@@ -119,12 +130,19 @@ class Reconstructor:
             )
         result = summarise(apparatus, observed, fit, frame)
         if self._count == 1 and not self._kink and not result.described:
-            singles = [min(one, finished(relocate(apparatus, observed, point, one)), key=loss_of) for one in singles]
+            singles = [
+                min(one, finished(relocate(apparatus, observed, point, one)), key=loss_of)
+                for one in singles
+            ]
             fit = min(singles, key=loss_of)
             result = summarise(apparatus, observed, fit, frame)
         if self._variations:
             result = with_calibration_error(result, apparatus, self._varied, observed, fit, frame)
-        return replace(result, log_ratio_mu_e=singles[1].loss - singles[0].loss) if len(singles) == 2 else result
+        return (
+            replace(result, log_ratio_mu_e=singles[1].loss - singles[0].loss)
+            if len(singles) == 2
+            else result
+        )
 
 
 def _load_emitters(
@@ -138,6 +156,8 @@ def _load_emitters(
         emitter = chosen.get(kind, kind)
         emitter = emitter if isinstance(emitter, Emitter) else load_emitter(emitter)
         if emitter.particle != kind:
-            raise InputError(f"the emitter given for {kind} is one for {emitter.particle}; give one built for {kind}")
+            raise InputError(
+                f"the emitter given for {kind} is one for {emitter.particle}; give one built for {kind}"
+            )
         emitters[kind] = emitter.for_medium(detector.medium)
     return emitters

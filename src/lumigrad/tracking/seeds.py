@@ -1,4 +1,6 @@
-"""First guesses from the hits alone: a point from the times, a direction from the ring, an energy from the charge."""
+"""First guesses from the hits alone: a point from the times, a direction from the ring, an energy
+from the charge.
+"""
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,7 +22,9 @@ DIRECTIONS = single(on_sphere(1000, 1.0))
 
 
 def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, float]:
-    """The place and time of the flash that explains the most hit times, by a random search that narrows."""
+    """The place and time of the flash that explains the most hit times, by a random search that
+    narrows.
+    """
     detector, rng = apparatus.detector, np.random.default_rng(0)
     shape, slowness = detector.geometry.shape, single(ns_per_m(detector))
     lit = observed.lit
@@ -28,14 +32,20 @@ def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, 
     position_m = single(apparatus.position_m[row])
     spread_ns = float(detector.sensors.transit_spread_ns)
     # The first of many photons comes early, by Blom's estimate of the lowest of n Gaussians.
-    time_ns = single(observed.time_ns[row] - spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25)))
+    time_ns = single(
+        observed.time_ns[row] - spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25))
+    )
 
     def goodness(points: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
-        square = sum((single(points[:, axis, None]) - position_m[:, axis]) ** 2 for axis in range(3))
+        square = sum(
+            (single(points[:, axis, None]) - position_m[:, axis]) ** 2 for axis in range(3)
+        )
         emitted_ns = time_ns - slowness * np.sqrt(square)
         flash_ns = np.sort(emitted_ns, axis=1)[:, len(row) // 3, None]
         for _ in range(2):
-            weight = np.exp(-np.minimum(((emitted_ns - flash_ns) / single(width_ns * 2**0.5)) ** 2, 30))
+            weight = np.exp(
+                -np.minimum(((emitted_ns - flash_ns) / single(width_ns * 2**0.5)) ** 2, 30)
+            )
             flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
         return weight.sum(1), flash_ns[:, 0]
 
@@ -45,24 +55,32 @@ def bright_point(apparatus: Apparatus, observed: Observed) -> tuple[np.ndarray, 
         points = rng.uniform(-half_m, half_m, (4 * _CANDIDATES, 3))
     else:
         reach_m = min(reach_m, float(detector.geometry.spacing_m) * 2)
-        points = position_m[rng.integers(len(row), size=2 * _CANDIDATES)] + reach_m * rng.standard_normal(
-            (2 * _CANDIDATES, 3)
-        )
+        points = position_m[
+            rng.integers(len(row), size=2 * _CANDIDATES)
+        ] + reach_m * rng.standard_normal((2 * _CANDIDATES, 3))
     for _ in range(5):
         points = points[shape.depth_m(points) > 0]
         scores, flash_ns = goodness(points, np.hypot(spread_ns, 0.4 * reach_m * slowness))
         best = np.argsort(-scores)[:6]
         found = points[best[0]], float(flash_ns[best[0]])
         reach_m /= 2
-        nearby = points[rng.choice(best, _CANDIDATES)] + reach_m * rng.standard_normal((_CANDIDATES, 3))
+        nearby = points[rng.choice(best, _CANDIDATES)] + reach_m * rng.standard_normal(
+            (_CANDIDATES, 3)
+        )
         points = np.vstack([points[best], nearby])
     return found
 
 
 def ring_scores(
-    apparatus: Apparatus, vertex_m: np.ndarray, row: np.ndarray, weight: np.ndarray, template: np.ndarray
+    apparatus: Apparatus,
+    vertex_m: np.ndarray,
+    row: np.ndarray,
+    weight: np.ndarray,
+    template: np.ndarray,
 ) -> np.ndarray:
-    """A Hough transform: for each of `DIRECTIONS`, the weighted sum over sensors of a template in the cosine."""
+    """A Hough transform: for each of `DIRECTIONS`, the weighted sum over sensors of a template in
+    the cosine.
+    """
     toward = apparatus.position_m[row] - vertex_m
     toward /= np.linalg.norm(toward, axis=1, keepdims=True) + 1e-9
     cosine = DIRECTIONS @ single(toward.T)
@@ -82,10 +100,16 @@ def ring_template(cone_rad: float = 0.72, width_rad: float = 0.12) -> np.ndarray
 def first_guesses(
     apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float], kind: str
 ) -> list[list[Hypothesis]]:
-    """For each likely direction, tracks through the bright point. Times hardly tell where on its line a track lies."""
+    """For each likely direction, tracks through the bright point.
+
+    Times hardly tell where on its line a track lies.
+    """
     point_m, flash_ns = point
     shape, lit = apparatus.detector.geometry.shape, observed.lit
-    offset_m, charge_pe = apparatus.position_m[lit] - point_m, np.minimum(observed.charge_pe[lit], 20)
+    offset_m, charge_pe = (
+        apparatus.position_m[lit] - point_m,
+        np.minimum(observed.charge_pe[lit], 20),
+    )
     stride_m = shape.half_size_m().min() / 9
 
     guesses, track = [], None
@@ -94,14 +118,22 @@ def first_guesses(
         if shape.walled and not apparatus.glows:
             # The place on the line from which the charge looks most like a Cherenkov ring.
             moves_m = stride_m * np.arange(-9, 14)
-            moves_m = moves_m[(shape.depth_m(point_m + np.outer(moves_m, direction)) > 0) | (moves_m == 0)]
+            moves_m = moves_m[
+                (shape.depth_m(point_m + np.outer(moves_m, direction)) > 0) | (moves_m == 0)
+            ]
             along_m = offset_m @ direction - moves_m[:, None]
             across_m = np.linalg.norm(np.cross(offset_m, direction), axis=1)
-            ring_m = moves_m[np.argmax(np.exp(-0.5 * ((np.arctan2(across_m, along_m) - 0.7) / 0.12) ** 2) @ charge_pe)]
+            ring_m = moves_m[
+                np.argmax(
+                    np.exp(-0.5 * ((np.arctan2(across_m, along_m) - 0.7) / 0.12) ** 2) @ charge_pe
+                )
+            ]
             ahead_m = [ring_m - stride_m, ring_m, *([0.0] if abs(ring_m) > 1.5 * stride_m else [])]
         energy_mev = 500.0 if track is None else track.energy_mev
         for _ in range(2 if track is None else 1):
-            start = _centred(apparatus, Track.along(kind, direction, energy_mev), point_m, flash_ns, ahead_m[1])
+            start = _centred(
+                apparatus, Track.along(kind, direction, energy_mev), point_m, flash_ns, ahead_m[1]
+            )
             track = _with_observed_charge(apparatus, observed, start)
             energy_mev = track.energy_mev
         assert track is not None
@@ -109,29 +141,48 @@ def first_guesses(
     return guesses
 
 
-def wide_guesses(apparatus: Apparatus, near: Hypothesis, point: tuple[np.ndarray, float]) -> list[Hypothesis]:
-    """Tracks that come to the bright point from all sides, as when it is the spot where a muon leaves the tank."""
+def wide_guesses(
+    apparatus: Apparatus, near: Hypothesis, point: tuple[np.ndarray, float]
+) -> list[Hypothesis]:
+    """Tracks that come to the bright point from all sides, as when it is the spot where a muon
+    leaves the tank.
+    """
     (track,), shape = near.tracks, apparatus.detector.geometry.shape
     back_m = -shape.half_size_m().min() / 20
     guesses = [
-        _centred(apparatus, with_energy(apparatus, Track.along(track.kind, way, 1), track.energy_mev), *point, back_m)
+        _centred(
+            apparatus,
+            with_energy(apparatus, Track.along(track.kind, way, 1), track.energy_mev),
+            *point,
+            back_m,
+        )
         for way in on_sphere(40, 1.0)
     ]
     return [guess for guess in guesses if np.linalg.norm(guess.vertex_m - point[0]) > -back_m]
 
 
-def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float]) -> list[np.ndarray]:
+def _directions(
+    apparatus: Apparatus, observed: Observed, point: tuple[np.ndarray, float]
+) -> list[np.ndarray]:
     """The best ring, and whichever other clues point elsewhere."""
     point_m, flash_ns = point
     lit, walled = observed.lit, apparatus.detector.geometry.shape.walled
-    offset_m, charge_pe = apparatus.position_m[lit] - point_m, np.minimum(observed.charge_pe[lit], 20)
+    offset_m, charge_pe = (
+        apparatus.position_m[lit] - point_m,
+        np.minimum(observed.charge_pe[lit], 20),
+    )
     distance_m = np.linalg.norm(offset_m, axis=1) + 1e-9
     weight = charge_pe
     if apparatus.glows:
-        # Scintillation has no direction. The Cherenkov ring stands out from it as hits that are bright and early.
+        # Scintillation has no direction. The Cherenkov ring stands out from it as hits that are
+        # bright and early.
         late_ns = observed.time_ns[lit] - flash_ns - distance_m * ns_per_m(apparatus.detector)
-        weight = sum(_surplus(values, distance_m) for values in (np.sqrt(observed.charge_pe[lit]), -late_ns))
-    chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[: 2 * _HITS]
+        weight = sum(
+            _surplus(values, distance_m) for values in (np.sqrt(observed.charge_pe[lit]), -late_ns)
+        )
+    chosen = np.argsort(-np.abs(weight) / np.random.default_rng(0).exponential(size=len(lit)))[
+        : 2 * _HITS
+    ]
     scores = ring_scores(
         apparatus,
         point_m,
@@ -141,7 +192,8 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
     )
     best = DIRECTIONS[np.argmax(scores)].astype(float)
 
-    # Seen from a point too far back, a small ring is a spot, which the mean direction of the light finds.
+    # Seen from a point too far back, a small ring is a spot, which the mean direction of the light
+    # finds.
     clues = [(weight * np.abs(weight) / distance_m) @ offset_m]
     if not walled:
         clues += _drift_directions(offset_m, observed.time_ns[lit], charge_pe)
@@ -155,15 +207,24 @@ def _directions(apparatus: Apparatus, observed: Observed, point: tuple[np.ndarra
     return directions
 
 
-def _with_observed_charge(apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis) -> Track:
-    """A step towards the energy at which a single track's direct light is three quarters of the observed charge."""
+def _with_observed_charge(
+    apparatus: Apparatus, observed: Observed, hypothesis: Hypothesis
+) -> Track:
+    """A step towards the energy at which a single track's direct light is three quarters of the
+    observed charge.
+    """
     (track,) = hypothesis.tracks
     forms = apparatus.forms(hypothesis, fluctuating=False)
     usable = apparatus.shuffled(observed)
     # In an open array a few modules have nearly all the light, and none of them may be missed.
     rows = usable[: _ENOUGH_FOR_A_TOTAL if apparatus.detector.geometry.shape.walled else None]
-    (light,) = apparatus.direct(hypothesis, forms, in_blocks(len(observed.usable), (rows, np.ones(len(rows)))))
-    (form,), direct_pe = forms.shapings, light.charge_pe[: len(rows)].mean() * len(usable) / max(light.inside, 0.3)
+    (light,) = apparatus.direct(
+        hypothesis, forms, in_blocks(len(observed.usable), (rows, np.ones(len(rows))))
+    )
+    (form,), direct_pe = (
+        forms.shapings,
+        light.charge_pe[: len(rows)].mean() * len(usable) / max(light.inside, 0.3),
+    )
     ratio = 0.75 * observed.charge_pe.sum() / max(direct_pe, 1e-6)
     # A muon's yield steepens towards threshold, so a step down is shortened.
     power = apparatus.yield_power(form) * (1.5 if ratio < 1 and track.kind == "mu" else 1.0)
@@ -177,27 +238,48 @@ def with_energy(apparatus: Apparatus, track: Track, energy_mev: float) -> Track:
     return track.having(CONVERSION, 0.25 if track.kind == "gamma" else 0.0)
 
 
-def _centred(apparatus: Apparatus, track: Track, point_m: np.ndarray, flash_ns: float, ahead_m: float) -> Hypothesis:
-    """The track whose light comes on average from `ahead_m` beyond the point, or as near as the wall allows."""
-    profile = apparatus.forms(Hypothesis(point_m, 0.0, (track,)), fluctuating=False).shapings[0].profile
+def _centred(
+    apparatus: Apparatus, track: Track, point_m: np.ndarray, flash_ns: float, ahead_m: float
+) -> Hypothesis:
+    """The track whose light comes on average from `ahead_m` beyond the point, or as near as the
+    wall allows.
+    """
+    profile = (
+        apparatus.forms(Hypothesis(point_m, 0.0, (track,)), fluctuating=False).shapings[0].profile
+    )
     moves_m = (ahead_m - float(np.mean(np.asarray(profile.centre_m)))) * np.linspace(1, 0, 20)
     move_m = moves_m[
-        np.argmax(apparatus.detector.geometry.shape.depth_m(point_m + np.outer(moves_m, track.direction)) > 0)
+        np.argmax(
+            apparatus.detector.geometry.shape.depth_m(point_m + np.outer(moves_m, track.direction))
+            > 0
+        )
     ]
-    return Hypothesis(point_m + move_m * track.direction, flash_ns + move_m / LIGHT_M_PER_NS, (track,))
+    return Hypothesis(
+        point_m + move_m * track.direction, flash_ns + move_m / LIGHT_M_PER_NS, (track,)
+    )
 
 
 def _surplus(values: np.ndarray, distance_m: np.ndarray) -> np.ndarray:
-    """What is left of the values after a smooth trend with distance, in standard deviations and clipped."""
+    """What is left of the values after a smooth trend with distance, in standard deviations and
+    clipped.
+    """
     values = np.clip(values, *np.percentile(values, [1, 99]))
     trend = np.vander(distance_m.mean() / (distance_m + distance_m.mean()), 3)
     left = values - trend @ np.linalg.lstsq(trend, values)[0]
     return np.clip(left / (left.std() + 1e-9), -3, 3)
 
 
-def _drift_directions(offset_m: np.ndarray, time_ns: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
-    """In an open array the hits follow the track: how their place drifts with time, and their longest axis."""
-    central = np.abs(time_ns - np.median(time_ns)) <= 2 * np.subtract(*np.percentile(time_ns, [75, 25]))
-    moments = np.cov(np.column_stack([offset_m, time_ns])[central].T, aweights=weight[central] ** 2, ddof=0)
+def _drift_directions(
+    offset_m: np.ndarray, time_ns: np.ndarray, weight: np.ndarray
+) -> list[np.ndarray]:
+    """In an open array the hits follow the track: how their place drifts with time, and their
+    longest axis.
+    """
+    central = np.abs(time_ns - np.median(time_ns)) <= 2 * np.subtract(
+        *np.percentile(time_ns, [75, 25])
+    )
+    moments = np.cov(
+        np.column_stack([offset_m, time_ns])[central].T, aweights=weight[central] ** 2, ddof=0
+    )
     drift, longest = moments[3, :3] + 1e-9, np.linalg.eigh(moments[:3, :3])[1][:, -1]
     return [drift / np.linalg.norm(drift), longest, -longest]

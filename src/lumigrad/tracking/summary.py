@@ -37,8 +37,14 @@ class Prediction(NamedTuple):
 
 def fitted_light(model: DirectModel, observed: Observed, fit: Fit) -> Prediction:
     direct = model.direct(fit.hypothesis, model.forms(fit.hypothesis, fit.fluctuating))
-    by_track = np.array([light.charge_pe + light.photons * fit.indirect.charge_pe for light in direct])
-    haze_pe = math.expm1(fit.hypothesis.haze) * sum(light.photons for light in direct) * fit.indirect.charge_pe
+    by_track = np.array(
+        [light.charge_pe + light.photons * fit.indirect.charge_pe for light in direct]
+    )
+    haze_pe = (
+        math.expm1(fit.hypothesis.haze)
+        * sum(light.photons for light in direct)
+        * fit.indirect.charge_pe
+    )
     return Prediction(direct, by_track, dark_light(model.detector, observed).charge_pe, haze_pe)
 
 
@@ -50,11 +56,16 @@ def summarise(apparatus: Apparatus, observed: Observed, fit: Fit, frame: Frame) 
         status="ok",
         tracks=tracks,
         nll=fit.loss,
-        mass_mev=invariant_mass_mev([track.particle for track in tracks]) if len(tracks) > 1 else math.nan,
+        mass_mev=invariant_mass_mev([track.particle for track in tracks])
+        if len(tracks) > 1
+        else math.nan,
         goodness=goodness,
         described=goodness < tuning.WORST_GOODNESS,
         dropped_hits=observed.dropped,
-        history=tuple((loss, as_particle(at, at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history),
+        history=tuple(
+            (loss, as_particle(at, at.tracks[0], frame, observed.origin_ns))
+            for loss, at in fit.history
+        ),
     )
 
 
@@ -67,24 +78,39 @@ def fitted_tracks(
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.curvature)
     scales, scale_errors = _brightness(model, observed, prediction)
     order = np.argsort(-prediction.by_track.sum(1))
-    unmodelled = [tuning.unmodelled(track.kind, track.energy_mev, fit.fluctuating) for track in hypothesis.tracks]
+    unmodelled = [
+        tuning.unmodelled(track.kind, track.energy_mev, fit.fluctuating)
+        for track in hypothesis.tracks
+    ]
     first = order[0]
-    position_err_m, t0_err_ns = vertex_errors(errors, hypothesis.tracks[first].direction, unmodelled[first], frame)
+    position_err_m, t0_err_ns = vertex_errors(
+        errors, hypothesis.tracks[first].direction, unmodelled[first], frame
+    )
 
     tracks = []
     forms = model.forms(hypothesis, fit.fluctuating).shapings
-    for number, (track, form, light) in enumerate(zip(hypothesis.tracks, forms, prediction.direct, strict=True)):
+    for number, (track, form, light) in enumerate(
+        zip(hypothesis.tracks, forms, prediction.direct, strict=True)
+    ):
         variance = np.diag(errors)[place.SHARED + number * place.PER_TRACK :]
         energy_variance = variance[place.LOG_ENERGY]
         contained = light.inside >= CONTAINED_SHARE
         if contained or (track.kind != "mu" and light.inside > 0.5):
-            # The total charge does not care about the pattern's details, which fluctuate more than it does.
+            # The total charge does not care about the pattern's details, which fluctuate more than
+            # it does.
             power = model.yield_power(form)
-            track = track.having(place.LOG_ENERGY, math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)))
+            track = track.having(
+                place.LOG_ENERGY,
+                math.log(track.energy_mev * max(scales[number], 0.1) ** (1 / power)),
+            )
             intrinsic = 0.0 if model.glows else float(form.profile.yield_spread)
-            measured = max((scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION)
+            measured = max(
+                (scale_errors[number] / power) ** 2, energy_variance / tuning.CHARGE_DISPERSION
+            )
             energy_variance = measured + (intrinsic / power) ** 2
-        energy_err = relative_energy_err(energy_variance, track.kind, light.inside, unmodelled[number])
+        energy_err = relative_energy_err(
+            energy_variance, track.kind, light.inside, unmodelled[number]
+        )
         tracks.append(
             TrackFit(
                 particle=as_particle(hypothesis, track, frame, observed.origin_ns),
@@ -102,12 +128,17 @@ def fitted_tracks(
 def _kink(track: Track, frame: Frame) -> Kink:
     turn = track.own[place.KINK_TURN]
     angle, across = np.linalg.norm(turn) + 1e-12, turn @ track.rebased().axes[1:]
-    direction = frame.direction_to_user(np.cos(angle) * track.direction + np.sin(angle) / angle * across)
+    direction = frame.direction_to_user(
+        np.cos(angle) * track.direction + np.sin(angle) / angle * across
+    )
     return Kink(float(track.own[place.KINK_AT]), tuple(direction.tolist()))
 
 
 def as_particle(hypothesis: Hypothesis, track: Track, frame: Frame, origin_ns: float) -> Particle:
-    position_m, direction = frame.point_to_user(hypothesis.vertex_m), frame.direction_to_user(track.direction)
+    position_m, direction = (
+        frame.point_to_user(hypothesis.vertex_m),
+        frame.direction_to_user(track.direction),
+    )
     return Particle(
         track.kind,
         track.energy_mev,
@@ -119,27 +150,48 @@ def as_particle(hypothesis: Hypothesis, track: Track, frame: Frame, origin_ns: f
 
 def invariant_mass_mev(particles: list[Particle]) -> float:
     energy_mev = sum(particle.energy_mev + MASS_MEV[particle.kind] for particle in particles)
-    momentum_mev = np.sum([particle.momentum_mev * np.array(particle.direction) for particle in particles], axis=0)
+    momentum_mev = np.sum(
+        [particle.momentum_mev * np.array(particle.direction) for particle in particles], axis=0
+    )
     return math.sqrt(max(energy_mev**2 - momentum_mev @ momentum_mev, 0.0))
 
 
-def _brightness(model: DirectModel, observed: Observed, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-    """The factor on each track's light that matches the observed charge, and its error from counting."""
+def _brightness(
+    model: DirectModel, observed: Observed, prediction: Prediction
+) -> tuple[np.ndarray, np.ndarray]:
+    """The factor on each track's light that matches the observed charge, and its error from
+    counting.
+    """
     usable = observed.usable
-    by_track, expected_pe = prediction.by_track[:, usable], (prediction.charge_pe - prediction.haze_pe)[usable]
+    by_track, expected_pe = (
+        prediction.by_track[:, usable],
+        (prediction.charge_pe - prediction.haze_pe)[usable],
+    )
     variance = (
-        expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe) * (1 + float(model.detector.sensors.charge_spread) ** 2)
+        expected_pe
+        * (1 + tuning.ENERGY_EXCESS * expected_pe)
+        * (1 + float(model.detector.sensors.charge_spread) ** 2)
     )
     scales = nnls(
-        (by_track / np.sqrt(variance)).T, (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance)
+        (by_track / np.sqrt(variance)).T,
+        (observed.charge_pe - prediction.dark_pe)[usable] / np.sqrt(variance),
     )[0]
     return scales, np.sqrt(np.diag(covariance((by_track / variance) @ by_track.T)))
 
 
 def _goodness(apparatus: Apparatus, observed: Observed, expected_pe: np.ndarray) -> float:
-    """The chi-square per patch of sensors, allowing each patch the error that a track's fluctuations leave."""
+    """The chi-square per patch of sensors, allowing each patch the error that a track's
+    fluctuations leave.
+    """
     patch = apparatus.indirect_light.patch[observed.usable]
-    seen, expected = (np.bincount(patch, charge_pe[observed.usable]) for charge_pe in (observed.charge_pe, expected_pe))
-    variance = expected * (1 + float(apparatus.detector.sensors.charge_spread) ** 2) + (0.15 * expected) ** 2 + 1
+    seen, expected = (
+        np.bincount(patch, charge_pe[observed.usable])
+        for charge_pe in (observed.charge_pe, expected_pe)
+    )
+    variance = (
+        expected * (1 + float(apparatus.detector.sensors.charge_spread) ** 2)
+        + (0.15 * expected) ** 2
+        + 1
+    )
     counted = seen + expected > 1
     return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))

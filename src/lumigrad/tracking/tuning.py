@@ -1,4 +1,6 @@
-"""The few numbers that are tuned rather than derived. All come from simulated Geant4 events in water.
+"""The few numbers that are tuned rather than derived.
+
+All come from simulated Geant4 events in water.
 
 They make up for one thing: a real track fluctuates in more ways than the fit has parameters.
 """
@@ -10,9 +12,13 @@ import numpy as np
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 
 CHARGE_DISPERSION = 6.0
-"""Delta rays and shower branches light many neighbours at once, so charges say less than independent ones would."""
+"""Delta rays and shower branches light many neighbours at once, so charges say less than
+independent ones would.
+"""
 SHIFT_WEIGHT = 3.0
-"""The same lumps mimic a change in the longitudinal profile, whose prior is tightened by this factor."""
+"""The same lumps mimic a change in the longitudinal profile, whose prior is tightened by this
+factor.
+"""
 HAZE_SPREAD = 0.3
 """The prior uncertainty of the amount of indirect light."""
 WALK_SPREAD_NS = 1.0
@@ -36,7 +42,9 @@ class Unmodelled(NamedTuple):
     along_m: float
     """A track can seem to start earlier or later on its own line."""
     direction_deg: float
-    """A particle scatters before it has made much light, and no number of sensors shows where it first pointed."""
+    """A particle scatters before it has made much light, and no number of sensors shows where it
+    first pointed.
+    """
     energy_factor: float
 
 
@@ -50,14 +58,18 @@ _UNMODELLED = {  # By (is a muon, fluctuates), with the direction's error at som
 
 def unmodelled(kind: str, energy_mev: float, fluctuating: bool) -> Unmodelled:
     along_m, degrees, energy_factor = _UNMODELLED[kind == "mu", fluctuating]
-    log_degrees = np.interp(np.log(energy_mev), np.log(list(degrees)), np.log(list(degrees.values())))
+    log_degrees = np.interp(
+        np.log(energy_mev), np.log(list(degrees)), np.log(list(degrees.values()))
+    )
     return Unmodelled(along_m, float(np.exp(log_degrees)), energy_factor)
 
 
 def ring_penalty(charge_pe: float, share: float = 1.0) -> float:
-    """The loss that another ring has to gain, given the event's charge and the faintest ring's share of it.
+    """The loss that another ring has to gain, given the event's charge and the faintest ring's
+    share of it.
 
-    A shower has branches, and now and then a stray photon with a few per cent of its energy. They are no particles.
+    A shower has branches, and now and then a stray photon with a few per cent of its energy. They
+    are no particles.
     """
     return (25 + 0.003 * charge_pe) * max(1.0, 0.06 / max(share, 1e-3)) ** 2
 
@@ -65,8 +77,9 @@ def ring_penalty(charge_pe: float, share: float = 1.0) -> float:
 def sharpened(profile: Profile) -> Profile:
     """Narrow the core of each slice's ring.
 
-    A table is the mean of many events, a few of which scatter hard, so a typical event's ring is sharper than the
-    table's. A fit would answer that by shrinking the ring, which moves the vertex forward by about 10 cm.
+    A table is the mean of many events, a few of which scatter hard, so a typical event's ring is
+    sharper than the table's. A fit would answer that by shrinking the ring, which moves the vertex
+    forward by about 10 cm.
     """
     angle, rows = np.asarray(profile.angle_rad, float), np.arange(len(profile.angle_rad))
     even = np.array([np.interp(np.linspace(0, 1, 101), ANGLE_LEVELS, row) for row in angle])
@@ -76,5 +89,6 @@ def sharpened(profile: Profile) -> Profile:
     core, width = even[rows, densest + 15, None], spans[rows, densest, None] / 0.77 + 1e-6
     shrink = 1 - np.sqrt(np.maximum(1 - (_SHARPENING_RAD / width) ** 2, _SHARPEST**2))
     return profile._replace(
-        angle_rad=angle - (angle - core) * shrink * np.exp(-0.5 * ((angle - core) / (5 * width)) ** 2)
+        angle_rad=angle
+        - (angle - core) * shrink * np.exp(-0.5 * ((angle - core) / (5 * width)) ** 2)
     )

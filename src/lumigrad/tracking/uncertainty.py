@@ -1,4 +1,6 @@
-"""The errors that a track fit reports: those of its Fisher matrix, and those that its model leaves out."""
+"""The errors that a track fit reports: those of its Fisher matrix, and those that its model leaves
+out.
+"""
 
 import math
 
@@ -13,7 +15,10 @@ from lumigrad.tracking.tuning import VERTEX_FACTOR, Unmodelled
 def vertex_errors(
     covariance: np.ndarray, direction: np.ndarray, unmodelled: Unmodelled, frame: Frame
 ) -> tuple[Triple, float]:
-    """Along the user's axes, and of the start time. `covariance` begins with the tank's x, y and z, and the time."""
+    """Along the user's axes, and of the start time.
+
+    `covariance` begins with the tank's x, y and z, and the time.
+    """
     axes = np.array(frame.axes)
     variance = [*np.diag(axes.T @ covariance[:3, :3] @ axes), covariance[3, 3]]
     slide = unmodelled.along_m * np.append(direction @ axes, 1 / LIGHT_M_PER_NS)
@@ -28,10 +33,14 @@ def direction_err_deg(variances_rad2: np.ndarray, unmodelled: Unmodelled) -> flo
 
 
 def relative_energy_err(variance: float, kind: str, inside: float, unmodelled: Unmodelled) -> float:
-    """From the relative variance, and the share of the track's light that is made inside the detector."""
-    # What a track does outside the detector is a guess, so all that it is thought to lose there counts as error.
+    """From the relative variance, and the share of the track's light that is made inside the
+    detector.
+    """
+    # What a track does outside the detector is a guess, so all that it is thought to lose there
+    # counts as error.
     unseen = max(1 - inside, 0)
     if kind == "mu" and inside < CONTAINED_SHARE:
-        # A muon shines alike all the way, so once its end is well outside, nothing says how far it went on.
+        # A muon shines alike all the way, so once its end is well outside, nothing says how far it
+        # went on.
         unseen = min(10 * unseen, 1.0)
     return math.hypot(unmodelled.energy_factor * math.sqrt(variance), unseen)

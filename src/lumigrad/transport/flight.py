@@ -29,9 +29,14 @@ class Colour(NamedTuple):
 
     @staticmethod
     def of(medium: Medium, wavelength_nm: Array) -> "Colour":
-        rayleigh, mie = at(medium.rayleigh_per_m, wavelength_nm), at(medium.mie_per_m, wavelength_nm)
+        rayleigh, mie = (
+            at(medium.rayleigh_per_m, wavelength_nm),
+            at(medium.mie_per_m, wavelength_nm),
+        )
         extinction = rayleigh + mie + at(medium.absorption_per_m, wavelength_nm) + _TINY
-        return Colour(rayleigh, mie, extinction, at(medium.group_index, wavelength_nm) / LIGHT_M_PER_NS)
+        return Colour(
+            rayleigh, mie, extinction, at(medium.group_index, wavelength_nm) / LIGHT_M_PER_NS
+        )
 
 
 class Flight(NamedTuple):
@@ -44,7 +49,9 @@ class Flight(NamedTuple):
 
 
 def chances(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]:
-    """The probabilities that a photon scatters on this leg, and that it is reflected at the end of it."""
+    """The probabilities that a photon scatters on this leg, and that it is reflected at the end of
+    it.
+    """
     colour = flight.colour
     lost = -jnp.expm1(-colour.extinction_per_m * hit.distance_m)
     scattered = lost * (colour.rayleigh_per_m + colour.mie_per_m) / colour.extinction_per_m
@@ -52,20 +59,28 @@ def chances(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]
 
 
 def acceptance(detector: Detector, direction: Vec, sensor: Array) -> Array:
-    """The chance that light arriving on a sensor is recorded, over the quantum and per-sensor efficiencies."""
-    return detector.sensors.type.acceptance(-direction.dot(take(detector.geometry.facing, jnp.maximum(sensor, 0))))
+    """The chance that light arriving on a sensor is recorded, over the quantum and per-sensor
+    efficiencies.
+    """
+    return detector.sensors.type.acceptance(
+        -direction.dot(take(detector.geometry.facing, jnp.maximum(sensor, 0)))
+    )
 
 
 def bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> tuple[Flight, Array]:
-    """The next leg of photons that are known to scatter or reflect, and the score of what was drawn.
+    """The next leg of photons that are known to scatter or reflect, and the score of what was
+    drawn.
 
-    Each draw has one estimator. It is made with the optics held fixed and moves smoothly with the incoming
-    ray; the optics reach the gradient through the score alone, which is a log-weight that matters only by its
-    derivative. So the path never depends on an optical parameter, and forward-mode derivatives in them are cheap.
+    Each draw has one estimator. It is made with the optics held fixed and moves smoothly with the
+    incoming ray; the optics reach the gradient through the score alone, which is a log-weight that
+    matters only by its derivative. So the path never depends on an optical parameter, and
+    forward-mode derivatives in them are cheap.
     """
     colour, asymmetry = flight.colour, detector.medium.mie_asymmetry
     reflectivity, specular = _surface(detector, hit)
-    fixed, fixed_asymmetry = stop_gradient((colour, asymmetry))  # as above: draws see the optics as constants
+    fixed, fixed_asymmetry = stop_gradient(
+        (colour, asymmetry)
+    )  # as above: draws see the optics as constants
 
     scattered, reflected = chances(detector, flight, hit)
     scatters = draws.uniform(0) * (scattered + reflected) < scattered
@@ -82,11 +97,19 @@ def bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> tuple[
     cosine = jnp.where(is_mie, mie_cosine, scattering.rayleigh_cosine(polar))
     cosine = jnp.where(scatters, cosine, scattering.lambertian_cosine(polar))
     diffused = choose(scatters, flight.direction, normal).deflected(cosine, draws.uniform(4))
-    direction = choose(~scatters & is_mirror, scattering.mirrored(flight.direction, normal), diffused).unit()
+    direction = choose(
+        ~scatters & is_mirror, scattering.mirrored(flight.direction, normal), diffused
+    ).unit()
 
-    rate = jnp.where(is_mie, colour.mie_per_m * scattering.mie_density(asymmetry, mie_cosine), colour.rayleigh_per_m)
+    rate = jnp.where(
+        is_mie,
+        colour.mie_per_m * scattering.mie_density(asymmetry, mie_cosine),
+        colour.rayleigh_per_m,
+    )
     within_leg = -jnp.expm1(-fixed.extinction_per_m * hit.distance_m)
-    odds = jnp.where(scatters, rate * within_leg, reflectivity * jnp.where(is_mirror, specular, 1 - specular))
+    odds = jnp.where(
+        scatters, rate * within_leg, reflectivity * jnp.where(is_mirror, specular, 1 - specular)
+    )
     extinction = colour.extinction_per_m - jnp.where(scatters, fixed.extinction_per_m, 0)
     score = jnp.log(jnp.maximum(odds, 1e-18)) - extinction * path_m
     return Flight(position_m, direction, flight.time_ns + path_m * colour.ns_per_m, colour), score
@@ -103,11 +126,18 @@ def _surface(detector: Detector, hit: Hit) -> tuple[Array, Array]:
 
 
 def launch(
-    detector: Detector, position_m: Vec, direction: Vec, time_ns: Array, wavelength_nm: Array, size: int
+    detector: Detector,
+    position_m: Vec,
+    direction: Vec,
+    time_ns: Array,
+    wavelength_nm: Array,
+    size: int,
 ) -> Flight:
     """The first leg of `size` rays given in the user's frame."""
     flight = Flight(
-        *detector.frame.rays_to_tank(position_m, direction), time_ns, Colour.of(detector.medium, wavelength_nm)
+        *detector.frame.rays_to_tank(position_m, direction),
+        time_ns,
+        Colour.of(detector.medium, wavelength_nm),
     )
     return jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), flight)
 

@@ -1,4 +1,7 @@
-"""Sampled transport: single photons, each of which scatters, reflects, is absorbed or is detected. No gradients."""
+"""Sampled transport: single photons, each of which scatters, reflects, is absorbed or is detected.
+
+No gradients.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -33,20 +36,36 @@ class Arrivals(NamedTuple):
 
 
 def detection_ceiling(detector: Detector) -> float:
-    """No photon is likelier to be detected than this, so a caller may make only this share of its photons."""
-    return float(np.clip(np.max(np.asarray(detector.sensors.quantum_efficiency)) * _best_response(detector), 1e-12, 1))
+    """No photon is likelier to be detected than this, so a caller may make only this share of its
+    photons.
+    """
+    return float(
+        np.clip(
+            np.max(np.asarray(detector.sensors.quantum_efficiency)) * _best_response(detector),
+            1e-12,
+            1,
+        )
+    )
 
 
 def detect(detector: Detector, photons: Photons, key: Array, share: float = 1.0) -> Arrivals:
-    """Follow each photon to its end. `photons` may be a random `share` of the light, down to `detection_ceiling`."""
+    """Follow each photon to its end.
+
+    `photons` may be a random `share` of the light, down to `detection_ceiling`.
+    """
     rng = _generator(key)
-    # The quantum-efficiency trial comes first: its outcome does not depend on the path, and most photons fail it.
-    able = rng.random(len(photons)) * share < _quantum_efficiency(detector, photons) * _best_response(detector)
+    # The quantum-efficiency trial comes first: its outcome does not depend on the path, and most
+    # photons fail it.
+    able = rng.random(len(photons)) * share < _quantum_efficiency(
+        detector, photons
+    ) * _best_response(detector)
     return _follow(detector, photons, able, rng)[0]
 
 
 def survival(detector: Detector, source: Source, key: Array) -> np.ndarray:
-    """The share of a source's detectable light that flies at least 1, 2, 3... legs, from a few thousand photons."""
+    """The share of a source's detectable light that flies at least 1, 2, 3... legs, from a few
+    thousand photons.
+    """
     rng = _generator(key)
     photons, weight = _some_photons(source, detector.medium, 4 * _BLOCK, rng)
     weight = weight * _quantum_efficiency(detector, photons)
@@ -69,12 +88,18 @@ def _follow(
         ]
     ).astype(np.float32)
 
-    centred, best, waiting = detector.centred(), np.array(_best_response(detector), np.float32), stack.shape[1]
+    centred, best, waiting = (
+        detector.centred(),
+        np.array(_best_response(detector), np.float32),
+        stack.shape[1],
+    )
     rows, times, legs = [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(0)]
     while waiting:
         size = min(waiting, _BLOCK)
         waiting -= size
-        block = np.pad(stack[:, waiting : waiting + size], ((0, 0), (0, _BLOCK - size)), mode="edge")
+        block = np.pad(
+            stack[:, waiting : waiting + size], ((0, 0), (0, _BLOCK - size)), mode="edge"
+        )
         flown = _leg(centred, block, rng.integers(2**32, size=2, dtype=np.uint32), best)
         after, goes_on, row, time_ns = (np.asarray(part)[..., :size] for part in flown)
         rows.append(row[row != NO_SENSOR])
@@ -82,16 +107,22 @@ def _follow(
         legs.append(block[-1, :size][~goes_on])
         stack[:, waiting : waiting + goes_on.sum()] = after[:, goes_on]
         waiting += goes_on.sum()
-    return Arrivals(np.concatenate(rows), np.concatenate(times) + origin_ns), np.concatenate(legs).astype(int)
+    return Arrivals(np.concatenate(rows), np.concatenate(times) + origin_ns), np.concatenate(
+        legs
+    ).astype(int)
 
 
 def _quantum_efficiency(detector: Detector, photons: Photons) -> np.ndarray:
-    spectrum = np.broadcast_to(np.asarray(detector.sensors.quantum_efficiency), WAVELENGTHS_NM.shape)
+    spectrum = np.broadcast_to(
+        np.asarray(detector.sensors.quantum_efficiency), WAVELENGTHS_NM.shape
+    )
     return np.interp(photons.wavelength_nm, WAVELENGTHS_NM, spectrum)
 
 
 @eqx.filter_jit
-def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple[Array, Array, Array, Array]:
+def _leg(
+    detector: Detector, state: Any, seed: Any, best_response: Any
+) -> tuple[Array, Array, Array, Array]:
     """Rows of `state`: position, direction, time, wavelength, legs flown."""
     time_ns, wavelength_nm, legs = state[6:]
     flight = launch(detector, Vec(*state[:3]), Vec(*state[3:6]), time_ns, wavelength_nm, _BLOCK)
@@ -109,24 +140,43 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
 
     onward, _ = bounce(detector, flight, hit, draws)
     after = jnp.stack(
-        [*jax.tree.leaves((onward.position_m, onward.direction)), onward.time_ns, wavelength_nm, legs + 1]
+        [
+            *jax.tree.leaves((onward.position_m, onward.direction)),
+            onward.time_ns,
+            wavelength_nm,
+            legs + 1,
+        ]
     )
-    return after, goes_on, jnp.where(detected, hit.sensor, NO_SENSOR), time_ns + hit.distance_m * flight.colour.ns_per_m
+    return (
+        after,
+        goes_on,
+        jnp.where(detected, hit.sensor, NO_SENSOR),
+        time_ns + hit.distance_m * flight.colour.ns_per_m,
+    )
 
 
 def _best_response(detector: Detector) -> float:
-    """The largest chance, over the quantum efficiency, that a sensor records a photon which it does not reflect."""
+    """The largest chance, over the quantum efficiency, that a sensor records a photon which it does
+    not reflect.
+    """
     sensors = detector.sensors
-    angular = 1.0 if sensors.angular_response is None else np.max(np.asarray(sensors.angular_response))
-    unreflected = max(1 - float(sensors.surface.reflectivity), 1e-6) if sensors.per_incident_photon else 1.0
+    angular = (
+        1.0 if sensors.angular_response is None else np.max(np.asarray(sensors.angular_response))
+    )
+    unreflected = (
+        max(1 - float(sensors.surface.reflectivity), 1e-6) if sensors.per_incident_photon else 1.0
+    )
     return max(float(np.max(np.asarray(sensors.efficiency)) * angular / unreflected), 1e-12)
 
 
-def photon_batches(source: Source, medium: Medium, key: Array, share: float = 1.0) -> Iterator[Photons]:
+def photon_batches(
+    source: Source, medium: Medium, key: Array, share: float = 1.0
+) -> Iterator[Photons]:
     """One Poisson draw of a `share` of a source's photons, in batches of bounded size."""
     rng = _generator(key)
 
-    # Rays of unequal weight become photons by rejection against the largest weight in a pilot sample.
+    # Rays of unequal weight become photons by rejection against the largest weight in a pilot
+    # sample.
     pilot = _some_photons(source, medium, 4 * _BLOCK, rng)[1]
     ceiling = pilot.max() * (1.0 if pilot.min() == pilot.max() else 1.25)
     total = rng.poisson(ceiling * share)
@@ -136,11 +186,18 @@ def photon_batches(source: Source, medium: Medium, key: Array, share: float = 1.
         yield Photons(*(column[keep] for column in vars(photons).values()))
 
 
-def _some_photons(source: Source, medium: Medium, size: int, rng: np.random.Generator) -> tuple[Photons, np.ndarray]:
+def _some_photons(
+    source: Source, medium: Medium, size: int, rng: np.random.Generator
+) -> tuple[Photons, np.ndarray]:
     """Independent rays of a source, and their weights."""
-    blocks = [_emit(source, medium, rng.integers(2**32, size=2, dtype=np.uint32)) for _ in range(0, size, _BLOCK)]
+    blocks = [
+        _emit(source, medium, rng.integers(2**32, size=2, dtype=np.uint32))
+        for _ in range(0, size, _BLOCK)
+    ]
     rays = jax.tree.map(lambda *parts: np.concatenate(parts)[:size].astype(float), *blocks)
-    position_m, direction = (np.column_stack([v.x, v.y, v.z]) for v in (rays.position_m, rays.direction))
+    position_m, direction = (
+        np.column_stack([v.x, v.y, v.z]) for v in (rays.position_m, rays.direction)
+    )
     return Photons(position_m, direction, rays.time_ns, rays.wavelength_nm), rays.photons
 
 

@@ -28,7 +28,9 @@ class Curve(NamedTuple):
     half_width: Array
 
     @staticmethod
-    def through(x: np.ndarray, y: np.ndarray, degree: int, weight: np.ndarray | None = None) -> "Curve":
+    def through(
+        x: np.ndarray, y: np.ndarray, degree: int, weight: np.ndarray | None = None
+    ) -> "Curve":
         fitted = Polynomial.fit(x, y, degree, w=weight)
         parts = (fitted.coef, fitted.domain.mean(), np.ptp(fitted.domain) / 2)
         return Curve(*(jnp.asarray(np.float32(part)) for part in parts))
@@ -54,11 +56,16 @@ class Sightlines(NamedTuple):
     """The first five are functions of the cosine of incidence."""
 
     area: Curve
-    """The share of a sensor's disc that neither the wall nor its neighbours hide, times its acceptance."""
+    """The share of a sensor's disc that neither the wall nor its neighbours hide, times its
+    acceptance.
+    """
     nearness: Curve
-    """What that gains per radius over distance: seen from close by, the nearer edge looks larger."""
+    """What that gains per radius over distance: seen from close by, the nearer edge looks larger.
+    """
     rows: Curve
-    """What it gains per unit of `along_rows`: neighbours shadow a sensor more along their rows than between them."""
+    """What it gains per unit of `along_rows`: neighbours shadow a sensor more along their rows than
+    between them.
+    """
     lift: Curve
     """How far in front of the centre the visible part lies, in radii."""
     bulge: Curve
@@ -66,7 +73,9 @@ class Sightlines(NamedTuple):
     cherenkov: Passage
     scintillation: Passage | None
     glow_cumulative: Array | None
-    """The share of scintillation light recorded by each of `GLOW_TIMES_NS`, with the transit-time spread."""
+    """The share of scintillation light recorded by each of `GLOW_TIMES_NS`, with the transit-time
+    spread.
+    """
     glow_density: Array | None
 
 
@@ -74,16 +83,26 @@ def sightlines_of(detector: Detector, seen: Visibility) -> Sightlines:
     scintillator = detector.medium.scintillator
     cosine, weight = seen.cosine, np.sqrt(seen.probes)
     accepted = np.asarray(detector.sensors.type.acceptance(jnp.asarray(cosine, float)))
-    glow = None if scintillator is None else _glow_density(scintillator, float(detector.sensors.transit_spread_ns))
+    glow = (
+        None
+        if scintillator is None
+        else _glow_density(scintillator, float(detector.sensors.transit_spread_ns))
+    )
     return Sightlines(
         area=Curve.through(cosine, seen.area * accepted, 6, weight),
-        nearness=Curve.through(cosine, seen.nearness * accepted, 4, weight * seen.nearness_spread + 1e-3),
+        nearness=Curve.through(
+            cosine, seen.nearness * accepted, 4, weight * seen.nearness_spread + 1e-3
+        ),
         rows=Curve.through(cosine, seen.rows * accepted, 5, weight * (1 - cosine**2) ** 2 + 1e-3),
         lift=Curve.through(cosine, seen.lift, 2, weight * seen.area + 1e-3),
         bulge=Curve.through(cosine, seen.bulge, 2, weight * seen.area + 1e-3),
         cherenkov=_passage(detector, np.asarray(cherenkov_spectrum(detector.medium), float)),
-        scintillation=None if scintillator is None else _passage(detector, np.asarray(scintillator.spectrum, float)),
-        glow_cumulative=None if glow is None else jnp.asarray((np.cumsum(glow) - glow / 2) * 0.1, float),
+        scintillation=None
+        if scintillator is None
+        else _passage(detector, np.asarray(scintillator.spectrum, float)),
+        glow_cumulative=None
+        if glow is None
+        else jnp.asarray((np.cumsum(glow) - glow / 2) * 0.1, float),
         glow_density=None if glow is None else jnp.asarray(glow, float),
     )
 
@@ -94,16 +113,26 @@ def _passage(detector: Detector, spectrum: np.ndarray) -> Passage:
     def on_grid(values: Array) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, float), WAVELENGTHS_NM.shape)
 
-    extinction = on_grid(medium.rayleigh_per_m) + on_grid(medium.mie_per_m) + on_grid(medium.absorption_per_m)
+    extinction = (
+        on_grid(medium.rayleigh_per_m)
+        + on_grid(medium.mie_per_m)
+        + on_grid(medium.absorption_per_m)
+    )
     slowness = on_grid(medium.group_index) / LIGHT_M_PER_NS
-    distance_m = np.linspace(0, 1, 64) ** 2 * 2 * np.linalg.norm(detector.geometry.shape.half_size_m())
-    detectable = np.maximum(spectrum / spectrum.sum() * on_grid(detector.sensors.quantum_efficiency), 1e-300)
+    distance_m = (
+        np.linspace(0, 1, 64) ** 2 * 2 * np.linalg.norm(detector.geometry.shape.half_size_m())
+    )
+    detectable = np.maximum(
+        spectrum / spectrum.sum() * on_grid(detector.sensors.quantum_efficiency), 1e-300
+    )
     log_light = np.log(detectable) - np.outer(distance_m, extinction)
     log_survival = logsumexp(log_light, axis=1)
     colours = np.exp(log_light - log_survival[:, None])
     importance = np.maximum(np.exp((log_survival - log_survival[0]) / 2), 1e-3)
     mean = colours @ slowness
-    dispersion = np.sqrt(np.average(np.sum(colours * (slowness - mean[:, None]) ** 2, axis=1), weights=importance))
+    dispersion = np.sqrt(
+        np.average(np.sum(colours * (slowness - mean[:, None]) ** 2, axis=1), weights=importance)
+    )
     return Passage(
         Curve.through(distance_m, log_survival, 4, importance),
         Curve.through(distance_m, mean, 2, importance),

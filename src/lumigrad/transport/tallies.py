@@ -1,4 +1,7 @@
-"""What is kept of the light that expected rays leave on the sensors. Every tally is a sum over deposits."""
+"""What is kept of the light that expected rays leave on the sensors.
+
+Every tally is a sum over deposits.
+"""
 
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -22,7 +25,10 @@ class Deposits(NamedTuple):
 
     sensor: Array
     charge_pe: Array
-    """Before the sensor's own efficiency, which `Tally.finish` applies. Zero for a ray that met no sensor."""
+    """Before the sensor's own efficiency, which `Tally.finish` applies.
+
+    Zero for a ray that met no sensor.
+    """
     time_ns: Array
     """Arrival, before the sensor's offset and transit time."""
     leg: Array
@@ -88,8 +94,9 @@ class FirstArrival(Tally):
 class Waveforms(Tally):
     """Expected photoelectrons in each time bin of each sensor, dark noise included.
 
-    Arrivals are shared between the two nearest points of a grid twice as fine as the bins, and then spread by the
-    transit time and by a Gaussian pulse of width `pulse_ns`. So the result is differentiable in every time.
+    Arrivals are shared between the two nearest points of a grid twice as fine as the bins, and then
+    spread by the transit time and by a Gaussian pulse of width `pulse_ns`. So the result is
+    differentiable in every time.
     """
 
     start_ns: float = eqx.field(static=True)
@@ -113,7 +120,9 @@ class Waveforms(Tally):
         response = sensors.response
         wait_ns = jnp.asarray(edges_ns - self._grid_ns()[:, None])
         kernel = jnp.diff(response.transit_cdf(wait_ns, self.pulse_ns**2 + 1e-6))
-        light_pe = jnp.matmul(total, kernel, precision="highest") * sensors.live_efficiency()[:, None]
+        light_pe = (
+            jnp.matmul(total, kernel, precision="highest") * sensors.live_efficiency()[:, None]
+        )
         dark_pe = np.diff(np.clip(edges_ns, *response.window_ns)) * response.dark_rate_hz * 1e-9
         return light_pe + sensors.live[:, None] * dark_pe
 
@@ -132,4 +141,6 @@ class Waveforms(Tally):
     def _grid_ns(self) -> np.ndarray:
         """It overhangs the bins, for light that arrives outside them and is spread into them."""
         overhang = int(2 * (20 + 4 * self.pulse_ns) / self.bin_ns) + 1
-        return self.start_ns + (np.arange(-overhang, 2 * self.bins + overhang) + 0.5) * self.bin_ns / 2
+        return (
+            self.start_ns + (np.arange(-overhang, 2 * self.bins + overhang) + 0.5) * self.bin_ns / 2
+        )

@@ -1,4 +1,6 @@
-"""A sinusoidal representation network (Sitzmann et al. 2020) that stands for a density on the cube [-1, 1]^3."""
+"""A sinusoidal representation network (Sitzmann et al. 2020) that stands for a density on the cube
+[-1, 1]^3.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,10 @@ from jax.typing import ArrayLike
 
 FREQUENCY = 30.0
 EMPTY = 1e-3
-"""The offset under the logarithm, for a density whose mean is 1. A bin with less counts as empty."""
+"""The offset under the logarithm, for a density whose mean is 1.
+
+A bin with less counts as empty.
+"""
 _DECADES = 7.0
 """The span of log10(density + EMPTY) that the network's output maps to 0 to 1."""
 
@@ -30,8 +35,12 @@ def initial(rng: np.random.Generator, width: int, hidden_layers: int) -> Network
 
 
 def output(network: Network, points: Array) -> Array:
-    """The squared output at (n, 3) points, which is what training compares with `compressed` densities."""
-    for weights, bias in zip([network["first"], *network["hidden"]], network["biases"], strict=True):
+    """The squared output at (n, 3) points, which is what training compares with `compressed`
+    densities.
+    """
+    for weights, bias in zip(
+        [network["first"], *network["hidden"]], network["biases"], strict=True
+    ):
         points = _sine(FREQUENCY * (jnp.dot(points, weights, precision="highest") + bias))
     return (jnp.dot(points, network["last"], precision="highest") + network["last_bias"]) ** 2
 
@@ -39,7 +48,9 @@ def output(network: Network, points: Array) -> Array:
 def density(network: Network, *coordinates: ArrayLike) -> Array:
     """At three coordinates that broadcast together."""
     points = jnp.stack(jnp.broadcast_arrays(*coordinates), axis=-1)
-    return EMPTY * jnp.expm1(np.log(10) * _DECADES * output(network, points.reshape(-1, 3))).reshape(points.shape[:-1])
+    return EMPTY * jnp.expm1(
+        np.log(10) * _DECADES * output(network, points.reshape(-1, 3))
+    ).reshape(points.shape[:-1])
 
 
 def compressed(values: np.ndarray) -> np.ndarray:

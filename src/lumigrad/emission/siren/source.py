@@ -8,7 +8,13 @@ import numpy as np
 from lumigrad.emission.emitter import load_emitter, load_surrogate
 from lumigrad.emission.profile import Profile
 from lumigrad.emission.siren.network import density
-from lumigrad.emission.siren.surrogate import Surrogate, centres, cosine_at, edges, emission_delay_ns
+from lumigrad.emission.siren.surrogate import (
+    Surrogate,
+    centres,
+    cosine_at,
+    edges,
+    emission_delay_ns,
+)
 from lumigrad.emission.source import Draws
 from lumigrad.emission.spectra import cherenkov_spectrum, sample_wavelength
 from lumigrad.emission.track import Births, Light, TrackSource
@@ -23,7 +29,10 @@ _EVERYWHERE = 0.02
 
 
 class SirenSource(TrackSource):
-    """A track whose Cherenkov rays each cost one evaluation of the network. Scintillation comes from the grid."""
+    """A track whose Cherenkov rays each cost one evaluation of the network.
+
+    Scintillation comes from the grid.
+    """
 
     surrogate: Surrogate = eqx.field(kw_only=True)
 
@@ -36,22 +45,32 @@ class SirenSource(TrackSource):
         emitter = load_emitter(name)
         track = TrackSource.of(particle, medium, emitter, light)
         if track.emitter is not emitter:
-            raise InputError(f"{name} is for another refractive index; use it through TrackSource, which adapts it")
+            raise InputError(
+                f"{name} is for another refractive index; use it through TrackSource, which adapts it"
+            )
         return SirenSource(**vars(track), surrogate=load_surrogate(name))
 
     def cherenkov(self, profile: Profile, medium: Medium, draws: Draws) -> Births:
-        """The weights are normalised by the grid's integral, not by their own sum, since rays come in blocks."""
+        """The weights are normalised by the grid's integral, not by their own sum, since rays come
+        in blocks.
+        """
         network, energy = self.surrogate.light, 2 * self.surrogate.place(self.energy_mev) - 1
         widths = np.diff(cosine_at(edges(_ANGLES)))[:, None]
-        cells = (density(network, energy, centres(_ANGLES)[:, None], centres(_DISTANCES)[None]) * widths).ravel()
+        cells = (
+            density(network, energy, centres(_ANGLES)[:, None], centres(_DISTANCES)[None]) * widths
+        ).ravel()
         # The weights carry the gradient; the proposal that the rays were drawn from has none.
-        proposal = jax.lax.stop_gradient((1 - _EVERYWHERE) * cells / cells.sum() + _EVERYWHERE / cells.size)
+        proposal = jax.lax.stop_gradient(
+            (1 - _EVERYWHERE) * cells / cells.sum() + _EVERYWHERE / cells.size
+        )
 
         chosen, jitter = draws.even()
         ends = jnp.cumsum(proposal)
         cell = jnp.minimum(jnp.searchsorted(ends, chosen), cells.size - 1)
         chance = take(proposal, cell)
-        leftover = jnp.clip((take(ends, cell) - chosen) / chance, 0, 1)  # Stratified among the rays of a cell.
+        leftover = jnp.clip(
+            (take(ends, cell) - chosen) / chance, 0, 1
+        )  # Stratified among the rays of a cell.
         angle = (cell // _DISTANCES + jitter) * 2 / _ANGLES - 1
         along = (cell % _DISTANCES + leftover) / _DISTANCES
 
@@ -61,7 +80,11 @@ class SirenSource(TrackSource):
         return Births(
             distance_m,
             cosine,
-            emission_delay_ns(self.surrogate.timing, jnp.clip(self.energy_mev, *self.surrogate.range_mev), distance_m),
+            emission_delay_ns(
+                self.surrogate.timing,
+                jnp.clip(self.energy_mev, *self.surrogate.range_mev),
+                distance_m,
+            ),
             sample_wavelength(cherenkov_spectrum(medium), draws.uniform(3)),
             profile.photons * weight,
         )

@@ -30,16 +30,23 @@ def tabulate(surrogate: Surrogate) -> Emitter:
     energies = even_energies_mev(surrogate.range_mev, surrogate.floor_mev, _ENERGIES)
     at_energies, timing = basis(np.linspace(0, 1, _ENERGIES)), np.asarray(surrogate.timing, float)
     size_m = {
-        name: np.exp(at_energies @ np.asarray(knots)) for name, knots in surrogate.overall.items() if "log_" in name
+        name: np.exp(at_energies @ np.asarray(knots))
+        for name, knots in surrogate.overall.items()
+        if "log_" in name
     }
     cosines = cosine_at(edges(ANGLE_BINS)).clip(-1, 1)
-    light = np.asarray(_on_grid(surrogate.light, centres(ANGLE_BINS)), float) * np.diff(cosines)[:, None]
+    light = (
+        np.asarray(_on_grid(surrogate.light, centres(ANGLE_BINS)), float)
+        * np.diff(cosines)[:, None]
+    )
     deposit = np.asarray(_on_grid(surrogate.deposit, centres(len(LOSSES_KEV_PER_MM))), float)
 
     rows = []
     for node, energy in enumerate(energies):
         centre_m, length_m, by_cosine = _cut(light[node], size_m["log_light_reach_m"][node])
-        deposit_centre_m, deposit_length_m, by_loss = _cut(deposit[node], size_m["log_deposit_reach_m"][node])
+        deposit_centre_m, deposit_length_m, by_loss = _cut(
+            deposit[node], size_m["log_deposit_reach_m"][node]
+        )
         within = np.cumsum(np.pad(by_cosine[:, ::-1], ((0, 0), (1, 0))), axis=1)
         delay_ns = np.tile(emission_delay_ns(timing, energy, centre_m)[:, None], len(DELAY_COSINES))
         scale_m, deposit_scale_m = size_m["log_scale_m"][node], size_m["log_deposit_scale_m"][node]
@@ -47,7 +54,9 @@ def tabulate(surrogate: Surrogate) -> Emitter:
             {
                 "centre": centre_m / scale_m,
                 "length": length_m / scale_m,
-                "angle_rad": np.arccos([np.interp(ANGLE_LEVELS, shares, cosines[::-1]) for shares in within]),
+                "angle_rad": np.arccos(
+                    [np.interp(ANGLE_LEVELS, shares, cosines[::-1]) for shares in within]
+                ),
                 "delay_ns": delay_ns,
                 "spread_ns": np.full_like(delay_ns, _SPREAD_NS),
                 "deposit_centre": deposit_centre_m / deposit_scale_m,
@@ -58,12 +67,20 @@ def tabulate(surrogate: Surrogate) -> Emitter:
         )
     fit = smoother(energies, float(surrogate.floor_mev), 100 + energies)
     sliced = jax.tree.map(
-        floats, bounded({name: np.tensordot(fit, [row[name] for row in rows], 1) for name in rows[0]})
+        floats,
+        bounded({name: np.tensordot(fit, [row[name] for row in rows], 1) for name in rows[0]}),
     )
     overall = {name: knots for name, knots in surrogate.overall.items() if "reach" not in name}
     still = {name: floats(np.zeros((KNOTS, *shape))) for name, shape in MODE_SHAPES.items()}
     return Emitter(
-        surrogate.kind, surrogate.range_mev, surrogate.floor_mev, surrogate.index, overall, sliced, sliced, still
+        surrogate.kind,
+        surrogate.range_mev,
+        surrogate.floor_mev,
+        surrogate.index,
+        overall,
+        sliced,
+        sliced,
+        still,
     )
 
 
@@ -72,18 +89,23 @@ def _on_grid(network: Network, second: Array) -> Array:
     """(energies, second, distances)"""
     distances = jnp.asarray(centres(DISTANCE_BINS))[None]
     return jax.lax.map(
-        lambda energy: density(network, energy, second[:, None], distances), jnp.linspace(-1, 1, _ENERGIES)
+        lambda energy: density(network, energy, second[:, None], distances),
+        jnp.linspace(-1, 1, _ENERGIES),
     )
 
 
 def _cut(amounts: np.ndarray, reach_m: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Slice a (second, distances) histogram: each slice's centre and length, and its shares on the second axis."""
+    """Slice a (second, distances) histogram: each slice's centre and length, and its shares on the
+    second axis.
+    """
     amounts = amounts + 1e-12
     along = amounts.sum(axis=0)
     ends = np.append(0, np.cumsum(along)) / along.sum()
     # Where each slice begins and ends in each bin, as a share of all and then in metres.
     first, last = (np.clip(edge[:, None], ends[:-1], ends[1:]) for edge in (EDGES[:-1], EDGES[1:]))
-    near_m, far_m = (np.interp(share, ends, np.linspace(0, reach_m, len(ends))) for share in (first, last))
+    near_m, far_m = (
+        np.interp(share, ends, np.linspace(0, reach_m, len(ends))) for share in (first, last)
+    )
     weights = (last - first) / SHARES[:, None]
     centre_m = (weights * (near_m + far_m) / 2).sum(axis=1)
     scatter = 12 * ((near_m + far_m) / 2 - centre_m[:, None]) ** 2 + (far_m - near_m) ** 2

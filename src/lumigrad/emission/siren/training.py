@@ -1,4 +1,6 @@
-"""The paper's training recipe: Adam with clipping, balanced batches, a plateau schedule, the best checkpoint."""
+"""The paper's training recipe: Adam with clipping, balanced batches, a plateau schedule, the best
+checkpoint.
+"""
 
 import functools
 import hashlib
@@ -35,7 +37,10 @@ class Training:
     width: int = 64
     hidden_layers: int = 3
     steps: int = 12_000
-    """For the Cherenkov network. The one for dE/dx, whose table is smaller, takes a quarter as many."""
+    """For the Cherenkov network.
+
+    The one for dE/dx, whose table is smaller, takes a quarter as many.
+    """
     batch: int = 2048
     learning_rate: float = 5e-4
     seed: int = 0
@@ -64,70 +69,116 @@ def train(
 ) -> tuple[Surrogate, dict[str, float]]:
     """Networks for an emitter's tables, and the least validation loss of each.
 
-    Training is saved to `checkpoint` as it goes. If that exists, training goes on from it, to the same result as
-    if it had never stopped. Only the number of steps may differ.
+    Training is saved to `checkpoint` as it goes. If that exists, training goes on from it, to the
+    same result as if it had never stopped. Only the number of steps may differ.
     """
     tables = lookup_tables(emitter)
-    rounds = {"light": math.ceil(settings.steps / ROUND), "deposit": math.ceil(settings.steps / 4 / ROUND)}
+    rounds = {
+        "light": math.ceil(settings.steps / ROUND),
+        "deposit": math.ceil(settings.steps / 4 / ROUND),
+    }
     rng = np.random.default_rng(settings.seed)
     states = {
-        name: _start(initial(rng, settings.width, settings.hidden_layers), settings.learning_rate) for name in tables
+        name: _start(initial(rng, settings.width, settings.hidden_layers), settings.learning_rate)
+        for name in tables
     }
-    table_digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(emitter))).hexdigest()
-    job = {name: value for name, value in asdict(settings).items() if name != "steps"} | {"emitter": table_digest[:12]}
+    table_digest = hashlib.sha256(
+        b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(emitter))
+    ).hexdigest()
+    job = {name: value for name, value in asdict(settings).items() if name != "steps"} | {
+        "emitter": table_digest[:12]
+    }
     if checkpoint and checkpoint.exists():
         states = _restore(checkpoint, job, states)
 
     for name, table in tables.items():
         for state in _rounds(states[name], table.density, rounds[name], settings):
             states[name] = state
-            if checkpoint and (int(state.rounds) % _ROUNDS_PER_CHECKPOINT == 0 or state.rounds == rounds[name]):
+            if checkpoint and (
+                int(state.rounds) % _ROUNDS_PER_CHECKPOINT == 0 or state.rounds == rounds[name]
+            ):
                 storage.write(
-                    checkpoint, {"job": job}, {str(n): leaf for n, leaf in enumerate(jax.tree.leaves(states))}
+                    checkpoint,
+                    {"job": job},
+                    {str(n): leaf for n, leaf in enumerate(jax.tree.leaves(states))},
                 )
             if progress:
                 progress(
-                    ROUND * sum(min(int(states[n].rounds), rounds[n]) for n in rounds), ROUND * sum(rounds.values())
+                    ROUND * sum(min(int(states[n].rounds), rounds[n]) for n in rounds),
+                    ROUND * sum(rounds.values()),
                 )
 
-    overall = emitter.overall | {f"log_{name}_reach_m": floats(table.log_reach_m) for name, table in tables.items()}
+    overall = emitter.overall | {
+        f"log_{name}_reach_m": floats(table.log_reach_m) for name, table in tables.items()
+    }
     axes = emitter.kind, emitter.range_mev, emitter.floor_mev, emitter.index
-    surrogate = Surrogate(*axes, overall, states["light"].best, states["deposit"].best, floats(fit_timing(emitter)))
+    surrogate = Surrogate(
+        *axes, overall, states["light"].best, states["deposit"].best, floats(fit_timing(emitter))
+    )
     return surrogate, {name: float(state.best_loss) for name, state in states.items()}
 
 
 def balanced_chances(density: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The chance of each bin to enter a batch: equal for all energies, and a fifth of it for the brightest bins."""
+    """The chance of each bin to enter a batch: equal for all energies, and a fifth of it for the
+    brightest bins.
+    """
     bright = usable & (density >= np.quantile(density, 0.9, axis=(1, 2), keepdims=True))
     even, ring = (bins / bins.sum(axis=(1, 2), keepdims=True) for bins in (usable, bright))
     return ((1 - _BRIGHT_SHARE) * even + _BRIGHT_SHARE * ring) / len(density)
 
 
-def _rounds(state: _State, density: np.ndarray, rounds: int, settings: Training) -> Iterator[_State]:
+def _rounds(
+    state: _State, density: np.ndarray, rounds: int, settings: Training
+) -> Iterator[_State]:
     rng = np.random.default_rng(settings.seed)
-    kept = (density > EMPTY) | (rng.random(density.shape) < 0.5)  # Half of the empty bins stay, as anchors.
+    kept = (density > EMPTY) | (
+        rng.random(density.shape) < 0.5
+    )  # Half of the empty bins stay, as anchors.
     held_out = kept & (rng.random(density.shape) < _VALIDATION_SHARE)
     axes = np.linspace(-1, 1, len(density)), *map(centres, density.shape[1:])
     bins = (
-        np.stack([*np.meshgrid(*axes, indexing="ij"), compressed(density)], axis=-1).reshape(-1, 4).astype(np.float32)
+        np.stack([*np.meshgrid(*axes, indexing="ij"), compressed(density)], axis=-1)
+        .reshape(-1, 4)
+        .astype(np.float32)
     )
-    ends, validation = np.cumsum(balanced_chances(density, kept & ~held_out)), bins[held_out.ravel()]
+    ends, validation = (
+        np.cumsum(balanced_chances(density, kept & ~held_out)),
+        bins[held_out.ravel()],
+    )
     for number in range(int(state.rounds), rounds):
         rng = np.random.default_rng([settings.seed, number, 1])
-        drawn = rng.permutation(np.searchsorted(ends, np.sort(rng.random(ROUND * settings.batch)) * ends[-1]))
-        state = _round(state, bins.take(drawn, axis=0).reshape(ROUND, -1, 4), validation, settings.learning_rate)
+        drawn = rng.permutation(
+            np.searchsorted(ends, np.sort(rng.random(ROUND * settings.batch)) * ends[-1])
+        )
+        state = _round(
+            state,
+            bins.take(drawn, axis=0).reshape(ROUND, -1, 4),
+            validation,
+            settings.learning_rate,
+        )
         yield state
 
 
 def _optimiser(rate: float) -> optax.GradientTransformationExtraArgs:
     plateau = optax.contrib.reduce_on_plateau(
-        factor=0.5, patience=12, rtol=0.05, accumulation_size=ROUND, min_scale=min(_LEAST_RATE / rate, 1.0)
+        factor=0.5,
+        patience=12,
+        rtol=0.05,
+        accumulation_size=ROUND,
+        min_scale=min(_LEAST_RATE / rate, 1.0),
     )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate), plateau)
 
 
 def _start(network: Network, rate: float) -> _State:
-    return _State(network, _optimiser(rate).init(network), jnp.int32(0), jnp.float32(1), network, jnp.float32(np.inf))
+    return _State(
+        network,
+        _optimiser(rate).init(network),
+        jnp.int32(0),
+        jnp.float32(1),
+        network,
+        jnp.float32(np.inf),
+    )
 
 
 def _loss(network: Network, bins: Array) -> Array:
@@ -138,12 +189,16 @@ def _loss(network: Network, bins: Array) -> Array:
 def _round(state: _State, batches: Array, validation: Array, rate: float) -> _State:
     def step(carry: tuple[Network, Any], batch: Array) -> tuple[tuple[Network, Any], None]:
         network, optimiser = carry
-        updates, optimiser = _optimiser(rate).update(jax.grad(_loss)(network, batch), optimiser, value=state.loss)
+        updates, optimiser = _optimiser(rate).update(
+            jax.grad(_loss)(network, batch), optimiser, value=state.loss
+        )
         return (optax.apply_updates(network, updates), optimiser), None
 
     (network, optimiser), _ = jax.lax.scan(step, (state.network, state.optimiser), batches)
     loss = _loss(network, validation)
-    best = jax.tree.map(lambda new, old: jnp.where(loss < state.best_loss, new, old), network, state.best)
+    best = jax.tree.map(
+        lambda new, old: jnp.where(loss < state.best_loss, new, old), network, state.best
+    )
     return _State(network, optimiser, state.rounds + 1, loss, best, jnp.fmin(loss, state.best_loss))
 
 

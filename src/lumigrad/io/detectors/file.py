@@ -30,7 +30,9 @@ __all__ = ["load_detector", "load_settings", "save_detector"]
 
 BASES = limits.Limit(16, "files that are each other's base", "merge some of them")
 
-_TOML_LINE = re.compile(r"""\s*(\[+\s*["']?[A-Za-z][\w.\s"'-]*\]+\s*(#|$)|["']?[A-Za-z][\w."'-]*\s*=)""")
+_TOML_LINE = re.compile(
+    r"""\s*(\[+\s*["']?[A-Za-z][\w.\s"'-]*\]+\s*(#|$)|["']?[A-Za-z][\w."'-]*\s*=)"""
+)
 
 _ROW_OF_NUMBERS = re.compile(r"""[\s"]*[-+.]*\d[^=]*""")
 
@@ -55,8 +57,13 @@ class _Document(BaseModel):
     sensors: _SensorFiles = _SensorFiles()
 
 
-def load_detector(source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]) -> "Detector":
-    """The detector of a preset, a TOML or a sensor file. `sections` change it as those of a TOML would."""
+def load_detector(
+    source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]
+) -> "Detector":
+    """The detector of a preset, a TOML or a sensor file.
+
+    `sections` change it as those of a TOML would.
+    """
     from lumigrad.detector.build import build_detector
     from lumigrad.detector.model import Detector
 
@@ -71,7 +78,9 @@ def load_detector(source: "str | Path | Settings | Detector", **sections: Mappin
         raise InputError(f"{source}: {error}") from None
 
 
-def load_settings(source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]) -> Settings:
+def load_settings(
+    source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]
+) -> Settings:
     """As `load_detector`, but short of building it: for changing settings, or for looking at them."""
     if isinstance(source, str | Path):
         settings = _named(source, Path(), ())
@@ -87,7 +96,10 @@ def load_settings(source: "str | Path | Settings | Detector", **sections: Mappin
 
 
 def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
-    """`chain` holds the TOML files whose `base` has led here. A preset's name wins over a file's."""
+    """`chain` holds the TOML files whose `base` has led here.
+
+    A preset's name wins over a file's.
+    """
     if isinstance(name, str) and name in PRESETS:
         return preset_settings(name)
     place = f"{chain[-1]}: base" if chain else ""
@@ -103,14 +115,18 @@ def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
 
     content = read_toml(path)
     if isinstance(content.get("version"), int) and content["version"] != VERSION:
-        raise InputError(f"{path}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it")
+        raise InputError(
+            f"{path}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it"
+        )
     document = validate(_Document, content, path)
     base = None if document.base is None else _named(document.base, path.parent, (*chain, path))
     return _layered(base, _with_files(document, path.parent, f"{path}: "), str(path))
 
 
 def _layered(base: Settings | None, sections: dict[str, Any], place: str) -> Settings:
-    """With no base, measured positions get the nearest real detector's settings, and all else the paper's."""
+    """With no base, measured positions get the nearest real detector's settings, and all else the
+    paper's.
+    """
     measured = sections["sensors"].get("file")
     if base is not None or measured is None:
         return override(base or preset_settings("sk-like"), sections, place)
@@ -120,7 +136,11 @@ def _layered(base: Settings | None, sections: dict[str, Any], place: str) -> Set
         medium = preset_settings(name).medium.base
         assumed = f"the medium ({medium}) and the sensors' response are those of {name}; a detector TOML can set them"
         measured = replace(measured, assumptions=(*measured.assumptions, assumed))
-    return override(preset_settings(name), sections | {"sensors": sections["sensors"] | {"file": measured}}, place)
+    return override(
+        preset_settings(name),
+        sections | {"sensors": sections["sensors"] | {"file": measured}},
+        place,
+    )
 
 
 def _nearest_preset(measured: Measured, shape: str | None) -> str:
@@ -132,35 +152,51 @@ def _nearest_preset(measured: Measured, shape: str | None) -> str:
 def _is_toml(path: Path) -> bool:
     if container(path):
         return False
-    lines = (line for line in iter_lines(path) if line.strip() and not line.lstrip().startswith("#"))
+    lines = (
+        line for line in iter_lines(path) if line.strip() and not line.lstrip().startswith("#")
+    )
     top = [line[:1000] for line in islice(lines, 20)]
     if not top:
-        raise InputError(f"{path}: the file is empty; give a preset, a detector TOML or a sensor file")
+        raise InputError(
+            f"{path}: the file is empty; give a preset, a detector TOML or a sensor file"
+        )
     has_rows = any(map(_ROW_OF_NUMBERS.fullmatch, top))
     if path.suffix.lower() == ".toml":
         return any(map(_TOML_LINE.match, top)) or not has_rows
     # A table's title can look like a key, but a TOML has rows of numbers only between brackets.
-    return bool(_TOML_LINE.match(top[0])) and (not has_rows or any(re.search(r"=\s*\[", line) for line in top))
+    return bool(_TOML_LINE.match(top[0])) and (
+        not has_rows or any(re.search(r"=\s*\[", line) for line in top)
+    )
 
 
 def _with_files(document: _Document, folder: Path, prefix: str) -> dict[str, Any]:
     """The sections, with each file that they name replaced by what it holds."""
     files = document.sensors
-    sections = _with_spectra({**(document.model_extra or {}), "sensors": files.model_extra or {}}, folder, prefix)
+    sections = _with_spectra(
+        {**(document.model_extra or {}), "sensors": files.model_extra or {}}, folder, prefix
+    )
     sensors = sections["sensors"]
     if files.file is not None:
         path = _beside(folder, files.file, f"{prefix}sensors.file")
         if _is_toml(path):
-            raise InputError(f"{prefix}sensors.file: {path} is a TOML, not a list of sensors; name it as base instead")
+            raise InputError(
+                f"{prefix}sensors.file: {path} is a TOML, not a list of sensors; name it as base instead"
+            )
         sensors["file"] = read_sensor_file(path, files.unit, files.columns, files.table)
     elif stray := sorted(files.model_fields_set & {"unit", "columns", "table"}):
-        raise InputError(f"{prefix}sensors.{stray[0]} says how to read sensors.file, which is missing; give both")
+        raise InputError(
+            f"{prefix}sensors.{stray[0]} says how to read sensors.file, which is missing; give both"
+        )
     if files.per_sensor is not None:
-        for key, values in read_per_sensor(_beside(folder, files.per_sensor, f"{prefix}sensors.per_sensor")).items():
+        for key, values in read_per_sensor(
+            _beside(folder, files.per_sensor, f"{prefix}sensors.per_sensor")
+        ).items():
             if key == "masked" and isinstance(sensors.get(key, []), list | tuple | np.ndarray):
                 sensors[key] = [*values, *sensors.get(key, [])]
             elif key in sensors:
-                raise InputError(f"{prefix}sensors.{key} is also a column of {files.per_sensor}; keep one of them")
+                raise InputError(
+                    f"{prefix}sensors.{key} is also a column of {files.per_sensor}; keep one of them"
+                )
             else:
                 sensors[key] = values
     calibration = sections.get("calibration")
@@ -175,14 +211,20 @@ def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict
     for key, value in section.items():
         if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "file" in value:
             if len(value) > 1 or not isinstance(value["file"], str | Path):
-                raise InputError(f'{prefix}{key}: found {shown(value)}; write just {{file = "name.csv"}}')
+                raise InputError(
+                    f'{prefix}{key}: found {shown(value)}; write just {{file = "name.csv"}}'
+                )
             resolved[key] = read_spectrum(_beside(folder, value["file"], f"{prefix}{key}"), key)
-        elif key in ("medium", "sensors", "scintillator", "calibration") and isinstance(value, Mapping):
+        elif key in ("medium", "sensors", "scintillator", "calibration") and isinstance(
+            value, Mapping
+        ):
             resolved[key] = _with_spectra(value, folder, f"{prefix}{key}.")
     return resolved
 
 
 def _beside(folder: Path, name: str | Path, place: str) -> Path:
     if not str(name).isprintable() or len(str(name)) > 4000:
-        raise InputError(f"{place + ': ' if place else ''}{shown(str(name))} is no file name; write paths with /")
+        raise InputError(
+            f"{place + ': ' if place else ''}{shown(str(name))} is no file name; write paths with /"
+        )
     return folder / name

@@ -1,4 +1,6 @@
-"""A detector inside an HDF5 file, exactly, so that event files can carry the one they were made with."""
+"""A detector inside an HDF5 file, exactly, so that event files can carry the one they were made
+with.
+"""
 
 import dataclasses
 import hashlib
@@ -23,7 +25,14 @@ from lumigrad.sensors.types import SensorType
 
 VERSION = 1
 
-_SPECTRA = {"rayleigh_per_m", "mie_per_m", "absorption_per_m", "index", "group_index", "cherenkov_index"}
+_SPECTRA = {
+    "rayleigh_per_m",
+    "mie_per_m",
+    "absorption_per_m",
+    "index",
+    "group_index",
+    "cherenkov_index",
+}
 _SPECTRA |= {"spectrum", "quantum_efficiency"}
 _PER_SENSOR = ("geometry/radius_m", "sensors/efficiency", "sensors/time_offset_ns", "sensors/live")
 _ADDED = {"sensors/time_walk_ns": 0.0, "medium/density_g_per_cm3": 1.0}
@@ -34,10 +43,16 @@ def write_detector(group: h5py.Group, detector: Detector) -> None:
     """Fill an empty group with one dataset for each field of the detector."""
     shape = detector.geometry.shape
     if SHAPES.get(shape.name) is not type(shape):
-        raise InputError(f"a detector of the shape {type(shape).__name__} cannot be stored; use {', '.join(SHAPES)}")
+        raise InputError(
+            f"a detector of the shape {type(shape).__name__} cannot be stored; use {', '.join(SHAPES)}"
+        )
     group.attrs.update(version=VERSION, shape=shape.name)
     for name, values in _arrays(detector).items():
-        packing = {"compression": "gzip", "shuffle": True, "fletcher32": True} if values.size > 1000 else {}
+        packing = (
+            {"compression": "gzip", "shuffle": True, "fletcher32": True}
+            if values.size > 1000
+            else {}
+        )
         group.create_dataset(name, data=values, track_times=False, **packing)
 
 
@@ -63,7 +78,8 @@ def read_detector(group: h5py.Group) -> Detector:
         return Detector(
             geometry=Geometry.build(shape, **_under(arrays, "geometry")),
             medium=Medium(
-                **_under(arrays, "medium"), scintillator=Scintillator(**scintillator) if scintillator else None
+                **_under(arrays, "medium"),
+                scintillator=Scintillator(**scintillator) if scintillator else None,
             ),
             wall=Surface(**_under(arrays, "wall")),
             sensors=Sensors(sensor_type, Response(floats(0)), **sensors),
@@ -73,13 +89,17 @@ def read_detector(group: h5py.Group) -> Detector:
 
 
 def fingerprint(detector: Detector) -> str:
-    """Sixteen hex digits that change with any value of the detector, and not with how it was described or stored."""
+    """Sixteen hex digits that change with any value of the detector, and not with how it was
+    described or stored.
+    """
     digest = hashlib.sha256(type(detector.geometry.shape).__name__.encode())
     for name, values in sorted(_arrays(detector).items()):
         if name.rpartition("/")[2] in _SPECTRA:
             values = np.broadcast_to(values, WAVELENGTHS_NM.shape)
         if values.dtype.kind == "f":
-            values = values.astype("<f8" if name.startswith("frame") else "<f4") + 0  # which turns -0 into 0
+            values = (
+                values.astype("<f8" if name.startswith("frame") else "<f4") + 0
+            )  # which turns -0 into 0
         digest.update(f"{name}{values.shape}".encode() + values.tobytes())
     return digest.hexdigest()[:16]
 
@@ -89,7 +109,9 @@ def _arrays(detector: Detector) -> dict[str, np.ndarray]:
     geometry = detector.geometry
     arrays = {
         "geometry/position_m": geometry.positions_m().astype(geometry.centre.x.dtype),
-        "geometry/facing": np.stack([geometry.facing.x, geometry.facing.y, geometry.facing.z], axis=1),
+        "geometry/facing": np.stack(
+            [geometry.facing.x, geometry.facing.y, geometry.facing.z], axis=1
+        ),
         "geometry/radius_m": np.asarray(geometry.radius_m),
         "numbering/numbers": detector.numbering.numbers,
         "numbering/ignored": detector.numbering.ignored,
@@ -97,7 +119,11 @@ def _arrays(detector: Detector) -> dict[str, np.ndarray]:
     arrays |= _fields("shape", geometry.shape)
     for name in ("medium", "wall", "sensors", "frame"):
         arrays |= _fields(name, getattr(detector, name))
-    return {name: values for name, values in arrays.items() if name not in _ADDED or values != _ADDED[name]}
+    return {
+        name: values
+        for name, values in arrays.items()
+        if name not in _ADDED or values != _ADDED[name]
+    }
 
 
 def _fields(path: str, module: Any) -> dict[str, np.ndarray]:
@@ -113,7 +139,11 @@ def _fields(path: str, module: Any) -> dict[str, np.ndarray]:
 
 
 def _under(arrays: Mapping[str, np.ndarray], path: str) -> dict[str, Any]:
-    return {name.rpartition("/")[2]: values for name, values in arrays.items() if name.rpartition("/")[0] == path}
+    return {
+        name.rpartition("/")[2]: values
+        for name, values in arrays.items()
+        if name.rpartition("/")[0] == path
+    }
 
 
 def _datasets(group: h5py.Group) -> dict[str, np.ndarray]:
@@ -137,7 +167,9 @@ def _check(arrays: Mapping[str, np.ndarray]) -> None:
     expected |= {"geometry/position_m": (count, 3), "geometry/facing": (count, 3)}
     for name, values in arrays.items():
         allowed = (
-            [(), WAVELENGTHS_NM.shape] if name.rpartition("/")[2] in _SPECTRA else [expected.get(name, values.shape)]
+            [(), WAVELENGTHS_NM.shape]
+            if name.rpartition("/")[2] in _SPECTRA
+            else [expected.get(name, values.shape)]
         )
         if values.shape not in allowed:
             raise ValueError(f"{name} has the shape {values.shape}")

@@ -20,7 +20,9 @@ _OTHER_NAMES = {
 
 
 def read_spectrum(path: Path, key: str) -> dict[str, np.ndarray]:
-    """The inline table that a file stands for: its wavelengths, and the column `key`, `value` or `factor`."""
+    """The inline table that a file stands for: its wavelengths, and the column `key`, `value` or
+    `factor`.
+    """
     table = read_table(path)
     if not table.has_header and len(table.columns) == 2:
         wavelength, column = table.columns
@@ -31,14 +33,21 @@ def read_spectrum(path: Path, key: str) -> dict[str, np.ndarray]:
         return {"wavelength_nm": wavelength.in_unit("nm"), "factor": column.numbers()}
     if key.endswith("_m"):
         values = column.in_unit("m", finite=False)
-        column.require(values > 0, "is not a positive length; correct it, or write inf for no effect")
+        column.require(
+            values > 0, "is not a positive length; correct it, or write inf for no effect"
+        )
     else:
-        values = column.numbers() / (100 if "%" in column.name or "percent" in column.name.lower() else 1)
+        values = column.numbers() / (
+            100 if "%" in column.name or "percent" in column.name.lower() else 1
+        )
     return {"wavelength_nm": wavelength.in_unit("nm"), "value": values}
 
 
 def read_per_sensor(path: Path) -> dict[str, Any]:
-    """Whichever of `efficiency`, `time_offset_ns` and `masked` a table has. An empty cell sets nothing."""
+    """Whichever of `efficiency`, `time_offset_ns` and `masked` a table has.
+
+    An empty cell sets nothing.
+    """
     table = read_table(path)
     limits.SENSORS.check(len(table), path)
     sensor = table.column("sensor")
@@ -52,7 +61,11 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
     unused = masked if (column := table.find("ignored")) is None else masked | column.flags()
     for key in ("efficiency", "time_offset_ns"):
         if (column := table.find(key)) is not None:
-            values = column.numbers(finite=False) if key == "efficiency" else column.in_unit("ns", finite=False)
+            values = (
+                column.numbers(finite=False)
+                if key == "efficiency"
+                else column.in_unit("ns", finite=False)
+            )
             column.require(~np.isinf(values), "is not finite; correct it")
             column.require(~(values < 0) | (key != "efficiency"), "is negative; correct it")
             found[key] = {"sensor": numbers[~np.isnan(values)], "value": values[~np.isnan(values)]}
@@ -60,5 +73,7 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
                 message = f"{path}: {missing:,} sensors that are not masked have no {key}, and keep the neutral value"
                 warnings.warn(message, InputWarning, stacklevel=2)
     if not found or not len(table):
-        raise InputError(f"{path}: found no rows with efficiency, time_offset_ns or masked; add or rename a column")
+        raise InputError(
+            f"{path}: found no rows with efficiency, time_offset_ns or masked; add or rename a column"
+        )
     return found

@@ -28,11 +28,14 @@ def detector_files(path: Path) -> list[Path]:
     return [path, *(path.with_name(f"{path.stem}.{part}.csv") for part in beside)]
 
 
-def save_detector(detector: "Detector", path: str | Path, covariance: str | Path | None = None) -> None:
+def save_detector(
+    detector: "Detector", path: str | Path, covariance: str | Path | None = None
+) -> None:
     """Write `NAME.toml`, `NAME.sensors.csv` and, if a spectrum needs it, `NAME.spectra.csv`.
 
-    A path that ends in `.npz` gets WatChMaL's geometry file instead, which holds only the sensors' places.
-    `covariance` is the file of a calibration, for the TOML to name; a relative path starts at the TOML's folder.
+    A path that ends in `.npz` gets WatChMaL's geometry file instead, which holds only the sensors'
+    places. `covariance` is the file of a calibration, for the TOML to name; a relative path starts
+    at the TOML's folder.
     """
     from lumigrad.detector.inverse import settings_of
 
@@ -50,7 +53,9 @@ def save_detector(detector: "Detector", path: str | Path, covariance: str | Path
     sensors = _sensor_columns(settings.sensors)
     document["sensors"]["file"] = sensors_path.name
     if in_table := sensors.keys() & {"efficiency", "time_offset_ns", "masked"}:
-        document["sensors"] = {key: value for key, value in document["sensors"].items() if key not in in_table}
+        document["sensors"] = {
+            key: value for key, value in document["sensors"].items() if key not in in_table
+        }
         document["sensors"]["per_sensor"] = sensors_path.name
     if covariance is not None:
         document["calibration"] = {
@@ -91,7 +96,9 @@ def _sensor_columns(sensors: SensorSettings) -> dict[str, np.ndarray]:
 
     numbers = np.concatenate([measured.numbers, measured.ignored])
     blank = np.full(len(measured.ignored), np.nan)
-    columns = {"sensor": numbers} | {name: np.concatenate([values, blank]) for name, values in columns.items()}
+    columns = {"sensor": numbers} | {
+        name: np.concatenate([values, blank]) for name, values in columns.items()
+    }
     for name, members in (("masked", sensors.masked), ("ignored", measured.ignored)):
         if len(members):
             columns[name] = np.isin(numbers, members).astype(int)

@@ -1,4 +1,6 @@
-"""What every event file offers, whatever its format: a sequence of events that stay on disk until asked for."""
+"""What every event file offers, whatever its format: a sequence of events that stay on disk until
+asked for.
+"""
 
 import operator
 import warnings
@@ -35,7 +37,9 @@ class EventFile(Sequence[Event]):
         counts = np.diff(bounds)
         if bounds[0] != 0 or np.any(counts < 0):
             event = int(np.argmax(counts < 0)) if bounds[0] == 0 else 0
-            raise InputError(f"{path}, event {event}: the index of hits does not match the hits; write the file again")
+            raise InputError(
+                f"{path}, event {event}: the index of hits does not match the hits; write the file again"
+            )
         if len(counts):
             limits.HITS_PER_EVENT.check(counts.max(), f"{path}, event {counts.argmax()}")
 
@@ -83,14 +87,21 @@ class EventFile(Sequence[Event]):
         return (self[number] for number in numbers)
 
     def select(self, wanted: slice = slice(None)) -> range:
-        """The numbers of the wanted events. A stop beyond the end is the end; a start beyond it is an error."""
+        """The numbers of the wanted events.
+
+        A stop beyond the end is the end; a start beyond it is an error.
+        """
         numbers = range(len(self))[wanted]
         if not numbers and wanted.start:
-            raise InputError(f"{self.path}: it has {len(self)} events, counted from 0, and none is in the range asked")
+            raise InputError(
+                f"{self.path}: it has {len(self)} events, counted from 0, and none is in the range asked"
+            )
         return numbers
 
     def check(self, detector: "Detector", numbers: range | None = None) -> None:
-        """Read the hits once, and refuse now what would end a batch later: damage, or a sensor that does not exist."""
+        """Read the hits once, and refuse now what would end a batch later: damage, or a sensor that
+        does not exist.
+        """
         numbers = range(len(self)) if numbers is None else numbers
         if not numbers:
             return
@@ -107,7 +118,9 @@ class EventFile(Sequence[Event]):
 
 
 def time_step(times: np.ndarray) -> float:
-    """The finest difference that the floating-point type of these times can tell, at their usual size."""
+    """The finest difference that the floating-point type of these times can tell, at their usual
+    size.
+    """
     finite = np.abs(times[np.isfinite(times)]) if times.dtype.kind == "f" else ()
     return float(np.spacing(np.median(finite))) if len(finite) else 0.0
 
@@ -123,7 +136,10 @@ def warn_if_coarse(step_ns: float, path: str | Path) -> None:
 
 
 def blocks(events: Iterable[Event]) -> Iterator[list[Event]]:
-    """Events in lists of a size that suits a writer. The last list may be empty, so there is always one."""
+    """Events in lists of a size that suits a writer.
+
+    The last list may be empty, so there is always one.
+    """
     block: list[Event] = []
     size = 0
     for event in events:

@@ -31,18 +31,23 @@ def read_events(
 ) -> EventFile:
     """Open our own HDF5, WatChMaL's, or a hits table in text, Parquet or a flat ROOT tree.
 
-    For a table, `columns` says which is the `event`, `sensor`, `charge` or `time`, as in `{"time": "tdc"}`;
-    `units` gives those that the names do not, as in `{"time": "us"}`; and `tree` chooses within a ROOT file.
+    For a table, `columns` says which is the `event`, `sensor`, `charge` or `time`, as in `{"time":
+    "tdc"}`; `units` gives those that the names do not, as in `{"time": "us"}`; and `tree` chooses
+    within a ROOT file.
     """
     kind = container(path)
     if kind == "ROOT" and tree is None:
         with tables.open_root(path) as trees:
             if "OpticalPhotons" in trees:
-                raise InputError(f"{path}: this holds PhotonSim's photons, not hits; give it to simulate --photons")
+                raise InputError(
+                    f"{path}: this holds PhotonSim's photons, not hits; give it to simulate --photons"
+                )
     if kind != "HDF5":
         return TableEvents(path, columns or {}, units or {}, tree)
     if columns or units or tree:
-        raise InputError(f"{path}: an HDF5 event file has fixed names and units; give those only for a hits table")
+        raise InputError(
+            f"{path}: an HDF5 event file has fixed names and units; give those only for a hits table"
+        )
     with tables.damaged(path, "HDF5"):
         file = h5py.File(path, "r", locking=False, rdcc_nbytes=1 << 20)
         try:
@@ -64,10 +69,15 @@ def _hdf5_events(file: h5py.File) -> EventFile:
 
 
 def output_layout(path: str | Path, layout: str = "lumigrad") -> str:
-    """What `write_events` would write: one of `LAYOUTS`, or `table`. Call it before the work, too."""
+    """What `write_events` would write: one of `LAYOUTS`, or `table`.
+
+    Call it before the work, too.
+    """
     if layout not in LAYOUTS:
         raise unknown("layout", layout, LAYOUTS)
-    suffix = tables.check_suffix(path, _HDF5_SUFFIXES + (tables.SUFFIXES if layout == "lumigrad" else ()))
+    suffix = tables.check_suffix(
+        path, _HDF5_SUFFIXES + (tables.SUFFIXES if layout == "lumigrad" else ())
+    )
     return layout if suffix in _HDF5_SUFFIXES else "table"
 
 
@@ -80,10 +90,11 @@ def write_events(
     seed: int | None = None,
     origin: str = "",
 ) -> None:
-    """Stream events to `.h5` in either layout, or to a `.csv` or `.parquet` hits table, whole or not at all.
+    """Stream events to `.h5` in either layout, or to a `.csv` or `.parquet` hits table, whole or
+    not at all.
 
-    They are numbered by position. Only our own layout keeps the detector, the seed and `origin`, which says
-    how the tracks were made.
+    They are numbered by position. Only our own layout keeps the detector, the seed and `origin`,
+    which says how the tracks were made.
     """
     match output_layout(path, layout):
         case "lumigrad":

@@ -1,4 +1,7 @@
-"""Events as a table with one row per hit. The rows are sorted into a scratch file, so memory stays flat."""
+"""Events as a table with one row per hit.
+
+The rows are sorted into a scratch file, so memory stays flat.
+"""
 
 import tempfile
 import threading
@@ -11,7 +14,14 @@ import numpy as np
 
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.io import limits
-from lumigrad.io.events.event_file import BLOCK, EventFile, blocks, joined_hits, time_step, warn_if_coarse
+from lumigrad.io.events.event_file import (
+    BLOCK,
+    EventFile,
+    blocks,
+    joined_hits,
+    time_step,
+    warn_if_coarse,
+)
 from lumigrad.io.tables import units as unit_names
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.table import Table, read_chunks, write_chunks
@@ -24,8 +34,12 @@ ALIASES = {
     "charge": ("q", "pe", "npe", "hit_charge"),
     "time": ("t", "hit_time"),
 }
-"""Not `tube`: WCSim's tubes count from 1, and reading them as sensors would be wrong without a sign."""
-_ROW = np.dtype([("event", np.int64), ("sensor", np.int64), ("charge", np.float64), ("time", np.float64)])
+"""Not `tube`: WCSim's tubes count from 1, and reading them as sensors would be wrong without a
+sign.
+"""
+_ROW = np.dtype(
+    [("event", np.int64), ("sensor", np.int64), ("charge", np.float64), ("time", np.float64)]
+)
 _MOST_GAPS = 1_000_000
 
 
@@ -33,7 +47,11 @@ class TableEvents(EventFile):
     """Event N is the rows whose `event` is N. A number with no rows is an event with no hits."""
 
     def __init__(
-        self, path: str | Path, columns: Mapping[str, str], units: Mapping[str, str], tree: str | None
+        self,
+        path: str | Path,
+        columns: Mapping[str, str],
+        units: Mapping[str, str],
+        tree: str | None,
     ) -> None:
         for given, choices in ((columns, list(ALIASES)), (units, ["charge", "time"])):
             for name in given:
@@ -51,7 +69,10 @@ class TableEvents(EventFile):
             raise
 
     def _spill(self, path: str | Path, chunks: Iterator[np.ndarray]) -> tuple[np.ndarray, bool]:
-        """Copy the rows to the scratch file. Return the hits in each event, and whether the events came in order."""
+        """Copy the rows to the scratch file.
+
+        Return the hits in each event, and whether the events came in order.
+        """
         tallies, ordered, last = [], True, 0
         for rows in chunks:
             self._scratch.write(rows.tobytes())
@@ -66,14 +87,18 @@ class TableEvents(EventFile):
         if gaps > max(_MOST_GAPS, present):
             raise InputError(f"{summary}; number the events from 0")
         if gaps:
-            warnings.warn(f"{summary}, and are read as events with no hits", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"{summary}, and are read as events with no hits", InputWarning, stacklevel=2
+            )
         return np.bincount(numbers, hits).astype(np.int64), ordered
 
     def _sort(self) -> None:
         """A counting sort by event, from one scratch file into another."""
         total, free = int(self._bounds[-1]), self._bounds[:-1].copy()
         target = tempfile.TemporaryFile()  # noqa: SIM115
-        for start in range(0, total, BLOCK):  # Claim the space first: a full disk under a mapping is a crash.
+        for start in range(
+            0, total, BLOCK
+        ):  # Claim the space first: a full disk under a mapping is a crash.
             target.write(bytes(min(BLOCK, total - start) * _ROW.itemsize))
         target.flush()
         for start in range(0, total, BLOCK):
@@ -96,7 +121,9 @@ class TableEvents(EventFile):
         return rows["sensor"], rows["charge"], rows["time"]
 
     def hits(self, number: int) -> Hits:
-        """By sensor and time, so that the order of the rows cannot reach even the last bit of a fit."""
+        """By sensor and time, so that the order of the rows cannot reach even the last bit of a
+        fit.
+        """
         hits = super().hits(number)
         order = np.lexsort((hits.charge_pe, hits.time_ns, hits.sensor))
         return Hits(hits.sensor[order], hits.charge_pe[order], hits.time_ns[order])
@@ -129,16 +156,16 @@ def _find(table: Table, named: Mapping[str, str]) -> list[Column]:
         except InputError as error:
             raise InputError(f"{error}, or say which it is with --column {name}=NAME") from None
         if column in found:
-            raise InputError(f"{table.path}: the column {column.name!r} cannot be both {found[column]} and {name}")
+            raise InputError(
+                f"{table.path}: the column {column.name!r} cannot be both {found[column]} and {name}"
+            )
         found[column] = name
     return list(found)
 
 
 def _check_times(time: Column, unit: str | None, rows: np.ndarray) -> None:
     if unit is None and len(rows):
-        assumption = (
-            f"{time.path}: the column {time.name!r} states no unit, so ns is assumed; set it with --unit time=ns"
-        )
+        assumption = f"{time.path}: the column {time.name!r} states no unit, so ns is assumed; set it with --unit time=ns"
         warnings.warn(assumption, InputWarning, stacklevel=2)
     if isinstance(time.cells, np.ndarray) and time.cells.dtype == np.float32:
         warn_if_coarse(time_step(time.cells) * unit_names.factor(unit or "ns", "ns"), time.path)
@@ -150,9 +177,17 @@ def write_hits_table(path: str | Path, events: Iterable[Event]) -> None:
     def chunks() -> Iterator[dict[str, Any]]:
         nonlocal total, last_lit
         for block in blocks(events):
-            numbers = np.repeat(np.arange(total, total + len(block)), [len(event.hits) for event in block])
+            numbers = np.repeat(
+                np.arange(total, total + len(block)), [len(event.hits) for event in block]
+            )
             total, last_lit = total + len(block), int(numbers[-1]) + 1 if len(numbers) else last_lit
-            yield dict(zip(("event", "sensor", "charge_pe", "time_ns"), (numbers, *joined_hits(block)), strict=True))
+            yield dict(
+                zip(
+                    ("event", "sensor", "charge_pe", "time_ns"),
+                    (numbers, *joined_hits(block)),
+                    strict=True,
+                )
+            )
 
     write_chunks(path, chunks())
     if 0 < last_lit < total:

@@ -35,9 +35,14 @@ class NativeEvents(hdf5.Hdf5Events):
         self.seed = int(file.attrs["seed"]) if "seed" in file.attrs else None
         self.origin = str(file.attrs.get("origin", ""))
         kinds = hdf5.dataset(file, "truth/particle", "S")
-        numbers = (hdf5.dataset(file, f"truth/{k}", shape=(len(kinds), *row)) for k, row in _TRUTH_SHAPES.items())
+        numbers = (
+            hdf5.dataset(file, f"truth/{k}", shape=(len(kinds), *row))
+            for k, row in _TRUTH_SHAPES.items()
+        )
         self._truth = [kinds, *numbers]
-        self._truth_bounds = np.append(hdf5.dataset(file, "events/first_truth", "iu", (len(self),))[:], len(kinds))
+        self._truth_bounds = np.append(
+            hdf5.dataset(file, "events/first_truth", "iu", (len(self),))[:], len(kinds)
+        )
 
     @cached_property
     def detector(self) -> "Detector | None":
@@ -52,14 +57,26 @@ class NativeEvents(hdf5.Hdf5Events):
         start, stop = self._truth_bounds[number : number + 2]
         with damaged(self.path, "HDF5"):
             rows = zip(*(column[start:stop].tolist() for column in self._truth), strict=True)
-            return tuple(Particle(kind.decode(), mev, tuple(at), tuple(to), t0) for kind, mev, at, to, t0 in rows)
+            return tuple(
+                Particle(kind.decode(), mev, tuple(at), tuple(to), t0)
+                for kind, mev, at, to, t0 in rows
+            )
 
 
 def write_native(
-    path: str | Path, events: Iterable[Event], detector: "Detector | None", seed: int | None, origin: str
+    path: str | Path,
+    events: Iterable[Event],
+    detector: "Detector | None",
+    seed: int | None,
+    origin: str,
 ) -> None:
     with hdf5.create(path) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, lumigrad_version=__version__, origin=origin)
+        file.attrs.update(
+            format=FORMAT,
+            format_version=FORMAT_VERSION,
+            lumigrad_version=__version__,
+            origin=origin,
+        )
         if seed is not None:
             file.attrs["seed"] = seed
         if detector is not None:
@@ -69,8 +86,15 @@ def write_native(
         for block in blocks(events):
             hdf5.append_hits(file, block, *_HITS)
             particles = [particle for event in block for particle in event.truth]
-            starts = hdf5.first_rows([len(event.truth) for event in block], len(file.get("truth/particle", ())))
-            arrays = {"events/first_truth": starts, "truth/particle": np.array([p.kind for p in particles], "S32")}
+            starts = hdf5.first_rows(
+                [len(event.truth) for event in block], len(file.get("truth/particle", ()))
+            )
+            arrays = {
+                "events/first_truth": starts,
+                "truth/particle": np.array([p.kind for p in particles], "S32"),
+            }
             for name, row in _TRUTH_SHAPES.items():
-                arrays[f"truth/{name}"] = np.array([getattr(p, name) for p in particles], float).reshape(-1, *row)
+                arrays[f"truth/{name}"] = np.array(
+                    [getattr(p, name) for p in particles], float
+                ).reshape(-1, *row)
             hdf5.append(file, arrays)

@@ -1,4 +1,6 @@
-"""PhotonSim's ROOT files: the photons of each event at birth, from a gun at the origin that fires along +z."""
+"""PhotonSim's ROOT files: the photons of each event at birth, from a gun at the origin that fires
+along +z.
+"""
 
 import threading
 import warnings
@@ -22,7 +24,9 @@ _OLD_BAND_NM = (200.0, 700.0)
 
 
 class PhotonFile:
-    """`file[n]` reads the photons of the nth event, in metres, and `file.energy_mev[n]` is its kinetic energy."""
+    """`file[n]` reads the photons of the nth event, in metres, and `file.energy_mev[n]` is its
+    kinetic energy.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path, self._lock = Path(path), threading.Lock()
@@ -34,8 +38,12 @@ class PhotonFile:
 
     def _index(self, trees: dict[str, Any]) -> None:
         if _EVENTS not in trees:
-            raise InputError(f"{self.path}: found no tree {_EVENTS!r}; give a file that PhotonSim wrote")
-        ids, energies, self._counts = self._read(trees[_EVENTS], ["EventID", "PrimaryEnergy", "NOpticalPhotons"])
+            raise InputError(
+                f"{self.path}: found no tree {_EVENTS!r}; give a file that PhotonSim wrote"
+            )
+        ids, energies, self._counts = self._read(
+            trees[_EVENTS], ["EventID", "PrimaryEnergy", "NOpticalPhotons"]
+        )
         self.energy_mev = energies.astype(float)
         limits.PHOTONS_PER_EVENT.check(self._counts.max(initial=0), self.path)
         self._tree = trees.get(_CHUNKS, trees[_EVENTS])
@@ -43,7 +51,9 @@ class PhotonFile:
         if _CHUNKS in trees:
             entries: dict[int, list[int]] = {event: [] for event in ids.tolist()}
             if len(entries) < len(ids):
-                raise InputError(f"{self.path}: an EventID repeats, as in merged files; give the files one by one")
+                raise InputError(
+                    f"{self.path}: an EventID repeats, as in merged files; give the files one by one"
+                )
             owners, starts = self._read(self._tree, ["EventID", "ChunkStartID"])
             for entry in np.argsort(starts, kind="stable").tolist():
                 entries.get(int(owners[entry]), []).append(entry)
@@ -54,7 +64,9 @@ class PhotonFile:
             if count and not found:
                 raise self._mismatch(number, 0)
         if _WAVELENGTH not in self._branches:
-            assumption = "it has no wavelengths, so they are drawn from a Cherenkov spectrum over 200-700 nm"
+            assumption = (
+                "it has no wavelengths, so they are drawn from a Cherenkov spectrum over 200-700 nm"
+            )
             warnings.warn(f"{self.path}: {assumption}", InputWarning, stacklevel=3)
 
     def _require(self, tree: Any, branches: Iterable[str]) -> None:
@@ -75,12 +87,17 @@ class PhotonFile:
         )
 
     def _vector(self, branch: str, number: int) -> np.ndarray:
-        parts = (self._tree[branch].array(entry_start=at, entry_stop=at + 1)[0] for at in self._entries[number])
+        parts = (
+            self._tree[branch].array(entry_start=at, entry_stop=at + 1)[0]
+            for at in self._entries[number]
+        )
         values = np.concatenate([np.empty(0), *map(np.asarray, parts)])
         if len(values) != self._counts[number]:
             raise self._mismatch(number, len(values))
         if not np.isfinite(values).all():
-            raise InputError(f"{self.path}, event {number}: {branch} has values that are not finite; write it again")
+            raise InputError(
+                f"{self.path}, event {number}: {branch} has values that are not finite; write it again"
+            )
         return values
 
     def __len__(self) -> int:
@@ -89,9 +106,13 @@ class PhotonFile:
     def __getitem__(self, number: int) -> Photons:
         number = range(len(self))[number]
         with self._lock, damaged(self.path, "ROOT"):
-            x, y, z, u, v, w, time_ns, *stored = (self._vector(branch, number) for branch in self._branches)
+            x, y, z, u, v, w, time_ns, *stored = (
+                self._vector(branch, number) for branch in self._branches
+            )
         wavelength_nm = stored[0] if stored else _cherenkov_wavelengths(len(x), seed=number)
-        return Photons(np.stack([x, y, z], axis=1) / 1000, np.stack([u, v, w], axis=1), time_ns, wavelength_nm)
+        return Photons(
+            np.stack([x, y, z], axis=1) / 1000, np.stack([u, v, w], axis=1), time_ns, wavelength_nm
+        )
 
     def close(self) -> None:
         self._stack.close()

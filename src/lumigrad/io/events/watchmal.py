@@ -1,4 +1,7 @@
-"""WatChMaL's HDF5 layout. Its truth is one particle, in centimetres and total energy, with the polar axis along y."""
+"""WatChMaL's HDF5 layout.
+
+Its truth is one particle, in centimetres and total energy, with the polar axis along y.
+"""
 
 import math
 import warnings
@@ -35,26 +38,46 @@ class WatchmalEvents(hdf5.Hdf5Events):
         for column, (name, size) in zip(found, _TRUTH_SIZES.items(), strict=True):
             if column.size != len(self) * size or column.shape[:1] != (len(self),):
                 cause = f"{name!r} has shape {column.shape}, not one particle for each of {len(self)} events"
-                warnings.warn(f"{self.path}: its truth is left unread, as {cause}", InputWarning, stacklevel=2)
+                warnings.warn(
+                    f"{self.path}: its truth is left unread, as {cause}", InputWarning, stacklevel=2
+                )
                 return []
         return found
 
     def truth(self, number: int) -> tuple[Particle, ...]:
-        """Empty for the label "other", whose mass, and so whose kinetic energy, the file does not give."""
+        """Empty for the label "other", whose mass, and so whose kinetic energy, the file does not
+        give.
+        """
         if not self._truth:
             return ()
         with damaged(self.path, "HDF5"):
-            values = np.concatenate([np.ravel(column[number]) for column in self._truth], dtype=float)
+            values = np.concatenate(
+                [np.ravel(column[number]) for column in self._truth], dtype=float
+            )
         label, total_mev, x_cm, y_cm, z_cm, polar, azimuth = values.tolist()
         if label not in _KINDS or not np.isfinite(values).all():
             return ()
         kind = _KINDS[label]
-        direction = (math.sin(polar) * math.cos(azimuth), math.cos(polar), math.sin(polar) * math.sin(azimuth))
-        return (Particle(kind, total_mev - MASS_MEV[kind], (x_cm / 100, y_cm / 100, z_cm / 100), direction, math.nan),)
+        direction = (
+            math.sin(polar) * math.cos(azimuth),
+            math.cos(polar),
+            math.sin(polar) * math.sin(azimuth),
+        )
+        return (
+            Particle(
+                kind,
+                total_mev - MASS_MEV[kind],
+                (x_cm / 100, y_cm / 100, z_cm / 100),
+                direction,
+                math.nan,
+            ),
+        )
 
 
 def write_watchmal(path: str | Path, events: Iterable[Event]) -> None:
-    """Times are float64, where WatChMaL's converter writes float32, so that a large clock keeps its fractions."""
+    """Times are float64, where WatChMaL's converter writes float32, so that a large clock keeps its
+    fractions.
+    """
     several = 0
     with hdf5.create(path) as file:
         for block in blocks(events):

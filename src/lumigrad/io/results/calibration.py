@@ -47,34 +47,51 @@ class _Covariance(Section):
 
 
 def save_calibration(result: Calibration, folder: str | Path) -> None:
-    """Write the tables and the detector. `parameters.csv` comes last, so a folder that has it is complete."""
+    """Write the tables and the detector.
+
+    `parameters.csv` comes last, so a folder that has it is complete.
+    """
     folder, timing = Path(folder), result.timing
     for name in reversed(FILES):
         (folder / name).unlink(missing_ok=True)
     sensor = {"sensor": result.detector.numbering.numbers}
-    efficiencies = {"efficiency": result.efficiency, "error": result.efficiency_err, "status": result.status}
+    efficiencies = {
+        "efficiency": result.efficiency,
+        "error": result.efficiency_err,
+        "status": result.status,
+    }
     write_table(folder / "efficiencies.csv", sensor | efficiencies)
     if timing:
         write_table(
-            folder / "time_offsets.csv", sensor | {"time_offset_ns": timing.offset_ns, "error": timing.offset_err_ns}
+            folder / "time_offsets.csv",
+            sensor | {"time_offset_ns": timing.offset_ns, "error": timing.offset_err_ns},
         )
     labels = [estimate.label for estimate in result.estimates]
-    write_table(folder / "correlations.csv", {"name": labels} | dict(zip(labels, result.correlation, strict=True)))
+    write_table(
+        folder / "correlations.csv",
+        {"name": labels} | dict(zip(labels, result.correlation, strict=True)),
+    )
     delays = {"delay_ns": timing.delay_ns} if timing else {}
     write_table(
-        folder / "goodness.csv", {"run": [run.name for run in result.runs]} | result.goodness._asdict() | delays
+        folder / "goodness.csv",
+        {"run": [run.name for run in result.runs]} | result.goodness._asdict() | delays,
     )
     write_runs(folder / "fitted_runs.toml", "detector.toml", result.runs)
 
     with atomic(folder / "covariance.json") as scratch:
-        scratch.write_text(json.dumps({"version": 1} | vars(result.uncertainty), default=np.ndarray.tolist))
+        scratch.write_text(
+            json.dumps({"version": 1} | vars(result.uncertainty), default=np.ndarray.tolist)
+        )
     save_detector(result.detector, folder / "detector.toml", covariance="covariance.json")
     estimates = result.estimates
     write_table(
         folder / "parameters.csv",
         {
             "name": [one.name for one in estimates],
-            "wavelength_nm": ["" if one.wavelength_nm is None else f"{one.wavelength_nm:.10g}" for one in estimates],
+            "wavelength_nm": [
+                "" if one.wavelength_nm is None else f"{one.wavelength_nm:.10g}"
+                for one in estimates
+            ],
             "value": [one.value for one in estimates],
             "error": [one.error for one in estimates],
         },
@@ -82,7 +99,9 @@ def save_calibration(result: Calibration, folder: str | Path) -> None:
 
 
 def load_variations(source: str | Path) -> list[Detector]:
-    """For a calibrated detector's TOML: a few detectors, each off by one error in an independent direction."""
+    """For a calibrated detector's TOML: a few detectors, each off by one error in an independent
+    direction.
+    """
     settings = load_settings(source)
     path = settings.calibration.covariance
     if path is None:
@@ -93,17 +112,27 @@ def load_variations(source: str | Path) -> list[Detector]:
     try:
         stored = _Covariance.model_validate_json(text)
         square = (len(stored.parameters),) * 2
-        covariance, influence = np.reshape(stored.covariance, square), np.reshape(stored.influence, square)
-        known = all(
-            name in FIELDS and (name in SPECTRAL) == (nm in stored.wavelengths_nm) for name, nm in stored.parameters
+        covariance, influence = (
+            np.reshape(stored.covariance, square),
+            np.reshape(stored.influence, square),
         )
-        if not (known and all(np.diag(covariance) > 0) and all(np.diff([0, *stored.wavelengths_nm]) > 0)):
+        known = all(
+            name in FIELDS and (name in SPECTRAL) == (nm in stored.wavelengths_nm)
+            for name, nm in stored.parameters
+        )
+        if not (
+            known and all(np.diag(covariance) > 0) and all(np.diff([0, *stored.wavelengths_nm]) > 0)
+        ):
             raise ValueError
     except ValueError:
-        raise InputError(f"{path}: this is damaged, or from another version of lumigrad; calibrate again") from None
+        raise InputError(
+            f"{path}: this is damaged, or from another version of lumigrad; calibrate again"
+        ) from None
     errors = np.array(stored.efficiency_err), np.array(stored.time_offset_err_ns)
     if any(len(column) != len(detector.geometry) for column in errors):
         raise InputError(
             f"{path}: it is for {len(errors[0])} sensors, and {source} has {len(detector.geometry)}; calibrate again"
         )
-    return Uncertainty(stored.parameters, covariance, influence, stored.wavelengths_nm, *errors).variations(detector)
+    return Uncertainty(
+        stored.parameters, covariance, influence, stored.wavelengths_nm, *errors
+    ).variations(detector)

@@ -16,7 +16,9 @@ from lumigrad.io.tables.text import shown
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|inf|infinity|nan)", re.I | re.A)
-_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
+_GROUPED = re.compile(
+    r"([-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A
+)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.A)
 _TRUE, _FALSE = re.compile(r"true|yes|1([.,]0+)?", re.I), re.compile(r"false|no|0([.,]0+)?", re.I)
 
@@ -26,9 +28,14 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
-    """The marks that these cells prove to be decimal marks. `1,5` proves the comma; `1,500` proves nothing."""
+    """The marks that these cells prove to be decimal marks.
+
+    `1,5` proves the comma; `1,500` proves nothing.
+    """
     marked = (cell for cell in cells if "." in cell or "," in cell)
-    proofs = (cell for cell in marked if _NUMBER.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell))
+    proofs = (
+        cell for cell in marked if _NUMBER.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
+    )
     return {"," if "," in cell else "." for cell in proofs}
 
 
@@ -43,7 +50,10 @@ class Column:
     """Where each cell is: its line in a text file, or its row in a binary one."""
     counted: str = "line"
     decimal_mark: str | None = "."
-    """What the rest of the file uses, which settles `1,500` and `1.500`. None if the file leaves it open."""
+    """What the rest of the file uses, which settles `1,500` and `1.500`.
+
+    None if the file leaves it open.
+    """
 
     @cached_property
     def key(self) -> str:
@@ -55,7 +65,10 @@ class Column:
         return units.split_name(self.name)[1]
 
     def error(self, row: int, complaint: str) -> InputError:
-        """The error for one cell. `complaint` follows its value, as in "is negative; give a count"."""
+        """The error for one cell.
+
+        `complaint` follows its value, as in "is negative; give a count".
+        """
         cell = self.cells[row]
         value = shown(cell.item() if isinstance(cell, np.generic) else cell)
         return InputError(
@@ -97,12 +110,18 @@ class Column:
         return values.astype(np.int64)
 
     def in_unit(self, wanted: str, given: str | None = None, finite: bool = True) -> np.ndarray:
-        """The numbers in `wanted`, from the unit that the name states or the user has `given`, or else as they are."""
+        """The numbers in `wanted`, from the unit that the name states or the user has `given`, or
+        else as they are.
+        """
         place = f"{self.path}, column {shown(self.name)}"
         if given and self.unit in units.KNOWN and units.plain(given) != self.unit:
-            raise InputError(f"{place}: the name says {self.unit} but the unit was given as {given}; change one")
+            raise InputError(
+                f"{place}: the name says {self.unit} but the unit was given as {given}; change one"
+            )
         with np.errstate(over="ignore"):
-            values = self.numbers(finite) * units.factor(given or self.unit or wanted, wanted, place)
+            values = self.numbers(finite) * units.factor(
+                given or self.unit or wanted, wanted, place
+            )
         if finite:
             self.require(np.isfinite(values), "is too large; correct it")
         return values
@@ -121,7 +140,10 @@ class Column:
             return math.nan
         if (either := _EITHER_WAY.fullmatch(cell)) and either[1] != self.decimal_mark:
             small, large = Decimal(cell.replace(",", ".")).normalize(), cell.replace(either[1], "")
-            raise self.error(row, f"could be {small:f} or {large}; save with decimal points and no thousands separator")
+            raise self.error(
+                row,
+                f"could be {small:f} or {large}; save with decimal points and no thousands separator",
+            )
         if _NUMBER.fullmatch(cell):
             return float(cell.lower().replace(",", ".").replace("d", "e"))
         if grouped := _GROUPED.fullmatch(cell):

@@ -20,7 +20,9 @@ _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//)')
 _REMARK = re.compile(r"(?<=\d)\s+#.*")
 _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[\[(][^\s\])]*[\])])?')
 _HEADER_WORDS = {"x", "event", "sensor"}
-"""A comment just above the numbers is their header, as `numpy.savetxt` writes it, if it has one of these."""
+"""A comment just above the numbers is their header, as `numpy.savetxt` writes it, if it has one of
+these.
+"""
 
 Line = tuple[int, str]
 
@@ -44,12 +46,16 @@ class TextTable:
         if not self.header and above:
             self.header = self._commented_header(above[max(above)])
         if not self.header and not self._top:
-            raise InputError(f"{path}: there is no table in this file; check that it is the right one")
+            raise InputError(
+                f"{path}: there is no table in this file; check that it is the right one"
+            )
         if not self.header and start:
             title = f"{path}, line {top[start - 1][0]}: {shown(top[start - 1][1])} was skipped as a title"
             warnings.warn(f"{title}; start it with # if it is one", InputWarning, stacklevel=2)
         self.notes = [text for _, text in sorted([*above.items(), *top[:start]])]
-        self._width = len(self.header) if self.header else max(map(_filled_width, rows[start : start + 1]))
+        self._width = (
+            len(self.header) if self.header else max(map(_filled_width, rows[start : start + 1]))
+        )
         self._marks: set[str] = set()
 
     def _content(self) -> Iterator[Line]:
@@ -58,11 +64,19 @@ class TextTable:
             if comment := _COMMENT.match(text):
                 if len(self._comments) < _SAMPLE_LINES:
                     self._comments[number] = text[comment.end() :].lstrip("# ")
-            elif text.strip(' \t,;|"') and not (number == 1 and text.lower().lstrip('"').startswith("sep=")):
-                while '"' in text and text.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*(""[^"]*)*$', text):
+            elif text.strip(' \t,;|"') and not (
+                number == 1 and text.lower().lstrip('"').startswith("sep=")
+            ):
+                while (
+                    '"' in text
+                    and text.count('"') % 2
+                    and re.search(r'(^|[,;\t|])"[^"]*(""[^"]*)*$', text)
+                ):
                     following = next(lines, None)  # A quoted cell may hold line breaks.
                     if following is None or following[0] > number + 20:
-                        raise InputError(f"{self.path}, line {number}: a quote is never closed; close it")
+                        raise InputError(
+                            f"{self.path}, line {number}: a quote is never closed; close it"
+                        )
                     text += " " + following[1]
                 yield number, text
 
@@ -79,22 +93,32 @@ class TextTable:
                 below = rows[place + 1 :]
                 if row[0].isidentifier() and below and all(is_number(other[0]) for other in below):
                     return place + 1, row  # Names that are numbers, such as wavelengths.
-                return place, header if _filled(header) >= min(2, self._width) and self._names(header) else []
+                return place, header if _filled(header) >= min(2, self._width) and self._names(
+                    header
+                ) else []
             if header and _is_unit_row(row):
                 pairs = zip(header, [*map(units.plain, row), *[""] * len(header)], strict=False)
-                header = [f"{name} [{unit}]" if unit in units.KNOWN else name for name, unit in pairs]
-            elif not count and (_filled(row) >= _filled(header) or len(row) == self._width == _filled(row)):
+                header = [
+                    f"{name} [{unit}]" if unit in units.KNOWN else name for name, unit in pairs
+                ]
+            elif not count and (
+                _filled(row) >= _filled(header) or len(row) == self._width == _filled(row)
+            ):
                 header = row[: _filled_width(row)]
         return len(rows), header
 
     def _names(self, row: list[str]) -> bool:
         """Whether words that do not span the table are names all the same, and not a title."""
-        return self._delimiter != " " or any(units.split_name(cell)[0] in _HEADER_WORDS for cell in row)
+        return self._delimiter != " " or any(
+            units.split_name(cell)[0] in _HEADER_WORDS for cell in row
+        )
 
     def _commented_header(self, comment: str) -> list[str]:
         for delimiter in (self._delimiter, ",", " "):
             row = _split(comment, delimiter)
-            if self._width in (0, len(row)) and any(units.split_name(cell)[0] in _HEADER_WORDS for cell in row):
+            if self._width in (0, len(row)) and any(
+                units.split_name(cell)[0] in _HEADER_WORDS for cell in row
+            ):
                 return row
         return []
 
@@ -117,10 +141,17 @@ class TextTable:
         columns = list(zip(*rows, strict=False))[: self._width] or [()] * self._width
         names = self.header or [str(place + 1) for place in range(self._width)]
         lines, mark = [number for number, _ in block], self._decimal_mark(columns)
-        return [Column(self.path, name, cells, lines, "line", mark) for name, cells in zip(names, columns, strict=True)]
+        return [
+            Column(self.path, name, cells, lines, "line", mark)
+            for name, cells in zip(names, columns, strict=True)
+        ]
 
     def _decimal_mark(self, columns: list[tuple[str, ...]]) -> str | None:
-        if self._delimiter != ";" and not self._marks and not any("," in "".join(cells) for cells in columns):
+        if (
+            self._delimiter != ";"
+            and not self._marks
+            and not any("," in "".join(cells) for cells in columns)
+        ):
             return "."
         self._marks.update(*map(decimal_marks, columns))
         if not self._marks:
@@ -138,13 +169,19 @@ def _split(text: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [word.strip('"') for word in _WORD.findall(text)]
     try:
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        ]
     except csv.Error:  # A cell of over 128 kB: the row then fails for its width.
         return [text]
 
 
 def _merit(lines: list[Line], delimiter: str) -> tuple[int, float, int]:
-    """The right delimiter frees the most numbers and leaves the fewest scraps. In a bare header, it is not a space."""
+    """The right delimiter frees the most numbers and leaves the fewest scraps.
+
+    In a bare header, it is not a space.
+    """
     rows = [row for _, text in lines if len(row := _split(text[:10_000], delimiter)) > 1]
     numbers = sum(map(_numeric, rows))
     words = sum(_filled(row) for row in rows if _numeric(row))

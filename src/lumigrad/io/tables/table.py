@@ -38,9 +38,14 @@ class Table:
         return [column.name for column in self.columns]
 
     def find(self, name: str, *aliases: str) -> Column | None:
-        """The column called `name`, or else one of `aliases`. Case, spaces, punctuation and units do not count."""
+        """The column called `name`, or else one of `aliases`.
+
+        Case, spaces, punctuation and units do not count.
+        """
         exact = [column for column in self.columns if column.name == name]
-        exact = exact or [column for column in self.columns if column.name.casefold() == name.casefold()]
+        exact = exact or [
+            column for column in self.columns if column.name.casefold() == name.casefold()
+        ]
         for names in ([name], aliases):
             keys = {units.split_name(name)[0] or name for name in names}
             found = exact or [column for column in self.columns if column.key in keys]
@@ -54,13 +59,28 @@ class Table:
         return None
 
     def column(self, name: str, *aliases: str, named: str | None = None) -> Column:
-        """As `find`, but it has to exist. `named` is the user's own choice: a name, or a place counted from 1."""
+        """As `find`, but it has to exist.
+
+        `named` is the user's own choice: a name, or a place counted from 1.
+        """
         found = self.find(named) if named else self.find(name, *aliases)
-        if found is None and named and named.isdecimal() and len(named) < 9 and 0 < int(named) <= len(self.columns):
+        if (
+            found is None
+            and named
+            and named.isdecimal()
+            and len(named) < 9
+            and 0 < int(named) <= len(self.columns)
+        ):
             return self.columns[int(named) - 1]
         if found is None:
-            names = ", ".join(map(shown, self.names[:20])) + (", ..." if len(self.names) > 20 else "")
-            cause = f"among {names}; rename the right one" if self.has_header else "as there is no header; add one"
+            names = ", ".join(map(shown, self.names[:20])) + (
+                ", ..." if len(self.names) > 20 else ""
+            )
+            cause = (
+                f"among {names}; rename the right one"
+                if self.has_header
+                else "as there is no header; add one"
+            )
             raise InputError(f"{self.path}: found no column {named or name!r} {cause}")
         return found
 
@@ -73,21 +93,33 @@ def read_table(path: str | Path, tree: str | None = None) -> Table:
     return table
 
 
-def read_chunks(path: str | Path, rows: int | None = 100_000, tree: str | None = None) -> Iterator[Table]:
+def read_chunks(
+    path: str | Path, rows: int | None = 100_000, tree: str | None = None
+) -> Iterator[Table]:
     """A table of any size, `rows` at a time. There is always at least one chunk."""
     kind = container(path)
     if kind not in ("Parquet", "ROOT"):
         text = TextTable(path)
-        yield from (Table(str(path), columns, bool(text.header), text.notes) for columns in text.chunks(rows))
+        yield from (
+            Table(str(path), columns, bool(text.header), text.notes)
+            for columns in text.chunks(rows)
+        )
         return
     start = 0
     with damaged(path, kind):
-        for arrays in _parquet_chunks(path, rows) if kind == "Parquet" else _root_chunks(path, rows, tree):
+        for arrays in (
+            _parquet_chunks(path, rows) if kind == "Parquet" else _root_chunks(path, rows, tree)
+        ):
             if not arrays:
-                raise InputError(f"{path}: found no column with one value per row; write a flat table")
+                raise InputError(
+                    f"{path}: found no column with one value per row; write a flat table"
+                )
             places = range(start, start + len(arrays[0][1]))
             start = places.stop
-            yield Table(str(path), [Column(str(path), name, _cells(array), places, "row") for name, array in arrays])
+            yield Table(
+                str(path),
+                [Column(str(path), name, _cells(array), places, "row") for name, array in arrays],
+            )
 
 
 @contextmanager
@@ -105,7 +137,11 @@ def damaged(path: str | Path, kind: str) -> Iterator[None]:
 
 
 def _cells(array: np.ndarray) -> Sequence[str] | np.ndarray:
-    return array if array.dtype.kind in "biuf" else ["" if cell is None else str(cell).strip() for cell in array]
+    return (
+        array
+        if array.dtype.kind in "biuf"
+        else ["" if cell is None else str(cell).strip() for cell in array]
+    )
 
 
 def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[list[tuple[str, np.ndarray]]]:
@@ -119,10 +155,17 @@ def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[list[tuple[s
 
 @contextmanager
 def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
-    """The trees of a ROOT file by name. WCSim's own files are refused: uproot misreads them, at times silently."""
+    """The trees of a ROOT file by name.
+
+    WCSim's own files are refused: uproot misreads them, at times silently.
+    """
     import uproot
 
-    with open(path, "rb") as stream, damaged(path, "ROOT"), uproot.open(stream, array_cache=None) as file:
+    with (
+        open(path, "rb") as stream,
+        damaged(path, "ROOT"),
+        uproot.open(stream, array_cache=None) as file,
+    ):
         if file.file.fEND > Path(path).stat().st_size:
             raise EOFError(f"it should have {file.file.fEND} bytes")
         classes = file.classnames(cycle=False)
@@ -131,19 +174,31 @@ def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
                 f"{path}: this is a WCSim ROOT file, which only WCSim's own classes can read; "
                 "convert it to HDF5 and .npz with WatChMaL's DataTools (github.com/WatChMaL/DataTools)"
             )
-        yield {name: file[name] for name, kind in classes.items() if kind.startswith(("TTree", "TNtuple", "ROOT::RNT"))}
+        yield {
+            name: file[name]
+            for name, kind in classes.items()
+            if kind.startswith(("TTree", "TNtuple", "ROOT::RNT"))
+        }
 
 
-def _root_chunks(path: str | Path, rows: int | None, name: str | None) -> Iterator[list[tuple[str, np.ndarray]]]:
+def _root_chunks(
+    path: str | Path, rows: int | None, name: str | None
+) -> Iterator[list[tuple[str, np.ndarray]]]:
     with open_root(path) as trees:
         if name not in trees and (name or len(trees) != 1):
             wish = f"the tree {name!r}" if name else "one tree"
-            raise InputError(f"{path}: expected {wish} but found {', '.join(trees) or 'none'}; name the tree to read")
+            raise InputError(
+                f"{path}: expected {wish} but found {', '.join(trees) or 'none'}; name the tree to read"
+            )
         tree = trees[name or next(iter(trees))]
         flat = [key for key in tree.keys() if not set("<[") & set(tree[key].typename)]  # noqa: SIM118
         total = max(tree.num_entries, 1)
         for start in range(0, total, rows or total):
-            arrays = tree.arrays(flat, entry_start=start, entry_stop=start + (rows or total)) if flat else {}
+            arrays = (
+                tree.arrays(flat, entry_start=start, entry_stop=start + (rows or total))
+                if flat
+                else {}
+            )
             yield [(key, np.asarray(arrays[key])) for key in flat]
 
 
@@ -151,12 +206,17 @@ def check_suffix(path: str | Path, suffixes: Sequence[str] = SUFFIXES) -> str:
     """The suffix that chooses an output's format. Call it before the work, too."""
     suffix = Path(path).suffix.lower()
     if suffix not in suffixes:
-        raise InputError(f"{path}: cannot tell which format to write; end the name with {' or '.join(suffixes)}")
+        raise InputError(
+            f"{path}: cannot tell which format to write; end the name with {' or '.join(suffixes)}"
+        )
     return suffix
 
 
 def write_table(path: str | Path, columns: Mapping[str, Any]) -> None:
-    """Write `.csv` or `.parquet`, whole or not at all. Numbers read back exactly; NaN and None are empty cells."""
+    """Write `.csv` or `.parquet`, whole or not at all.
+
+    Numbers read back exactly; NaN and None are empty cells.
+    """
     write_chunks(path, [columns])
 
 
@@ -191,7 +251,9 @@ def _write_parquet(path: Path, chunks: Iterator[Mapping[str, Any]]) -> None:
         array = np.asarray(values)
         return pyarrow.array(array, mask=np.isnan(array) if array.dtype.kind == "f" else None)
 
-    tables = (pyarrow.table({name: arrow(values) for name, values in chunk.items()}) for chunk in chunks)
+    tables = (
+        pyarrow.table({name: arrow(values) for name, values in chunk.items()}) for chunk in chunks
+    )
     first = next(tables)
     with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)

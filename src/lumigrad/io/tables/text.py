@@ -13,7 +13,12 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ZERO_BYTES = {(1, 2, 3): "utf-32-le", (0, 1, 2): "utf-32-be", (1, 3): "utf-16-le", (0, 2): "utf-16-be"}
+_ZERO_BYTES = {
+    (1, 2, 3): "utf-32-le",
+    (0, 1, 2): "utf-32-be",
+    (1, 3): "utf-16-le",
+    (0, 2): "utf-16-be",
+}
 _CONTAINERS = {
     b"\x89HDF\r\n\x1a\n": "HDF5",
     b"PAR1": "Parquet",
@@ -23,7 +28,16 @@ _CONTAINERS = {
     b"\xd0\xcf\x11\xe0": "Excel",
 }
 _TYPOGRAPHY = str.maketrans(
-    {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " ", "\u2212": "-"}
+    {
+        "\ufeff": "",
+        "\u200b": "",
+        "\x1a": "",
+        "\xa0": " ",
+        "\u202f": " ",
+        "\u2009": " ",
+        "\u3000": " ",
+        "\u2212": "-",
+    }
 )
 
 
@@ -43,17 +57,24 @@ def head(path: str | Path, size: int = 4096) -> bytes:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder; give a file")
         if path.exists() and not path.is_file():
-            raise InputError(f"{path}: this is a pipe or a device, which cannot be read twice; save it as a file")
+            raise InputError(
+                f"{path}: this is a pipe or a device, which cannot be read twice; save it as a file"
+            )
         with path.open("rb") as file:
             return file.read(size)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); check the path and its permissions"
+        ) from None
 
 
 def container(path: str | Path) -> str | None:
-    """`HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`, by content. None for the rest."""
+    """`HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`, by content.
+
+    None for the rest.
+    """
     start = head(path)
     return next((name for magic, name in _CONTAINERS.items() if start.startswith(magic)), None)
 
@@ -72,15 +93,23 @@ def iter_lines(path: str | Path) -> Iterator[str]:
         remedy = "unpack it" if kind == "gzip" else "save it as text, such as CSV"
         raise InputError(f"{path}: expected text but found a file in {kind} format; {remedy}")
     encoding = _encoding(head(path))
-    with open(path, encoding=encoding, errors="lumigrad-legacy" if encoding == "utf-8" else "strict") as file:
+    with open(
+        path, encoding=encoding, errors="lumigrad-legacy" if encoding == "utf-8" else "strict"
+    ) as file:
         try:
-            for number, line in enumerate(iter(lambda: file.readline(limits.LINE_CHARACTERS.most + 1), ""), 1):
+            for number, line in enumerate(
+                iter(lambda: file.readline(limits.LINE_CHARACTERS.most + 1), ""), 1
+            ):
                 if "\0" in line:
-                    raise InputError(f"{path}, line {number}: expected text but found binary data; check the file")
+                    raise InputError(
+                        f"{path}, line {number}: expected text but found binary data; check the file"
+                    )
                 limits.LINE_CHARACTERS.check(len(line), path)
                 yield (line if line.isascii() else line.translate(_TYPOGRAPHY)).rstrip("\n\x1a")
         except UnicodeError:
-            raise InputError(f"{path}: its {encoding.upper()} text is damaged or cut short; save it again") from None
+            raise InputError(
+                f"{path}: its {encoding.upper()} text is damaged or cut short; save it again"
+            ) from None
 
 
 def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> list[str]:
@@ -93,7 +122,9 @@ def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> lis
 def is_legacy(path: str | Path) -> bool:
     """Whether a small file is in a code page, so that its letters beyond ASCII were a guess."""
     content = Path(path).read_bytes()
-    return _encoding(content[:4096]) == "utf-8" and content.decode(errors="ignore").encode() != content
+    return (
+        _encoding(content[:4096]) == "utf-8" and content.decode(errors="ignore").encode() != content
+    )
 
 
 def read_text(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> str:

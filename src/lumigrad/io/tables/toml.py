@@ -35,11 +35,18 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r" \(at line (\d+), column \d+\)", str(error))
         if not place:
-            raise InputError(f"{path}: not valid TOML ({str(error)[:100]}); check its quotes and brackets") from None
+            raise InputError(
+                f"{path}: not valid TOML ({str(error)[:100]}); check its quotes and brackets"
+            ) from None
         line = text.split("\n")[int(place[1]) - 1].strip()
-        remedy = next((fix for slip, fix in _SLIPS.items() if re.search(slip, line)), "write each key = value once")
+        remedy = next(
+            (fix for slip, fix in _SLIPS.items() if re.search(slip, line)),
+            "write each key = value once",
+        )
         cause = str(error)[: place.start()][:100]
-        raise InputError(f"{path}, line {place[1]}: not valid TOML ({cause}) in {shown(line)}; {remedy}") from None
+        raise InputError(
+            f"{path}, line {place[1]}: not valid TOML ({cause}) in {shown(line)}; {remedy}"
+        ) from None
     if not str(data).isascii() and is_legacy(path):
         guess = "it is not UTF-8, so its letters beyond ASCII were read as Windows-1252; save it as UTF-8"
         warnings.warn(f"{path}: {guess}", InputWarning, stacklevel=2)
@@ -57,13 +64,19 @@ def _nesting(text: str) -> int:
 
 
 def validate(model: type[Model], data: Any, place: object = "") -> Model:
-    """`data` as a `model`, or an error that names the key. Give models `extra="forbid"` to catch misspelt keys."""
+    """`data` as a `model`, or an error that names the key.
+
+    Give models `extra="forbid"` to catch misspelt keys.
+    """
     try:
         return model.model_validate(data)
     except ValidationError as error:
         problems = error.errors()
-    # A misspelt key also shows as a missing one, and each branch of a union complains: the deepest fits best.
-    problem = max(problems, key=lambda p: (p["type"] == "extra_forbidden", len(_keys(data, p["loc"]))))
+    # A misspelt key also shows as a missing one, and each branch of a union complains: the deepest
+    # fits best.
+    problem = max(
+        problems, key=lambda p: (p["type"] == "extra_forbidden", len(_keys(data, p["loc"])))
+    )
     keys = _keys(data, problem["loc"])
     where = ": ".join(filter(None, [str(place), _dotted(keys)]))
     prefix = f"{where}: " if where else ""
@@ -74,10 +87,16 @@ def validate(model: type[Model], data: Any, place: object = "") -> Model:
         raise InputError(f"{prefix}the key {problem['loc'][-1]!r} is missing; add it")
     if problem["type"] == "value_error":
         raise InputError(f"{prefix}{problem['ctx']['error']}")
-    wishes = [re.sub(r" or instance of \w+", "", p["msg"]) for p in problems if _keys(data, p["loc"]) == keys]
+    wishes = [
+        re.sub(r" or instance of \w+", "", p["msg"])
+        for p in problems
+        if _keys(data, p["loc"]) == keys
+    ]
     wanted = ", or ".join(dict.fromkeys(wish.removeprefix("Input should be ") for wish in wishes))
     verb = "it should be " if wishes[0].startswith("Input should be ") else ""
-    raise InputError(f"{prefix}found {shown(problem['input'])}; {verb}{wanted[0].lower()}{wanted[1:]}")
+    raise InputError(
+        f"{prefix}found {shown(problem['input'])}; {verb}{wanted[0].lower()}{wanted[1:]}"
+    )
 
 
 def read_model(path: str | Path, model: type[Model]) -> Model:
@@ -85,22 +104,33 @@ def read_model(path: str | Path, model: type[Model]) -> Model:
 
 
 def _keys(data: Any, location: tuple[int | str, ...]) -> list[int | str]:
-    """The steps of pydantic's location that are in the data, and not the names of a union's branches."""
+    """The steps of pydantic's location that are in the data, and not the names of a union's
+    branches.
+    """
     keys = []
     for step in location:
-        if (isinstance(data, Mapping) and step in data) or (isinstance(data, list) and step in range(len(data))):
+        if (isinstance(data, Mapping) and step in data) or (
+            isinstance(data, list) and step in range(len(data))
+        ):
             keys.append(step)
             data = data[step]  # type: ignore[index]
     return keys
 
 
 def _dotted(keys: list[int | str]) -> str:
-    steps = (f"[{key}]" if isinstance(key, int) else f".{key if key.isprintable() else repr(key)}" for key in keys)
+    steps = (
+        f"[{key}]" if isinstance(key, int) else f".{key if key.isprintable() else repr(key)}"
+        for key in keys
+    )
     return "".join(steps).lstrip(".")
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and not typing.get_origin(annotation) and issubclass(annotation, BaseModel):
+    if (
+        isinstance(annotation, type)
+        and not typing.get_origin(annotation)
+        and issubclass(annotation, BaseModel)
+    ):
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _models(argument)
@@ -110,6 +140,10 @@ def _choices(model: type[BaseModel], keys: list[int | str]) -> list[str]:
     """The keys that the section at `keys` may have."""
     fields = [(field.alias or name, field) for name, field in model.model_fields.items()]
     for key in keys:
-        inner = [found for name, field in fields if name == key for found in _models(field.annotation)]
-        fields = [(field.alias or name, field) for m in inner for name, field in m.model_fields.items()] or fields
+        inner = [
+            found for name, field in fields if name == key for found in _models(field.annotation)
+        ]
+        fields = [
+            (field.alias or name, field) for m in inner for name, field in m.model_fields.items()
+        ] or fields
     return list(dict.fromkeys(name for name, _ in fields))

@@ -13,7 +13,15 @@ _FAMILIES: list[dict[str, float]] = [
     {"pe": 1},
 ]
 KNOWN = frozenset(unit for family in _FAMILIES for unit in family)
-_SPELLINGS = {"p.e.": "pe", "p.e": "pe", "npe": "pe", "sec": "s", "nsec": "ns", "inch": "in", "°": "deg"}
+_SPELLINGS = {
+    "p.e.": "pe",
+    "p.e": "pe",
+    "npe": "pe",
+    "sec": "s",
+    "nsec": "ns",
+    "inch": "in",
+    "°": "deg",
+}
 
 
 def plain(unit: str) -> str:
@@ -31,7 +39,9 @@ def factor(unit: str, wanted: str, place: str = "") -> float:
 
 
 def split_name(name: str) -> tuple[str, str | None]:
-    """A column's name without case, spaces or punctuation, and its unit: `Hit Time [µs]` gives `hittime`, `us`."""
+    """A column's name without case, spaces or punctuation, and its unit: `Hit Time [µs]` gives
+    `hittime`, `us`.
+    """
     unit = None
     if bracket := re.search(r"[\[(]([^][()]+)[])]\s*$", name):
         name, unit = name[: bracket.start()], plain(bracket[1])

@@ -1,1 +1,4 @@
-"""The paper's own track fit: every step traces relaxed rays. Slow, but it assumes nothing of the medium."""
+"""The paper's own track fit: every step traces relaxed rays.
+
+Slow, but it assumes nothing of the medium.
+"""

@@ -18,7 +18,9 @@ _REFRESH = 8
 """The metric is rebuilt after this many steps, from their rays."""
 _TAIL = 40 / 150
 _MEMORY = 0.7
-"""The weights of the charges come from a running mean of earlier steps, which keeps this much of itself."""
+"""The weights of the charges come from a running mean of earlier steps, which keeps this much of
+itself.
+"""
 
 
 class Descent(NamedTuple):
@@ -42,9 +44,16 @@ class Start:
 
     @staticmethod
     def at(particle: Particle, scene: Scene, tracing: Tracing) -> "Start":
-        axes, sensors = axes_along(np.array(particle.direction)).astype(np.float32), scene.detector.sensors
-        photons = float(model.photons_at(np.float32(particle.energy_mev), scene.emitter, scene.detector.medium))
-        ceiling = np.max(np.asarray(sensors.quantum_efficiency)) * np.mean(np.asarray(sensors.efficiency))
+        axes, sensors = (
+            axes_along(np.array(particle.direction)).astype(np.float32),
+            scene.detector.sensors,
+        )
+        photons = float(
+            model.photons_at(np.float32(particle.energy_mev), scene.emitter, scene.detector.medium)
+        )
+        ceiling = np.max(np.asarray(sensors.quantum_efficiency)) * np.mean(
+            np.asarray(sensors.efficiency)
+        )
         grain_pe = np.float32(0.1 * ceiling * photons / tracing.rays + 1e-9)
         track = np.float32(_decoded(_encoded(particle))[0])
         light = model.realise(track, axes, scene, np.int32(0), grain_pe, tracing)[0]
@@ -67,10 +76,17 @@ class Start:
 
 
 def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent:
-    """The answer is the mean of the last steps, and its loss and errors come from the mean of their rays."""
+    """The answer is the mean of the last steps, and its loss and errors come from the mean of their
+    rays.
+    """
     tail = max(round(_TAIL * steps), 1)
-    schedule = Schedule(steps, damping=0.01, floor=0.1, clip=3.0, gain=(4.0, 1.5), tolerance=0.0, tail=tail)
-    dispersion, dark_pe = 1 + float(scene.detector.sensors.charge_spread) ** 2, float(model.dark_pe(scene))
+    schedule = Schedule(
+        steps, damping=0.01, floor=0.1, clip=3.0, gain=(4.0, 1.5), tolerance=0.0, tail=tail
+    )
+    dispersion, dark_pe = (
+        1 + float(scene.detector.sensors.charge_spread) ** 2,
+        float(model.dark_pe(scene)),
+    )
     mean_pe, metric = start.charge_pe, np.zeros((7, 7))
     latest: deque[tuple[Light, Jacobians]] = deque(maxlen=max(tail, _REFRESH))
 
@@ -84,10 +100,13 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
         nonlocal mean_pe, metric
         track, chain = _decoded(point)
         light, slopes = jax.device_get(
-            model.realise(np.float32(track), start.axes, scene, np.int32(number + 1), start.grain_pe, tracing)
+            model.realise(
+                np.float32(track), start.axes, scene, np.int32(number + 1), start.grain_pe, tracing
+            )
         )
-        # The Poisson gradient is weight x residual x Jacobian, which is unbiased only if the three share no rays.
-        # So the weight is from earlier steps, and each half's residual multiplies the other half's Jacobian.
+        # The Poisson gradient is weight x residual x Jacobian, which is unbiased only if the three
+        # share no rays. So the weight is from earlier steps, and each half's residual multiplies
+        # the other half's Jacobian.
         pulls = weight() * (light.halves_pe[::-1] + dark_pe - scene.charge_pe) / 2
         gradient = np.tensordot(pulls, slopes.halves, 2) + slopes.scores.sum(0)
         loss = float(model.loss(light, scene, start.grain_pe))
@@ -96,8 +115,9 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
             mean_pe = _MEMORY * mean_pe + (1 - _MEMORY) * light.halves_pe.mean(0)
             if number % _REFRESH == 0:
                 fisher, noise = _fisher(mean_of(_REFRESH)[1], weight())
-                # The paper's gain suits a metric that is inflated by the noise of eight realisations. Where that
-                # noise is little, a gain above 2 would diverge, which the factor on the rest prevents.
+                # The paper's gain suits a metric that is inflated by the noise of eight
+                # realisations. Where that noise is little, a gain above 2 would diverge, which the
+                # factor on the rest prevents.
                 metric = max(schedule.gain) / 2 * fisher + noise * min(len(latest) / _REFRESH, 1)
         return Quadratic(loss, gradient @ chain, chain.T @ metric @ chain)
 
@@ -107,7 +127,12 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
     def project(point: np.ndarray) -> np.ndarray:
         pairs = point[4:8].reshape(2, 2)
         pairs = pairs / np.linalg.norm(pairs, axis=1, keepdims=True)
-        return np.r_[point[:3].clip(-half_m, half_m), point[3], pairs.ravel(), point[8].clip(*energy_range_mev)]
+        return np.r_[
+            point[:3].clip(-half_m, half_m),
+            point[3],
+            pairs.ravel(),
+            point[8].clip(*energy_range_mev),
+        ]
 
     # In a tank of Super-K's size and at 1 GeV, these are the paper's 0.2 m, 0.2 ns and 50 MeV.
     scale = np.array([*[half_m.max() / 90] * 4, *[0.02] * 4, 0.05 * start.particle.energy_mev])
@@ -118,11 +143,15 @@ def descend(start: Start, scene: Scene, tracing: Tracing, steps: int) -> Descent
     light, slopes = mean_of(tail)
     wander = np.cov([_decoded(late)[0] for late in state.trail[-tail:]], rowvar=False, ddof=0)
     errors = covariance(_fisher(slopes, weight())[0]) + wander
-    return Descent(start.moved(point), errors, float(model.loss(light, scene, start.grain_pe)), history)
+    return Descent(
+        start.moved(point), errors, float(model.loss(light, scene, start.grain_pe)), history
+    )
 
 
 def _encoded(particle: Particle) -> np.ndarray:
-    """The nine components of a track along the first axis: vertex, time, each angle's sine and cosine, energy."""
+    """The nine components of a track along the first axis: vertex, time, each angle's sine and
+    cosine, energy.
+    """
     return np.array([*particle.position_m, particle.t0_ns, 1.0, 0.0, 0.0, 1.0, particle.energy_mev])
 
 
@@ -136,11 +165,14 @@ def _decoded(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fisher(slopes: Jacobians, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of the charge and time blocks, and what ray noise would add if both factors shared their rays."""
+    """The sum of the charge and time blocks, and what ray noise would add if both factors shared
+    their rays.
+    """
     first, second = slopes.halves * np.sqrt(weight, dtype=float)[:, None]
     mean, gap, scores = (first + second) / 2, (first - second) / 2, np.asarray(slopes.scores, float)
     noise, noisy = gap.T @ gap, mean.T @ mean + scores.T @ scores
-    # What is left after the subtraction is known only to the noise's own fluctuation, and must not fall below that.
+    # What is left after the subtraction is known only to the noise's own fluctuation, and must not
+    # fall below that.
     unit = np.sqrt(np.diag(noisy) + 1e-30)
     values, vectors = np.linalg.eigh((noisy - noise) / np.outer(unit, unit))
     doubt = np.sqrt(np.sum(((gap / unit) @ vectors) ** 4, axis=0))

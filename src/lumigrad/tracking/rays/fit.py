@@ -32,19 +32,31 @@ _RELAXATION = 0.1
 
 
 class RayFit:
-    """Fits the average track of each of the `emitters`, which must suit the medium. Any threads may call it at once."""
+    """Fits the average track of each of the `emitters`, which must suit the medium.
+
+    Any threads may call it at once.
+    """
 
     def __init__(
-        self, detector: Detector, emitters: Mapping[str, Emitter], rays: int = RAYS, seed: int = 0, steps: int = STEPS
+        self,
+        detector: Detector,
+        emitters: Mapping[str, Emitter],
+        rays: int = RAYS,
+        seed: int = 0,
+        steps: int = STEPS,
     ) -> None:
         if not FEWEST_RAYS <= rays <= MOST_RAYS:
-            raise InputError(f"cannot fit with {rays:,} rays; give a number from {FEWEST_RAYS:,} to {MOST_RAYS:,}")
+            raise InputError(
+                f"cannot fit with {rays:,} rays; give a number from {FEWEST_RAYS:,} to {MOST_RAYS:,}"
+            )
         if steps < 2:
             raise InputError(f"cannot fit in {steps} steps; give at least 2")
         self._frame, self._detector = detector.frame, _as_traced(detector.centred())
         self._emitters, self._key, self._steps = dict(emitters), jax.random.key(seed), steps
         kind, emitter = next(iter(emitters.items()))
-        middling = Particle(kind, float(np.clip(500.0, *emitter.energy_range_mev)), (0, 0, 0), (1, 1, 1))
+        middling = Particle(
+            kind, float(np.clip(500.0, *emitter.energy_range_mev)), (0, 0, 0), (1, 1, 1)
+        )
         pilot = TrackSource.of(middling, detector.medium, emitter)
         self._tracing = suited_tracing(detector.centred(), pilot, rays, _RELAXATION)
 
@@ -56,8 +68,18 @@ class RayFit:
         gate_ns = np.array(observed.gate_ns, np.float32)
         fits = {}
         for kind in kinds:
-            scene = Scene(self._detector, self._emitters[kind], self._key, charge_pe, time_ns, observed.usable, gate_ns)
-            fits[kind] = descend(best_start(kind, flashes, scene, self._tracing), scene, self._tracing, self._steps)
+            scene = Scene(
+                self._detector,
+                self._emitters[kind],
+                self._key,
+                charge_pe,
+                time_ns,
+                observed.usable,
+                gate_ns,
+            )
+            fits[kind] = descend(
+                best_start(kind, flashes, scene, self._tracing), scene, self._tracing, self._steps
+            )
         best = min(fits.values(), key=lambda fit: fit.loss)
         if not math.isfinite(best.loss):
             return EventFit("no_minimum", dropped_hits=observed.dropped)
@@ -65,19 +87,31 @@ class RayFit:
             status="ok",
             tracks=(self._track(best, observed),),
             nll=best.loss,
-            log_ratio_mu_e=fits["e"].loss - fits["mu"].loss if {"mu", "e"} <= fits.keys() else math.nan,
+            log_ratio_mu_e=fits["e"].loss - fits["mu"].loss
+            if {"mu", "e"} <= fits.keys()
+            else math.nan,
             dropped_hits=observed.dropped,
-            history=tuple((loss, self._for_user(particle, observed)) for loss, particle in best.history),
+            history=tuple(
+                (loss, self._for_user(particle, observed)) for loss, particle in best.history
+            ),
         )
 
     def _track(self, fit: Descent, observed: Observed) -> TrackFit:
         particle, variance = fit.particle, np.diag(fit.covariance)
-        along_m = np.asarray(centres_m(self._emitters[particle.kind], np.float32(particle.energy_mev)))
-        depth_m = self._detector.geometry.shape.depth_m(particle.position_m + np.outer(along_m, particle.direction))
+        along_m = np.asarray(
+            centres_m(self._emitters[particle.kind], np.float32(particle.energy_mev))
+        )
+        depth_m = self._detector.geometry.shape.depth_m(
+            particle.position_m + np.outer(along_m, particle.direction)
+        )
         inside = float(SHARES @ (depth_m > 0))
         left_out = unmodelled(particle.kind, particle.energy_mev, fluctuating=False)
-        position_err_m, t0_err_ns = vertex_errors(fit.covariance, np.array(particle.direction), left_out, self._frame)
-        energy_err = relative_energy_err(variance[ENERGY] / particle.energy_mev**2, particle.kind, inside, left_out)
+        position_err_m, t0_err_ns = vertex_errors(
+            fit.covariance, np.array(particle.direction), left_out, self._frame
+        )
+        energy_err = relative_energy_err(
+            variance[ENERGY] / particle.energy_mev**2, particle.kind, inside, left_out
+        )
         return TrackFit(
             particle=self._for_user(particle, observed),
             energy_err_mev=energy_err * particle.energy_mev,
@@ -97,7 +131,8 @@ class RayFit:
 
 
 def _as_traced(detector: Detector) -> Detector:
-    """With an open array's modules enlarged, and as much less efficient and later as makes up for it.
+    """With an open array's modules enlarged, and as much less efficient and later as makes up for
+    it.
 
     The sensors' own time offsets go, since `observe` has taken them off the hits.
     """

@@ -1,4 +1,7 @@
-"""The paper's three seeds, and the choice among them. Every range follows from the detector and the emitter."""
+"""The paper's three seeds, and the choice among them.
+
+Every range follows from the detector and the emitter.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -26,16 +29,25 @@ _PREFERENCE = 0.01
 _ENERGIES = 57
 
 
-def best_start(kind: str, flashes: tuple[LightPoint, LightPoint], scene: Scene, tracing: Tracing) -> Start:
-    """The seed from the grid, unless that from multilateration or their fusion has a loss that is 1 % lower."""
+def best_start(
+    kind: str, flashes: tuple[LightPoint, LightPoint], scene: Scene, tracing: Tracing
+) -> Start:
+    """The seed from the grid, unless that from multilateration or their fusion has a loss that is 1
+    % lower.
+    """
     search = _Search(scene, tracing)
     middling_mev = float(np.clip(500.0, *scene.emitter.energy_range_mev))
     anywhere = Particle(kind, middling_mev, tuple(flashes[0].position_m), (3**-0.5,) * 3)
     energy_mev = search.energy_mev(anywhere)
-    by_grid, by_time = (search.aimed(replace(anywhere, energy_mev=energy_mev), flash) for flash in flashes)
+    by_grid, by_time = (
+        search.aimed(replace(anywhere, energy_mev=energy_mev), flash) for flash in flashes
+    )
     by_grid = search.slid(by_grid)
 
-    direction, gap_m = np.array(by_grid.direction), np.subtract(by_time.position_m, by_grid.position_m)
+    direction, gap_m = (
+        np.array(by_grid.direction),
+        np.subtract(by_time.position_m, by_grid.position_m),
+    )
     fused = replace(
         by_grid,
         position_m=tuple(by_time.position_m - direction * (gap_m @ direction)),
@@ -43,7 +55,8 @@ def best_start(kind: str, flashes: tuple[LightPoint, LightPoint], scene: Scene, 
     )
     energy_mev = search.energy_mev(by_grid)
     first, *others = (
-        Start.at(replace(seed, energy_mev=energy_mev), scene, tracing) for seed in (by_grid, by_time, fused)
+        Start.at(replace(seed, energy_mev=energy_mev), scene, tracing)
+        for seed in (by_grid, by_time, fused)
     )
     rival = min(others, key=lambda start: start.loss)
     return rival if rival.loss < first.loss - _PREFERENCE * abs(first.loss) else first
@@ -56,7 +69,10 @@ def centres_m(emitter: Emitter, energy_mev: Array) -> Array:
 
 
 class _Search:
-    """Scans of the charge pattern. They use few, shallow rays, and so compare patches of sensors."""
+    """Scans of the charge pattern.
+
+    They use few, shallow rays, and so compare patches of sensors.
+    """
 
     def __init__(self, scene: Scene, tracing: Tracing) -> None:
         self.scene, self.tracing = scene, tracing
@@ -69,19 +85,32 @@ class _Search:
         """The energy at which this track gives the observed total charge."""
         scene = self.scene
         energies_mev = np.geomspace(*scene.emitter.energy_range_mev, _ENERGIES, dtype=np.float32)
-        photons = np.array([photons_at(energy, scene.emitter, scene.detector.medium) for energy in energies_mev])
+        photons = np.array(
+            [photons_at(energy, scene.emitter, scene.detector.medium) for energy in energies_mev]
+        )
         expected_pe = Start.at(particle, scene, self.tracing).charge_pe[scene.usable].sum()
         observed_pe = np.sum(scene.charge_pe) - float(dark_pe(scene)) * np.sum(scene.usable)
-        wanted = np.interp(particle.energy_mev, energies_mev, photons) * observed_pe / max(expected_pe, 1e-6)
+        wanted = (
+            np.interp(particle.energy_mev, energies_mev, photons)
+            * observed_pe
+            / max(expected_pe, 1e-6)
+        )
         return float(np.interp(wanted, photons, energies_mev).clip(*scene.emitter.energy_range_mev))
 
     def aimed(self, particle: Particle, flash: LightPoint) -> Particle:
-        """The best track whose light centres on the flash: over the whole sphere, and then in three narrowing cones."""
-        back_m = float(SHARES @ np.asarray(centres_m(self.scene.emitter, np.float32(particle.energy_mev))))
+        """The best track whose light centres on the flash: over the whole sphere, and then in three
+        narrowing cones.
+        """
+        back_m = float(
+            SHARES @ np.asarray(centres_m(self.scene.emitter, np.float32(particle.energy_mev)))
+        )
         best = replace(particle, position_m=tuple(flash.position_m), t0_ns=flash.time_ns)
 
         def best_of(directions: np.ndarray) -> tuple[float, float, float]:
-            tracks = [_advanced(replace(best, direction=tuple(direction)), -back_m) for direction in directions]
+            tracks = [
+                _advanced(replace(best, direction=tuple(direction)), -back_m)
+                for direction in directions
+            ]
             return self._best(tracks).direction
 
         sphere = [(polar, 16) for polar in (np.arange(8) + 0.5) * np.pi / 8]
@@ -94,17 +123,24 @@ class _Search:
     def slid(self, particle: Particle) -> Particle:
         """Times hardly say where on its own line a track lies. The size of its ring does."""
         reach_m = self.scene.detector.geometry.shape.half_size_m().min() / 3
-        return self._best([_advanced(particle, ahead_m) for ahead_m in np.linspace(-reach_m, reach_m, 25)])
+        return self._best(
+            [_advanced(particle, ahead_m) for ahead_m in np.linspace(-reach_m, reach_m, 25)]
+        )
 
     def _best(self, particles: list[Particle]) -> Particle:
-        tracks = np.array([[one.energy_mev, *one.position_m, *one.direction] for one in particles], np.float32)
+        tracks = np.array(
+            [[one.energy_mev, *one.position_m, *one.direction] for one in particles], np.float32
+        )
         losses = [_pattern_loss(track, self.scene, self.patch, self.sketch) for track in tracks]
         return particles[int(np.argmin(jax.device_get(losses)))]
 
 
 @partial(jax.jit, static_argnames="tracing")
 def _pattern_loss(track: Array, scene: Scene, patch: Array, tracing: Tracing) -> Array:
-    """The loss of the charges, whatever their total. An even fifth stands for the light that is not traced."""
+    """The loss of the charges, whatever their total.
+
+    An even fifth stands for the light that is not traced.
+    """
     source = TrackSource(track[0], track[1:4], track[4:], jnp.zeros(()), scene.emitter)
     charge_pe = trace(scene.detector, source, scene.key, tracing).tally
     expected, even, observed = (
@@ -117,11 +153,17 @@ def _pattern_loss(track: Array, scene: Scene, patch: Array, tracing: Tracing) ->
 
 def _advanced(particle: Particle, ahead_m: float) -> Particle:
     position_m = particle.position_m + ahead_m * np.array(particle.direction)
-    return replace(particle, position_m=tuple(position_m), t0_ns=particle.t0_ns + ahead_m / LIGHT_M_PER_NS)
+    return replace(
+        particle, position_m=tuple(position_m), t0_ns=particle.t0_ns + ahead_m / LIGHT_M_PER_NS
+    )
 
 
 def _rings(axis: np.ndarray, rings: list[tuple[float, int]]) -> np.ndarray:
     """Directions on rings about an axis, each given by its opening angle and its number of points."""
-    polar, azimuth = np.transpose([(angle, 2 * np.pi * k / count) for angle, count in rings for k in range(count)])
-    local = np.column_stack([np.cos(polar), np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)])
+    polar, azimuth = np.transpose(
+        [(angle, 2 * np.pi * k / count) for angle, count in rings for k in range(count)]
+    )
+    local = np.column_stack(
+        [np.cos(polar), np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)]
+    )
     return local @ axes_along(axis)

@@ -1,4 +1,7 @@
-"""What a track fit returns. Everything is in the user's frame and clock, and errors are one standard deviation."""
+"""What a track fit returns.
+
+Everything is in the user's frame and clock, and errors are one standard deviation.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -41,7 +44,8 @@ class TrackFit:
     """Radius of the cone that holds the true direction 68 % of the time."""
     t0_err_ns: float
     contained: bool = True
-    """False if the track leaves the detector, so that its energy is little more than a lower limit."""
+    """False if the track leaves the detector, so that its energy is little more than a lower limit.
+    """
     kink: Kink | None = None
     calibration_err: CalibrationError | None = None
 

@@ -20,15 +20,19 @@ def read_sensor_file(
 ) -> Measured:
     """The sensors in a file, in ascending order of their numbers.
 
-    `unit` replaces that of the format, `columns` names those of a plain table, and `table_name` chooses one of a
-    RAT-PAC file's tables or of a ROOT file's trees.
+    `unit` replaces that of the format, `columns` names those of a plain table, and `table_name`
+    chooses one of a RAT-PAC file's tables or of a ROOT file's trees.
     """
     path = Path(path)
     kind = recognise(path)
     if columns and kind != "table":
-        raise InputError(f"{path}: only a plain table has columns to name, and this is a {kind} file; remove columns")
+        raise InputError(
+            f"{path}: only a plain table has columns to name, and this is a {kind} file; remove columns"
+        )
     if table_name and kind != "RAT-PAC" and container(path) != "ROOT":
-        raise InputError(f"{path}: only RAT-PAC and ROOT files hold several tables; remove the key table")
+        raise InputError(
+            f"{path}: only RAT-PAC and ROOT files hold several tables; remove the key table"
+        )
     if kind == "table":
         return checked(table.read(path, unit, columns or {}, table_name), path)
     if kind == "RAT-PAC":
@@ -46,7 +50,9 @@ def recognise(path: Path) -> str:
     """Whose format a file is in. Whatever is nobody's is taken for a plain table."""
     kind = container(path)
     if kind == "HDF5":
-        raise InputError(f"{path}: this HDF5 file holds no detector; give a preset, a detector TOML or a sensor file")
+        raise InputError(
+            f"{path}: this HDF5 file holds no detector; give a preset, a detector TOML or a sensor file"
+        )
     if kind in ("zip", "Parquet", "ROOT"):
         return "WatChMaL" if kind == "zip" else "table"
     lines = [line[:2000] for line in islice(iter_lines(path), 2000)]

@@ -15,7 +15,9 @@ def checked(found: Measured, path: Path) -> Measured:
     """The same sensors in the order of their numbers, with normals of unit length."""
     numbers, position_m = found.numbers, found.position_m
     if not len(numbers):
-        raise InputError(f"{path}: found no sensors in this {found.format}; check that it is the right file, and whole")
+        raise InputError(
+            f"{path}: found no sensors in this {found.format}; check that it is the right file, and whole"
+        )
     limits.SENSORS.check(len(numbers), path)
 
     def require(good: np.ndarray, complaint: str) -> None:
@@ -24,23 +26,37 @@ def checked(found: Measured, path: Path) -> Measured:
 
     every, counts = np.unique(np.concatenate([numbers, found.ignored]), return_counts=True)
     if counts.max() > 1:
-        raise InputError(f"{path}: sensor {every[counts.argmax()]} is listed {counts.max()} times; keep one of them")
+        raise InputError(
+            f"{path}: sensor {every[counts.argmax()]} is listed {counts.max()} times; keep one of them"
+        )
     require(numbers >= 0, "has a negative number; count from 0")
-    require((np.abs(position_m) < 1e9).all(axis=1), "has no finite position within 1e9 m; correct it")
+    require(
+        (np.abs(position_m) < 1e9).all(axis=1), "has no finite position within 1e9 m; correct it"
+    )
     from_middle_m = np.abs(position_m - np.median(position_m, axis=0)).max(axis=1)
-    require(from_middle_m < MAX_SIZE_M / 4, f"is over {MAX_SIZE_M / 4e3:g} km from the rest; check it, and the unit")
-    _, first, group = np.unique(position_m.round(5) + 0.0, axis=0, return_index=True, return_inverse=True)
+    require(
+        from_middle_m < MAX_SIZE_M / 4,
+        f"is over {MAX_SIZE_M / 4e3:g} km from the rest; check it, and the unit",
+    )
+    _, first, group = np.unique(
+        position_m.round(5) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
     if len(twins := np.flatnonzero(first[group] != np.arange(len(numbers)))):
         raise InputError(
             f"{path}: sensors {numbers[first[group[twins[0]]]]} and {numbers[twins[0]]} are in the same place; "
             "remove one, or name the right columns or table under [sensors] in a detector TOML"
         )
     if found.radius_m is not None:
-        require((found.radius_m >= 1e-4) & (found.radius_m < 1e3), "has no radius from 0.1 mm to 1 km; correct it")
+        require(
+            (found.radius_m >= 1e-4) & (found.radius_m < 1e3),
+            "has no radius from 0.1 mm to 1 km; correct it",
+        )
 
     facing = found.facing if found.facing is not None and found.facing.any() else None
     if facing is not None:
-        require((np.abs(facing) < 1e100).all(axis=1), "has a direction that is not finite; correct it")
+        require(
+            (np.abs(facing) < 1e100).all(axis=1), "has a direction that is not finite; correct it"
+        )
         length = np.linalg.norm(facing, axis=1, keepdims=True)
         require(length[:, 0] > 0, "has a direction of zero length; correct it")
         facing = np.where(np.abs(length - 1) < 1e-5, facing, facing / length)

@@ -23,7 +23,12 @@ def matches(top: Sequence[list[str]]) -> bool:
         return False
     if _VERSION.fullmatch(top[0][1]):
         return True
-    return is_count(top[0][1]) and len(top) > 1 and len(top[1]) == 4 and any(len(words) == 8 for words in top)
+    return (
+        is_count(top[0][1])
+        and len(top) > 1
+        and len(top[1]) == 4
+        and any(len(words) == 8 for words in top)
+    )
 
 
 def read(path: Path, unit: str) -> Measured:
@@ -39,11 +44,15 @@ def read(path: Path, unit: str) -> Measured:
         modules.append(row)
         tubes = list(islice(rows, int(row[1][-1])))
         if len(tubes) < int(row[1][-1]):
-            raise InputError(f"{path}, line {row[0]}: the file ends among this module's tubes; copy the whole of it")
+            raise InputError(
+                f"{path}, line {row[0]}: the file ends among this module's tubes; copy the whole of it"
+            )
         tube = columns_of(path, tubes, tube_names)
         if tubes and version < 4:
             position_m = np.column_stack([tube[axis].in_unit("m", unit) for axis in "xyz"])
-            centres_m.append(_centre(position_m, np.column_stack([tube[f"d{axis}"].numbers() for axis in "xyz"])))
+            centres_m.append(
+                _centre(position_m, np.column_stack([tube[f"d{axis}"].numbers() for axis in "xyz"]))
+            )
     if len(modules) != promised:
         raise InputError(
             f"{path}: found {len(modules):,} modules but the header says {promised:,}; "
@@ -53,7 +62,9 @@ def read(path: Path, unit: str) -> Measured:
     module = columns_of(path, modules, module_names)
     numbers, optical = module["id"].integers(), module["tubes"].integers() > 0
     if version >= 4:
-        centres_m = list(np.column_stack([module[axis].in_unit("m", unit) for axis in "xyz"])[optical])
+        centres_m = list(
+            np.column_stack([module[axis].in_unit("m", unit) for axis in "xyz"])[optical]
+        )
     notes = ["each module is one spherical sensor, numbered by its module id"]
     if not optical.all():
         notes.append(f"{np.count_nonzero(~optical)} base modules have no tubes and take no part")
@@ -73,23 +84,32 @@ def _header(path: Path, rows: Iterator[Row]) -> tuple[int, int]:
     if not (named := _VERSION.fullmatch(second)):
         return 1, int(second)
     if not 2 <= int(named[1]) <= 5:
-        raise InputError(f"{path}, line {number}: .detx version {named[1]} is unknown; save it in a version up to 5")
+        raise InputError(
+            f"{path}, line {number}: .detx version {named[1]} is unknown; save it in a version up to 5"
+        )
     header = list(islice(rows, 3))  # The times of validity, the UTM reference, the count.
     if len(header) < 3:
         raise InputError(f"{path}: the file ends within its header; copy the whole of it")
     if len(header[2][1]) != 1 or not is_count(header[2][1][0]):
-        raise unexpected(path, header[2], "the number of modules, after a line of times and a UTM line,")
+        raise unexpected(
+            path, header[2], "the number of modules, after a line of times and a UTM line,"
+        )
     limits.SENSORS.check(int(header[2][1][0]), path)
     return int(named[1]), int(header[2][1][0])
 
 
 def _centre(position_m: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Where the tubes' axes meet. More tubes look down than up, so their mean position is too low."""
+    """Where the tubes' axes meet.
+
+    More tubes look down than up, so their mean position is too low.
+    """
     mean_m = position_m.mean(axis=0)
     if not (np.abs(position_m).max() < 1e9 and np.abs(direction).max() < 1e9):
         return mean_m
     direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-12)
     across = np.eye(3) - direction[:, :, None] * direction[:, None, :]
-    shift_m = np.linalg.lstsq(across.sum(axis=0), np.einsum("tij,tj->i", across, position_m - mean_m), rcond=1e-3)[0]
+    shift_m = np.linalg.lstsq(
+        across.sum(axis=0), np.einsum("tij,tj->i", across, position_m - mean_m), rcond=1e-3
+    )[0]
     within = np.linalg.norm(shift_m) <= 2 * np.linalg.norm(position_m - mean_m, axis=1).max()
     return mean_m + shift_m if within else mean_m

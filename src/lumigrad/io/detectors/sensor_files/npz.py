@@ -1,4 +1,7 @@
-"""WatChMaL's geometry `.npz`: `position`, `orientation` and `tube_no`. An event's `hit_pmt` is the row."""
+"""WatChMaL's geometry `.npz`: `position`, `orientation` and `tube_no`.
+
+An event's `hit_pmt` is the row.
+"""
 
 import zipfile
 from pathlib import Path
@@ -19,13 +22,21 @@ if TYPE_CHECKING:
 
 def read(path: Path, unit: str) -> Measured:
     with damaged(path, ".npz"), zipfile.ZipFile(path) as archive:
-        position, facing, tube = (_array(path, archive, name) for name in ("position", "orientation", "tube_no"))
+        position, facing, tube = (
+            _array(path, archive, name) for name in ("position", "orientation", "tube_no")
+        )
     if position is None:
-        raise InputError(f"{path}: this zip file has no array 'position'; give a WatChMaL geometry .npz, or a CSV")
+        raise InputError(
+            f"{path}: this zip file has no array 'position'; give a WatChMaL geometry .npz, or a CSV"
+        )
     if position.ndim != 2 or position.shape[1] != 3:
-        raise InputError(f"{path}: position has the shape {position.shape}; give one row of x, y, z per sensor")
+        raise InputError(
+            f"{path}: position has the shape {position.shape}; give one row of x, y, z per sensor"
+        )
     if facing is not None and facing.shape != position.shape:
-        raise InputError(f"{path}: orientation has the shape {facing.shape}; give it that of position")
+        raise InputError(
+            f"{path}: orientation has the shape {facing.shape}; give it that of position"
+        )
     rows = np.arange(len(position))
     in_order = tube is None or any(np.array_equal(tube, rows + first) for first in (0, 1))
     return Measured(
@@ -34,12 +45,17 @@ def read(path: Path, unit: str) -> Measured:
         facing=facing,
         format="WatChMaL .npz",
         notes=("a sensor's number is its row",),
-        assumptions=() if in_order else ("tube_no does not follow the rows: hits were taken to give the row",),
+        assumptions=()
+        if in_order
+        else ("tube_no does not follow the rows: hits were taken to give the row",),
     )
 
 
 def write(path: str | Path, detector: "Detector") -> None:
-    """Write a detector's sensors in the user's frame. The row is the number, so the numbers can have no gaps."""
+    """Write a detector's sensors in the user's frame.
+
+    The row is the number, so the numbers can have no gaps.
+    """
     numbers, geometry = detector.numbering.numbers, detector.geometry
     order = np.argsort(numbers)
     if not np.array_equal(numbers[order], np.arange(len(numbers))):
@@ -62,9 +78,13 @@ def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray | None
         return None
     with archive.open(f"{name}.npy") as member:
         old = np.lib.format.read_magic(member) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(member)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )(member)
         if dtype.kind not in "iuf":
-            raise InputError(f"{path}: {name} holds {dtype} values, and pickles are never opened; save it as numbers")
+            raise InputError(
+                f"{path}: {name} holds {dtype} values, and pickles are never opened; save it as numbers"
+            )
         limits.SENSORS.check(int(np.prod(shape, dtype=float)) // 3, path)
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False).astype(float)

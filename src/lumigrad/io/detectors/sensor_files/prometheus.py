@@ -22,7 +22,9 @@ def matches(lines: Sequence[str]) -> bool:
 
 def read(path: Path, unit: str) -> Measured:
     lines = read_lines(path)
-    headings = {found[1].lower(): at for at, found in enumerate(map(_HEADING.match, lines)) if found}
+    headings = {
+        found[1].lower(): at for at, found in enumerate(map(_HEADING.match, lines)) if found
+    }
     if "modules" not in headings:
         raise InputError(f"{path}: found no line '### Modules ###'; put it above the modules")
     medium, radius_m = _metadata(path, lines[: headings["modules"]])
@@ -30,14 +32,18 @@ def read(path: Path, unit: str) -> Measured:
     column = columns_of(path, rows, "x y z string module")
     labels = np.column_stack([column["string"].integers(), column["module"].integers()])
     _, numbers, counts = np.unique(labels, axis=0, return_inverse=True, return_counts=True)
-    column["module"].require(counts[numbers] == 1, "is listed twice on its string; keep one of them")
+    column["module"].require(
+        counts[numbers] == 1, "is listed twice on its string; keep one of them"
+    )
     return Measured(
         np.column_stack([column[axis].in_unit("m", unit) for axis in "xyz"]),
         numbers,
         None if radius_m is None else np.full(len(rows), radius_m),
         medium=medium,
         format="Prometheus .geo",
-        notes=(f"modules are numbered from 0 in the order of string and module, on {len(set(labels[:, 0]))} strings",),
+        notes=(
+            f"modules are numbered from 0 in the order of string and module, on {len(set(labels[:, 0]))} strings",
+        ),
     )
 
 
@@ -51,7 +57,11 @@ def _metadata(path: Path, lines: Sequence[str]) -> tuple[str, float | None]:
                 raise unknown("medium", value[:40], _MEDIA, f"{path}, line {number}")
             medium = _MEDIA[value.lower()]
         elif name == "domradius":
-            radius_m = columns_of(path, [(number, value.split())], "radius")["radius"].in_unit("m", unit or "cm")[0]
+            radius_m = columns_of(path, [(number, value.split())], "radius")["radius"].in_unit(
+                "m", unit or "cm"
+            )[0]
     if medium is None:
-        raise InputError(f"{path}: found no medium; add 'Medium: ice' or 'Medium: water' above the modules")
+        raise InputError(
+            f"{path}: found no medium; add 'Medium: ice' or 'Medium: water' above the modules"
+        )
     return medium, radius_m

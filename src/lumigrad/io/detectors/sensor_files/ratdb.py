@@ -1,4 +1,6 @@
-"""RAT-PAC's PMTINFO tables: JSON with comments, bare keys, trailing commas and numbers such as `18100.0d`."""
+"""RAT-PAC's PMTINFO tables: JSON with comments, bare keys, trailing commas and numbers such as
+`18100.0d`.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,7 +16,9 @@ from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.text import read_text, shown
 
 _COMMENT = r"//[^\n]*|\#[^\n]*|/\*(?s:.*?)(?:\*/|\Z)"
-_TOKEN = re.compile(rf"""(?P<skip>{_COMMENT})|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|[^\s{{}}\[\]:,"'/#]+|\n|\S""")
+_TOKEN = re.compile(
+    rf"""(?P<skip>{_COMMENT})|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|[^\s{{}}\[\]:,"'/#]+|\n|\S"""
+)
 _TYPE_SUFFIX = re.compile(r"(?<=[\d.])[dfDF]$")
 
 
@@ -34,22 +38,36 @@ def matches(lines: Sequence[str]) -> bool:
 def read(path: Path, unit: str, wanted: str | None) -> Measured:
     tables = [table for table in _tables(path) if {"x", "y", "z"} & set(table)]
     if not tables:
-        raise InputError(f"{path}: found no table with the arrays x, y and z; give RAT-PAC's PMTINFO file")
+        raise InputError(
+            f"{path}: found no table with the arrays x, y and z; give RAT-PAC's PMTINFO file"
+        )
     if wanted:
-        chosen = [table for table in tables if wanted in (_label(table), _word(table, "name"), _word(table, "index"))]
+        chosen = [
+            table
+            for table in tables
+            if wanted in (_label(table), _word(table, "name"), _word(table, "index"))
+        ]
         if not chosen:
             raise unknown("table", wanted, map(_label, tables), str(path))
         tables = chosen
     labels = list(map(_label, tables))
     if len(set(labels)) < len(labels):
         twice = next(label for label in labels if labels.count(label) > 1)
-        raise InputError(f"{path}: there are several versions of the table {shown(twice)}; keep the one for your run")
+        raise InputError(
+            f"{path}: there are several versions of the table {shown(twice)}; keep the one for your run"
+        )
 
-    parts = [[column.in_unit("m", unit) for column in _arrays(path, table, ("x", "y", "z"))] for table in tables]
+    parts = [
+        [column.in_unit("m", unit) for column in _arrays(path, table, ("x", "y", "z"))]
+        for table in tables
+    ]
     position_m = np.hstack(parts).T
     facing = None
     if all("dir_x" in table for table in tables):
-        parts = [[column.numbers() for column in _arrays(path, table, ("dir_x", "dir_y", "dir_z"))] for table in tables]
+        parts = [
+            [column.numbers() for column in _arrays(path, table, ("dir_x", "dir_y", "dir_z"))]
+            for table in tables
+        ]
         facing = np.hstack(parts).T
     joined = f"its {len(tables)} tables ({', '.join(labels)}) were joined; set [sensors] table to read just one"
     return Measured(
@@ -76,7 +94,9 @@ def _arrays(path: Path, table: Table, keys: Sequence[str]) -> Iterator[Column]:
         if key not in table:
             raise InputError(f"{place}: the array {key} is missing; add it")
         if len(table[key]) != len(table["x"]):
-            raise InputError(f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it")
+            raise InputError(
+                f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it"
+            )
         cells = [_TYPE_SUFFIX.sub("", token.text) for token in table[key]]
         yield Column(str(path), key, cells, [token.line for token in table[key]])
 
@@ -108,7 +128,9 @@ def _table(path: Path, tokens: Iterator[Token]) -> Table:
             raise _misplaced(path, colon, f"a colon after {shown(key.text)}")
         name = key.text.strip("\"'")
         if name in table and name.removeprefix("dir_") in ("x", "y", "z"):
-            raise InputError(f"{path}, line {key.line}: {name} is given twice in one table; keep one")
+            raise InputError(
+                f"{path}, line {key.line}: {name} is given twice in one table; keep one"
+            )
         table[name] = _values(path, tokens)
     return table
 
@@ -135,9 +157,13 @@ def _values(path: Path, tokens: Iterator[Token]) -> list[Token]:
 
 def _next(path: Path, tokens: Iterator[Token]) -> Token:
     if (token := next(tokens, None)) is None:
-        raise InputError(f"{path}: the file ends within a table; copy the whole of it, or close its brackets")
+        raise InputError(
+            f"{path}: the file ends within a table; copy the whole of it, or close its brackets"
+        )
     return token
 
 
 def _misplaced(path: Path, token: Token, wanted: str) -> InputError:
-    return InputError(f"{path}, line {token.line}: expected {wanted} but found {shown(token.text)}; correct it")
+    return InputError(
+        f"{path}, line {token.line}: expected {wanted} but found {shown(token.text)}; correct it"
+    )

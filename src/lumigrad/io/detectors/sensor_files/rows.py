@@ -27,7 +27,10 @@ def columns_of(path: Path, rows: Sequence[Row], names: str) -> dict[str, Column]
         if len(row[1]) != len(keys):
             raise unexpected(path, row, f"the {len(keys)} values {names}")
     lines = [number for number, _ in rows]
-    return {key: Column(str(path), key, [words[at] for _, words in rows], lines) for at, key in enumerate(keys)}
+    return {
+        key: Column(str(path), key, [words[at] for _, words in rows], lines)
+        for at, key in enumerate(keys)
+    }
 
 
 def unexpected(path: Path, row: Row, wanted: str) -> InputError:
