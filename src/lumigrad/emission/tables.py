@@ -21,7 +21,7 @@ from lumigrad.emission.profile import (
     TILT_MODES,
     Profile,
 )
-from lumigrad.emission.spectra import frank_tamm
+from lumigrad.emission.spectra import cone_cosine, frank_tamm, seen_index
 from lumigrad.errors import InputError
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -30,8 +30,6 @@ PARTICLES = ("mu", "e", "gamma")
 INDEX_REACH = 0.04
 """How far from its own refractive index an emitter can be adapted."""
 _LEAST_GAP_RAD = 7e-5
-_SEEN = (WAVELENGTHS_NM >= 320) & (WAVELENGTHS_NM <= 520)
-"""Where photocathodes respond, and so where the cone's angle matters."""
 
 Curves = dict[str, Array]
 """Knots of `curves`, on the first axis.
@@ -124,7 +122,7 @@ class Emitter(eqx.Module):
             slope + (after - before) * bend
         )
         overall["index_response"] = np.column_stack([slope + 2 * (after - before) * bend, bend])
-        seen = [np.average(index, weights=band * _SEEN) for index in (own, other)]
+        seen = seen_index(own), seen_index(other)
         return dataclasses.replace(
             self,
             index=floats(other),
@@ -227,7 +225,7 @@ def _with_cone(angle_rad: Array, index: float, new_index: float) -> Array:
     at full speed.
     """
     angle = np.asarray(angle_rad, float)
-    ring = np.clip(np.median(angle, axis=-1, keepdims=True), 0.05, np.arccos(1 / index))
+    ring = np.clip(np.median(angle, axis=-1, keepdims=True), 0.05, np.arccos(cone_cosine(index)))
     moved = np.maximum(np.arccos(np.minimum(np.cos(ring) * index / new_index, 1)), 0.05)
     return floats(
         np.where(

@@ -7,7 +7,7 @@ import numpy as np
 
 from lumigrad.emission.scintillation import deexcitation_ns, photons_per_mev
 from lumigrad.emission.source import Photons
-from lumigrad.emission.spectra import frank_tamm
+from lumigrad.emission.spectra import cone_cosine, frank_tamm
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import CHERENKOV_BAND_NM, Medium, Scintillator
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
@@ -49,7 +49,7 @@ class Cherenkov:
             speed = beta[waiting]
             wavelength_nm[waiting] = tried = 1 / rng.uniform(1 / reddest, 1 / bluest, len(waiting))
             index = self.index[(tried - WAVELENGTHS_NM[0] + 0.5).astype(int)]
-            cosine[waiting] = cone = np.minimum(1 / (speed * index), 1)
+            cosine[waiting] = cone = cone_cosine(index, speed)
             waiting = waiting[
                 rng.random(len(waiting)) * (1 - (speed * self._highest) ** -2) > 1 - cone**2
             ]
