@@ -11,12 +11,14 @@ import numpy as np
 from lumigrad.emission import storage
 from lumigrad.emission.siren.surrogate import Surrogate
 from lumigrad.emission.siren.tabulate import tabulate
-from lumigrad.emission.tables import PARTICLES, Emitter
+from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.optics.spectrum import floats
+from lumigrad.particles import EMITTING
 
 DATA = Path(__file__).with_name("data")
-SHIPPED = (*PARTICLES, "mu-siren", "e-siren")
+_NETWORKS = [f"{kind}-siren" for kind in EMITTING if (DATA / f"{kind}-siren.npz").exists()]
+SHIPPED = (*EMITTING, *_NETWORKS)
 _AXES, _GROUPS = ("range_mev", "floor_mev", "index"), ("overall", "pooled", "aligned", "modes")
 
 
@@ -55,7 +57,7 @@ def save_emitter(emitter: Emitter | Surrogate, path: str | Path, origin: str) ->
     else:
         for name in _GROUPS[1:]:
             arrays |= storage.grouped(name, jax.tree.map(storage.shortened, getattr(emitter, name)))
-    storage.write(path, {"particle": PARTICLES[int(emitter.kind)], "made_from": origin}, arrays)
+    storage.write(path, {"particle": EMITTING[int(emitter.kind)], "made_from": origin}, arrays)
 
 
 def locate(name_or_path: str | Path) -> Path:
@@ -86,7 +88,7 @@ def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
 
     try:
         fields: dict[str, Any] = {name: floats(arrays[name]) for name in _AXES}
-        fields["kind"] = jnp.asarray(np.int32(PARTICLES.index(header["particle"])))
+        fields["kind"] = jnp.asarray(np.int32(EMITTING.index(header["particle"])))
         if "timing" in arrays:
             surrogate = Surrogate(
                 **fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"])

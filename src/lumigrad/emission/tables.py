@@ -25,8 +25,9 @@ from lumigrad.emission.spectra import cone_cosine, frank_tamm, seen_index
 from lumigrad.errors import InputError
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
+from lumigrad.particles import EMITTING
 
-PARTICLES = ("mu", "e", "gamma")
+PARTICLES = EMITTING
 INDEX_REACH = 0.04
 """How far from its own refractive index an emitter can be adapted."""
 _LEAST_GAP_RAD = 7e-5
@@ -59,7 +60,7 @@ class Emitter(eqx.Module):
     """
 
     kind: Array
-    """The particle's place in `PARTICLES`."""
+    """The particle's place in `particles.EMITTING`."""
     range_mev: Array
     floor_mev: Array
     index: Array
@@ -73,7 +74,7 @@ class Emitter(eqx.Module):
 
     @property
     def particle(self) -> str:
-        return PARTICLES[int(self.kind)]
+        return EMITTING[int(self.kind)]
 
     @property
     def energy_range_mev(self) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.geometry.vector import Vec, lookup, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Scintillator
 from lumigrad.optics.spectrum import floats
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 
 Light = Literal["all", "cherenkov", "scintillation"]
 LIGHTS = ("all", "cherenkov", "scintillation")
@@ -75,9 +75,9 @@ class TrackSource(Source):
         emitter = (load_emitter(particle.kind) if emitter is None else emitter).for_medium(medium)
         emitter.require_energy(particle.energy_mev)
         direction = np.divide(particle.direction, np.linalg.norm(particle.direction))
-        ahead_m = (
-            float(emitter.conversion_m(particle.energy_mev)) if emitter.particle == "gamma" else 0.0
-        )
+        ahead_m = 0.0
+        if species(emitter.particle).converts:
+            ahead_m = float(emitter.conversion_m(particle.energy_mev))
         track = TrackSource.ahead(particle.energy_mev, direction, ahead_m, emitter)
         start_m, start_ns = (
             track.position_m + floats(particle.position_m),

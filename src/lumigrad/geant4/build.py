@@ -9,15 +9,16 @@ import numpy as np
 from lumigrad.emission.curves import basis, smoother
 from lumigrad.emission.profile import SLICES
 from lumigrad.emission.source import Photons
-from lumigrad.emission.tables import INDEX_REACH, PARTICLES, Emitter, bounded
+from lumigrad.emission.tables import INDEX_REACH, Emitter, bounded
 from lumigrad.errors import InputError
 from lumigrad.geant4.light import Cherenkov
 from lumigrad.geant4.modes import Paths, find_modes
-from lumigrad.geant4.sample import BUSIEST_MEV, RECIPES, Sample
+from lumigrad.geant4.sample import BUSIEST_MEV, Sample, recipe_for
 from lumigrad.geant4.slices import Points
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium
 from lumigrad.optics.spectrum import at, floats
+from lumigrad.particles import EMITTING, species
 
 Measured = dict[str, np.ndarray]
 
@@ -45,7 +46,9 @@ def build_emitter(
         counts.append(len(events.steps))
         report(done, 2 * len(energies))
 
-    fit = smoother(energies, sample.floor_mev, np.array(counts), RECIPES[sample.particle].stiffness)
+    fit = smoother(
+        energies, sample.floor_mev, np.array(counts), recipe_for(sample.particle).stiffness
+    )
     overall = _smoothed(smoother(energies, sample.floor_mev, np.array(counts)), yields) | _smoothed(
         fit, sizes
     )
@@ -76,7 +79,7 @@ def build_emitter(
     curves = overall, _smoothed(fit, pooled), _smoothed(fit, aligned), modes
     axis = floats(sample.range_mev), floats(sample.floor_mev), floats(cherenkov.index)
     return Emitter(
-        jnp.asarray(np.int32(PARTICLES.index(sample.particle))),
+        jnp.asarray(np.int32(EMITTING.index(sample.particle))),
         *axis,
         *jax.tree.map(floats, curves),
     )
@@ -146,7 +149,9 @@ class Events:
 
 def from_start(particle: str, events: list[Steps]) -> list[Steps]:
     """Events as emitters see them: a gamma's from its first interaction."""
-    return [steps.from_first_interaction() for steps in events] if particle == "gamma" else events
+    if species(particle).converts:
+        return [steps.from_first_interaction() for steps in events]
+    return events
 
 
 def _smoothed(fit: np.ndarray, measured: list[Measured]) -> Measured:

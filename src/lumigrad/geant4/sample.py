@@ -14,6 +14,7 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.files import atomic
 from lumigrad.geant4.session import Geant4, split, track_seed
 from lumigrad.geant4.steps import Steps
+from lumigrad.particles import EMITTING, species
 
 BUSIEST_MEV = (150.0, 3000.0)
 """Where most users' tracks are, and so most of the work goes."""
@@ -38,11 +39,17 @@ class Recipe:
     """
 
 
-RECIPES = {
-    "mu": Recipe(45.0, (55.0, 1e5), 0.34, 18, 10, 1.0),
-    "e": Recipe(0.2, (0.5, 1e5), 0.5, 16, 8, 100.0),
-    "gamma": Recipe(0.4, (1.0, 1e5), 0.5, 8, 4, 100.0),
-}
+def recipe_for(particle: str) -> Recipe:
+    """The recipe of a converting shower, of a charged shower, or of a track."""
+    if particle not in EMITTING:
+        raise unknown("particle", particle, EMITTING)
+    if species(particle).converts:
+        return Recipe(0.4, (1.0, 1e5), 0.5, 8, 4, 100.0)
+    if species(particle).showers:
+        return Recipe(0.2, (0.5, 1e5), 0.5, 16, 8, 100.0)
+    # The Cherenkov threshold is in proportion to the mass.
+    muon_masses = species(particle).mass_mev / species("mu").mass_mev
+    return Recipe(45 * muon_masses, (55 * muon_masses, 1e5), 0.34, 18, 10, 1.0)
 
 
 @dataclass(frozen=True)
@@ -64,9 +71,7 @@ class Sample:
         effort: float = 1.0,
         seed: int = 0,
     ) -> "Sample":
-        if particle not in RECIPES:
-            raise unknown("particle", particle, RECIPES)
-        least, most = RECIPES[particle].range_mev
+        least, most = recipe_for(particle).range_mev
         low, high = range_mev or (least, most)
         if not least <= low < high <= most:
             raise InputError(
@@ -81,12 +86,12 @@ class Sample:
 
     @property
     def floor_mev(self) -> float:
-        return RECIPES[self.particle].floor_mev
+        return recipe_for(self.particle).floor_mev
 
     @property
     def energies_mev(self) -> np.ndarray:
         low, high = np.subtract(self.range_mev, self.floor_mev)
-        count = max(round(math.log(high / low) / RECIPES[self.particle].spacing) + 1, 4)
+        count = max(round(math.log(high / low) / recipe_for(self.particle).spacing) + 1, 4)
         return even_energies_mev(self.range_mev, self.floor_mev, count)
 
     def fill(self, progress: Callable[[int, int], None] | None = None) -> str:
@@ -118,7 +123,7 @@ class Sample:
         free_path_m = _stored(self.folder / _FREE_PATHS, "free_path_m")[0]
         return (
             float(np.interp(energy_mev, _FREE_PATH_MEV, free_path_m))
-            if self.particle == "gamma"
+            if species(self.particle).converts
             else 0.0
         )
 
@@ -128,7 +133,7 @@ class Sample:
         return [steps for block in blocks for steps in split(*block)]
 
     def _blocks(self, energy_mev: float) -> list[tuple[Path, int, int]]:
-        recipe = RECIPES[self.particle]
+        recipe = recipe_for(self.particle)
         blocks = (
             recipe.busy_blocks
             if BUSIEST_MEV[0] <= energy_mev <= BUSIEST_MEV[1]

@@ -17,11 +17,10 @@ from typing import Self
 
 import numpy as np
 
-from lumigrad.errors import InputError, unknown
+from lumigrad.errors import InputError
 from lumigrad.geant4.steps import Steps
+from lumigrad.particles import SPECIES, species
 
-ELECTROMAGNETIC = {"mu": "mu-", "e": "e-", "gamma": "gamma", "pi0": "pi0"}
-HADRONS = {name: name for name in ("pi+", "pi-", "kaon+", "kaon-", "proton", "neutron")}
 DATA_SETS = ("G4EMLOW*/brem_SB/br92", "G4ENSDFSTATE*", "PhotonEvaporation*/z8.a16", "G4PARTICLEXS*")
 
 
@@ -40,13 +39,12 @@ def real_data() -> Path | None:
 
 def require_particle(kind: str) -> None:
     """Refuse a particle that Geant4 cannot follow on this machine."""
-    if kind in HADRONS and real_data() is None:
+    if species(kind).is_hadron and real_data() is None:
+        others = [name for name, one in SPECIES.items() if not one.is_hadron]
         raise InputError(
             f"{kind} is a hadron, which needs Geant4's real data sets; set GEANT4_DATA_DIR to their folder, "
-            f"or choose from: {', '.join(ELECTROMAGNETIC)}"
+            f"or choose from: {', '.join(others)}"
         )
-    if kind not in ELECTROMAGNETIC | HADRONS:
-        raise unknown("particle", kind, ELECTROMAGNETIC | HADRONS)
 
 
 class Geant4:
@@ -97,7 +95,7 @@ class Geant4:
         """The same as two arrays, for storage: the arguments of `split`."""
         require_particle(kind)
         answer = self._ask(
-            "fire", (ELECTROMAGNETIC | HADRONS)[kind], float(energy_mev), int(events), int(seed)
+            "fire", species(kind).geant4_name, float(energy_mev), int(events), int(seed)
         )
         return np.load(answer), np.load(answer)
 

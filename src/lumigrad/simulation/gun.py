@@ -13,7 +13,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Triple
-from lumigrad.particles import Particle
+from lumigrad.particles import SPECIES, Particle
 
 T0_WINDOW_NS = 15.0
 _CANDIDATES = 4096
@@ -162,7 +162,8 @@ def reach_m(kind: str, energy_mev: float) -> float:
 
     A hadron is taken to go as far as a muon.
     """
-    energies, reaches = _reaches({"e": "e", "gamma": "gamma", "pi0": "gamma"}.get(kind, "mu"))
+    emitter = SPECIES[kind].emitter if kind in SPECIES else None
+    energies, reaches = _reaches(emitter or "mu")
     return float(np.exp(np.interp(np.log(energy_mev), np.log(energies), np.log(reaches))))
 
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Photons
-from lumigrad.errors import InputError, unknown
+from lumigrad.errors import InputError
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
-from lumigrad.geant4.session import ELECTROMAGNETIC, HADRONS, require_particle, track_seed
+from lumigrad.geant4.session import require_particle, track_seed
 from lumigrad.geometry.frame import Triple
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.record import Recorder
@@ -150,8 +150,7 @@ def replay_photons(
     """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin
     along +z.
     """
-    if kind not in ELECTROMAGNETIC | HADRONS:
-        raise unknown("particle", kind, ELECTROMAGNETIC | HADRONS)
+    kind = species(kind).name
     if not np.all(np.isfinite(energy_mev) & np.greater(energy_mev, 0)):
         raise InputError(
             "the photons come with a primary energy that is not above 0; give each event its energy"

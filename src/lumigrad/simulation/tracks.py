@@ -11,13 +11,13 @@ import numpy as np
 
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.source import Photons, Source
-from lumigrad.emission.tables import PARTICLES, Emitter
+from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import Medium
-from lumigrad.particles import MASS_MEV
+from lumigrad.particles import EMITTING, species
 from lumigrad.simulation.gun import isotropic
 
 Track = Steps | Photons | Sequence[Source]
@@ -90,22 +90,18 @@ class EmitterTracks:
                 )
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
-        if kind in session.HADRONS:
-            raise InputError(
-                f"{kind} is a hadron, which needs Geant4 and its real data sets; there is no emitter for it"
-            )
-        if kind not in session.ELECTROMAGNETIC:
-            raise unknown("particle", kind, session.ELECTROMAGNETIC)
-        emitter = self._emitter("gamma" if kind == "pi0" else kind, medium)
-        emitter.require_energy(energy_mev + (MASS_MEV[kind] if kind == "pi0" else 0))
+        emitter, one = self._emitter(kind, medium), species(kind)
+        emitter.require_energy(energy_mev + (one.mass_mev if one.decays_to_gammas else 0))
 
     def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> list[TrackSource]:
         rng, forward = np.random.default_rng(seed), np.array([0.0, 0.0, 1.0])
-        if kind not in ("gamma", "pi0"):
-            return [TrackSource.ahead(energy_mev, forward, 0.0, self._emitter(kind, medium))]
-        emitter, showers = self._emitter("gamma", medium), []
+        emitter, one, showers = self._emitter(kind, medium), species(kind), []
+        if not one.converts:
+            return [TrackSource.ahead(energy_mev, forward, 0.0, emitter)]
         for energy, direction in (
-            _decay(energy_mev, rng) if kind == "pi0" else [(energy_mev, forward)]
+            _decay(one.mass_mev, energy_mev, rng)
+            if one.decays_to_gammas
+            else [(energy_mev, forward)]
         ):
             ahead_m = rng.exponential(float(emitter.conversion_m(energy)))
             showers.append(TrackSource.ahead(energy, direction, ahead_m, emitter))
@@ -115,9 +111,13 @@ class EmitterTracks:
         """There is nothing to free."""
 
     def _emitter(self, kind: str, medium: Medium) -> Emitter:
-        return (self._emitters[kind] if kind in self._emitters else load_emitter(kind)).for_medium(
-            medium
-        )
+        name = species(kind).emitter
+        if name is None:
+            raise InputError(
+                f"{kind} is a hadron, which needs Geant4 and its real data sets; "
+                "there is no emitter for it"
+            )
+        return (self._emitters.get(name) or load_emitter(name)).for_medium(medium)
 
 
 def choose_tracks(name: str) -> Tracks:
@@ -142,7 +142,7 @@ def choose_tracks(name: str) -> Tracks:
 
 
 def _require_energy(kind: str, energy_mev: float) -> None:
-    if kind in PARTICLES:
+    if kind in EMITTING:
         load_emitter(kind).require_energy(energy_mev)
     elif energy_mev > MOST_MEV:
         raise InputError(
@@ -150,9 +150,10 @@ def _require_energy(kind: str, energy_mev: float) -> None:
         )
 
 
-def _decay(kinetic_mev: float, rng: np.random.Generator) -> list[tuple[float, np.ndarray]]:
+def _decay(
+    mass: float, kinetic_mev: float, rng: np.random.Generator
+) -> list[tuple[float, np.ndarray]]:
     """The energies and directions of the two gammas of a pi0 that moves along +z."""
-    mass = MASS_MEV["pi0"]
     total, momentum = kinetic_mev + mass, math.sqrt(kinetic_mev * (kinetic_mev + 2 * mass))
     at_rest, gammas = isotropic(rng), []
     for x, y, z in (at_rest, -at_rest):

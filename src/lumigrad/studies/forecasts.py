@@ -15,7 +15,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError
 from lumigrad.io.scan import Design, Scan, is_finite_number, label
-from lumigrad.particles import MASS_MEV, Particle
+from lumigrad.particles import Particle
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
 from lumigrad.tracking.forecast import forecast
@@ -184,11 +184,7 @@ def _pooled(fits: list[TrackFit]) -> np.ndarray:
     errors = []
     for fit, draws in zip(fits, normal, strict=True):
         particle = fit.particle
-        momentum_err = (
-            fit.energy_err_mev
-            * (particle.energy_mev + MASS_MEV[particle.kind])
-            / particle.momentum_mev**2
-        )
+        momentum_err = fit.energy_err_mev * particle.total_energy_mev / particle.momentum_mev**2
         errors.append(
             [
                 100 * np.linalg.norm(draws * fit.position_err_m, axis=1),

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from lumigrad.errors import InputError
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ def _residual(track: TrackFit, true: Particle) -> Residual:
         angle,
         100 * abs(momentum / true.momentum_mev - 1),
         abs(fitted.t0_ns - true.t0_ns),
-        (fitted.kind == "mu") == (true.kind == "mu"),
+        species(fitted.kind).showers == species(true.kind).showers,
         float(np.mean(offsets < track.position_err_m)),
         angle < track.direction_err_deg,
         abs(fitted.energy_mev - true.energy_mev) < track.energy_err_mev,
