@@ -1,4 +1,4 @@
-"""Files that a release wrote or read open in every later one. `stored/1` is from lumigrad 0.1.0: never remake it."""
+"""What a release wrote or read opens in every later one. `stored/N` is in format N: never remake it."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import pytest
 import lumigrad as lg
 
 FIRST = Path(__file__).parent / "stored" / "1"
+SECOND = FIRST.with_name("2")
 
 
 def test_events_keep_their_hits_truth_and_detector():
@@ -37,3 +38,12 @@ def test_runs_and_their_calibration_keep_their_values_and_errors():
     variations = lg.load_variations(FIRST / "calibrated" / "detector.toml")
     shifts = [float(one.wall.reflectivity - fitted.detector.wall.reflectivity) for one in variations]
     assert np.linalg.norm(shifts) == pytest.approx(0.0069145, rel=1e-3)
+
+
+def test_a_detector_of_version_2_keeps_its_time_walk_and_density():
+    with lg.read_events(SECOND / "events.h5") as events:
+        assert events[0].hits.charge_pe.tolist() == [1.5, 2.0]
+        carried = events.detector
+    for detector in (carried, lg.load_detector(SECOND / "detector.toml")):
+        assert detector.sensors.time_walk_ns == -0.75
+        assert detector.medium.density_g_per_cm3 == 0.92

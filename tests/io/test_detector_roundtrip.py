@@ -23,6 +23,7 @@ TINY = {
     "sk-like": {"radius_m": 2, "height_m": 4, "sensors": 60},
     "juno-like": {"radius_m": 2, "sensors": 60},
     "box": {"size_m": (1, 2, 1.5), "sensors": 60},
+    "icecube-like": {"strings": 6, "modules_per_string": 10},
     "orca-like": {"strings": 6, "modules_per_string": 10},
 }
 FAR_AND_TURNED = {
@@ -33,7 +34,8 @@ FAR_AND_TURNED = {
 
 def calibrated():
     """Every kind of value is off its preset, the sensors have two sizes, and the numbering has gaps."""
-    detector = preset("juno-like", geometry=TINY["juno-like"] | FAR_AND_TURNED)
+    added = {"medium": {"density_g_per_cm3": 0.86}, "sensors": {"time_walk_ns": -0.7}}
+    detector = preset("juno-like", geometry=TINY["juno-like"] | FAR_AND_TURNED, **added)
     rng = np.random.default_rng(1)
     mixed = Geometry.build(detector.geometry.shape, detector.geometry.positions_m(), rng.choice([0.1, 0.25], 60))
     detector = dataclasses.replace(detector, geometry=mixed)
@@ -124,7 +126,7 @@ def test_the_fingerprint_notices_small_changes(tank):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda file: file.attrs.modify("version", 2), "upgrade lumigrad"),
+        (lambda file: file.attrs.modify("version", 3), "upgrade lumigrad"),
         (lambda file: file.pop("medium/index"), "damaged"),
         (lambda file: (file.pop("sensors/live"), file.create_dataset("sensors/live", data=[True])), "sensors/live"),
     ],

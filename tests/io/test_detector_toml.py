@@ -71,7 +71,7 @@ def test_what_the_toml_says_of_the_tank_replaces_what_is_derived(folder):
         ('base = "tank.toml"', "leads back"),
         ('bse = "box"', "did you mean 'base'"),
         ("base = 3", "base"),
-        ("version = 2\nnovelty = 1", "upgrade"),
+        ("version = 3\nnovelty = 1", "upgrade"),
         ("", "empty"),
         ('[sensors]\nfile = "tank.toml"', "not a list of sensors"),
         ('[sensors]\nfile = "absent.csv"', "absent.csv: no such file"),

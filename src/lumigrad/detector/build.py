@@ -16,7 +16,7 @@ from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.shapes import Box, Cylinder, Sphere, Strings
+from lumigrad.geometry.shapes import SHAPES
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -24,8 +24,6 @@ from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.response import Response
 from lumigrad.sensors.tubes import bulb_response
 from lumigrad.sensors.types import SensorType
-
-SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box, Strings)}
 
 
 def build_detector(settings: Settings, traceable: bool = True) -> Detector:
@@ -48,13 +46,8 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
         wall=Surface(**dict(settings.wall)),
         sensors=_sensors(settings.sensors, numbering),
         numbering=numbering,
-        frame=frame_of(placed.tank.centre_m, placed.tank.axes),
+        frame=Frame.of(placed.tank.centre_m, placed.tank.axes),
     )
-
-
-def frame_of(centre_m: np.ndarray, axes: np.ndarray) -> Frame:
-    x, y, z = map(tuple, axes.tolist())
-    return Frame(tuple(centre_m.tolist()), (x, y, z))
 
 
 def _medium(given: MediumSettings) -> Medium:
@@ -68,6 +61,7 @@ def _medium(given: MediumSettings) -> Medium:
         "index": index,
         "group_index": np.maximum(group_index(nm, index), 1.0),
         "cherenkov_index": index,
+        "density_g_per_cm3": given.density_g_per_cm3,
     }
     if given.group_index is not None:
         values["group_index"] = spectra.GROUP_INDEX.evaluate(given.group_index, nm)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from lumigrad.detector import spectra
-from lumigrad.detector.build import SHAPES
 from lumigrad.detector.measured import Measured
 from lumigrad.detector.model import Detector
 from lumigrad.detector.overrides import override
 from lumigrad.detector.settings import Settings
+from lumigrad.detector.subclasses import require_built_in
 from lumigrad.errors import InputError
 from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import Medium
@@ -27,11 +27,8 @@ def settings_of(detector: Detector) -> Settings:
         raise InputError(
             f"expected a preset's name, a file or a Detector, but found {type(detector).__name__}"
         )
+    require_built_in(detector)
     shape, frame = detector.geometry.shape, detector.frame
-    if SHAPES.get(shape.name) is not type(shape):
-        raise InputError(
-            f"no settings describe the shape {type(shape).__name__}; use {', '.join(SHAPES)}"
-        )
     geometry = {
         "shape": shape.name,
         **_plain(shape),
@@ -67,6 +64,7 @@ def _medium(medium: Medium) -> dict[str, Any]:
         "index": _spectrum(medium.index, spectra.INDEX),
         "group_index": _spectrum(medium.group_index, spectra.GROUP_INDEX),
         "cherenkov_index": _spectrum(medium.cherenkov_index, spectra.INDEX),
+        "density_g_per_cm3": medium.density_g_per_cm3,
     }
     if medium.scintillator is not None:
         spectrum = _spectrum(medium.scintillator.spectrum, spectra.EMISSION)

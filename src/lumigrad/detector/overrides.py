@@ -107,6 +107,7 @@ def _medium(base: schema.MediumSettings, changes: Mapping[str, Any]) -> schema.M
         inherited = dict.fromkeys(("rayleigh_m", "mie_m", "absorption_m", "index"), name)
         inherited |= {
             "mie_asymmetry": MEDIA[name].mie_asymmetry,
+            "density_g_per_cm3": MEDIA[name].density_g_per_cm3,
             "scintillator": MEDIA[name].scintillator,
         }
     if "index" in changes:

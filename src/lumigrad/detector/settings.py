@@ -155,6 +155,7 @@ class MediumSettings(Section):
     """By default it follows from the dispersion of `index`."""
     cherenkov_index: Index | None = None
     """By default it is `index`."""
+    density_g_per_cm3: Annotated[float, BeforeValidator(_plain), Field(ge=1e-4, le=25)] = 1.0
     scintillator: ScintillatorSettings | None = None
 
 

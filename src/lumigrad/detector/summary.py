@@ -56,7 +56,9 @@ def _optics(settings: Settings) -> dict[str, Any]:
         "quantum_efficiency": sensors.light_scale
         * (quoted(spectra.EFFICIENCY, sensors.quantum_efficiency) or 0.0),
         "photons_per_mev": medium.scintillator.photons_per_mev if medium.scintillator else 0.0,
+        "density_g_per_cm3": medium.density_g_per_cm3,
         "transit_spread_ns": sensors.transit_spread_ns,
+        "time_walk_ns": sensors.time_walk_ns,
         "dark_rate_hz": sensors.dark_rate_hz,
     }
 

@@ -20,6 +20,12 @@ class Frame:
     axes: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
     """The tank's x, y and z axes in the user's coordinates: orthonormal and right-handed."""
 
+    @staticmethod
+    def of(centre_m: np.ndarray, axes: np.ndarray) -> "Frame":
+        """From a centre of shape (3,), and the axes as the rows of a (3, 3) array."""
+        x, y, z = map(tuple, axes.tolist())
+        return Frame(tuple(centre_m.tolist()), (x, y, z))
+
     def point_to_tank(self, point_m: Any) -> np.ndarray:
         return self.direction_to_tank(np.asarray(point_m, float) - self.centre_m)
 

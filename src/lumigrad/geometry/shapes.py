@@ -132,6 +132,10 @@ class Box(Shape):
         return np.asarray(self.size_m, float) / 2
 
 
+SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box, Strings)}
+"""The shapes that a file can name."""
+
+
 def _slab_span(start: Array, speed: Array, half: Array) -> Span:
     """Where |start + speed t| <= half.
 

@@ -114,6 +114,7 @@ class Material:
     absorption_per_m: Curve
     index: Curve
     mie_asymmetry: float
+    density_g_per_cm3: float = 1.0
     scintillator: Mapping[str, float] | None = None
 
 
@@ -148,6 +149,7 @@ MEDIA = {
         absorption_per_m=lambda nm: np.maximum(1 / 100, water_absorption(nm)),
         index=lambda nm: _index_through(nm, 400, 1.32),
         mie_asymmetry=0.9,
+        density_g_per_cm3=0.92,
     ),
     "sea": Material(
         rayleigh_per_m=np.zeros_like,
@@ -157,5 +159,6 @@ MEDIA = {
             nm, 473, 1.35, steepness=1.25
         ),  # which gives 1.36 at 375 nm
         mie_asymmetry=0.8,
+        density_g_per_cm3=1.038,  # As in JGeane.hh of KM3NeT's jppy.
     ),
 }

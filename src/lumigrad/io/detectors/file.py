@@ -17,9 +17,10 @@ from lumigrad.detector.presets import PRESETS, preset_settings
 from lumigrad.detector.settings import Settings
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
+from lumigrad.io.detectors import versions
 from lumigrad.io.detectors.sensor_files import read_sensor_file
 from lumigrad.io.detectors.tables import read_per_sensor, read_spectrum
-from lumigrad.io.detectors.writer import VERSION, save_detector
+from lumigrad.io.detectors.writer import save_detector
 from lumigrad.io.tables.text import container, iter_lines, shown
 from lumigrad.io.tables.toml import read_toml, validate
 
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 __all__ = ["load_detector", "load_settings", "save_detector"]
 
 BASES = limits.Limit(16, "files that are each other's base", "merge some of them")
+
+_WHOLE_MEDIUM = {"rayleigh_m", "mie_m", "absorption_m", "index"}
 
 _TOML_LINE = re.compile(
     r"""\s*(\[+\s*["']?[A-Za-z][\w.\s"'-]*\]+\s*(#|$)|["']?[A-Za-z][\w."'-]*\s*=)"""
@@ -52,7 +55,7 @@ class _Document(BaseModel):
 
     model_config = ConfigDict(extra="allow")
 
-    version: StrictInt = VERSION
+    version: StrictInt = 1
     base: StrictStr | None = None
     sensors: _SensorFiles = _SensorFiles()
 
@@ -114,10 +117,8 @@ def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
     BASES.check(len(chain) + 1, path)
 
     content = read_toml(path)
-    if isinstance(content.get("version"), int) and content["version"] != VERSION:
-        raise InputError(
-            f"{path}: found version {content['version']}, and this lumigrad reads {VERSION}; upgrade it"
-        )
+    if isinstance(content.get("version"), int):
+        versions.require_readable(content["version"], path)
     document = validate(_Document, content, path)
     base = None if document.base is None else _named(document.base, path.parent, (*chain, path))
     return _layered(base, _with_files(document, path.parent, f"{path}: "), str(path))
@@ -136,6 +137,9 @@ def _layered(base: Settings | None, sections: dict[str, Any], place: str) -> Set
         medium = preset_settings(name).medium.base
         assumed = f"the medium ({medium}) and the sensors' response are those of {name}; a detector TOML can set them"
         measured = replace(measured, assumptions=(*measured.assumptions, assumed))
+    elif sections["medium"].keys() >= _WHOLE_MEDIUM and "base" not in sections["medium"]:
+        # This is how a saved detector looks. It must not take the density of the preset's medium.
+        sections = sections | {"medium": {"density_g_per_cm3": 1.0, **sections["medium"]}}
     return override(
         preset_settings(name),
         sections | {"sensors": sections["sensors"] | {"file": measured}},

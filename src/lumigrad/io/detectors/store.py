@@ -1,21 +1,27 @@
-"""A detector inside an HDF5 file, exactly, so that event files can carry the one they were made
-with.
+"""A detector inside an HDF5 file, so that an event file can carry the one that it was made with.
+
+The group has one dataset for each field, named by its path, as in `medium/index`. The sensors' type
+and response have no groups of their own: their fields stand directly under `sensors`.
 """
 
 import dataclasses
 import hashlib
+import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import h5py
+import jax
 import numpy as np
 
-from lumigrad.detector.build import SHAPES, frame_of
 from lumigrad.detector.model import Detector, Numbering
-from lumigrad.errors import InputError
+from lumigrad.detector.subclasses import require_built_in, user_classes
+from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.shapes import SHAPES
 from lumigrad.io import limits
+from lumigrad.io.detectors import versions
 from lumigrad.io.tables.table import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -23,122 +29,148 @@ from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.response import Response
 from lumigrad.sensors.types import SensorType
 
-VERSION = 1
+Arrays: TypeAlias = Mapping[str, np.ndarray]
 
-_SPECTRA = {
-    "rayleigh_per_m",
-    "mie_per_m",
-    "absorption_per_m",
-    "index",
-    "group_index",
-    "cherenkov_index",
-}
-_SPECTRA |= {"spectrum", "quantum_efficiency"}
-_PER_SENSOR = ("geometry/radius_m", "sensors/efficiency", "sensors/time_offset_ns", "sensors/live")
-_ADDED = {"sensors/time_walk_ns": 0.0, "medium/density_g_per_cm3": 1.0}
-"""Fields that version 1 lacks, and the values at which they are left out."""
+_SPECTRA = (
+    "medium/rayleigh_per_m",
+    "medium/mie_per_m",
+    "medium/absorption_per_m",
+    "medium/index",
+    "medium/group_index",
+    "medium/cherenkov_index",
+    "medium/scintillator/spectrum",
+    "sensors/quantum_efficiency",
+)
+_POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3")
+_COMPRESSION = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 
 def write_detector(group: h5py.Group, detector: Detector) -> None:
-    """Fill an empty group with one dataset for each field of the detector."""
-    shape = detector.geometry.shape
-    if SHAPES.get(shape.name) is not type(shape):
-        raise InputError(
-            f"a detector of the shape {type(shape).__name__} cannot be stored; use {', '.join(SHAPES)}"
-        )
-    group.attrs.update(version=VERSION, shape=shape.name)
-    for name, values in _arrays(detector).items():
-        packing = (
-            {"compression": "gzip", "shuffle": True, "fletcher32": True}
-            if values.size > 1000
-            else {}
-        )
-        group.create_dataset(name, data=values, track_times=False, **packing)
+    """Fill an empty group with the detector, in the oldest format version that can hold it."""
+    require_built_in(detector)
+    arrays = _layout_arrays(detector) | _physics_arrays(detector)
+    group.attrs.update(version=versions.needed_for(arrays), shape=detector.geometry.shape.name)
+    for name, values in arrays.items():
+        compression = _COMPRESSION if values.size > 1000 else {}
+        group.create_dataset(name, data=values, track_times=False, **compression)
 
 
 def read_detector(group: h5py.Group) -> Detector:
+    """The detector that `write_detector` left in a group, in any format version."""
     place = f"{group.file.filename}, {group.name}"
     with damaged(place, "HDF5"):
-        if group.attrs["version"] != VERSION:
-            raise InputError(
-                f"{place}: the detector is in format {group.attrs['version']}, and this lumigrad reads format "
-                f"{VERSION}; upgrade lumigrad"
-            )
+        versions.require_readable(group.attrs["version"], place)
         arrays = _datasets(group)
         _check(arrays)
         shape = SHAPES[group.attrs["shape"]](**_under(arrays, "shape"))
-        scintillator = _under(arrays, "medium/scintillator")
-        sensor_type = SensorType(Surface(**_under(arrays, "sensors/surface")), floats(0))
-        sensors: dict[str, Any] = _under(arrays, "sensors") | {
-            "window_ns": tuple(arrays["sensors/window_ns"].tolist()),
-            "per_incident_photon": bool(arrays["sensors/per_incident_photon"]),
-        }
-        if "angular_response" in sensors:
-            sensors["angular_response"] = floats(sensors["angular_response"])
         return Detector(
             geometry=Geometry.build(shape, **_under(arrays, "geometry")),
-            medium=Medium(
-                **_under(arrays, "medium"),
-                scintillator=Scintillator(**scintillator) if scintillator else None,
-            ),
+            medium=_medium(arrays),
             wall=Surface(**_under(arrays, "wall")),
-            sensors=Sensors(sensor_type, Response(floats(0)), **sensors),
+            sensors=_sensors(arrays),
             numbering=Numbering(**_under(arrays, "numbering")),
-            frame=frame_of(**_under(arrays, "frame")),
+            frame=Frame.of(**_under(arrays, "frame")),
         )
 
 
 def fingerprint(detector: Detector) -> str:
-    """Sixteen hex digits that change with any value of the detector, and not with how it was
-    described or stored.
+    """Sixteen hex digits that change with any value of the detector.
+
+    They do not depend on how it was described or stored. A user's subclass counts with its name,
+    its fields and, where Python can find it, its source code.
     """
+    physics = _subclass_arrays(detector) if user_classes(detector) else _physics_arrays(detector)
     digest = hashlib.sha256(type(detector.geometry.shape).__name__.encode())
-    for name, values in sorted(_arrays(detector).items()):
-        if name.rpartition("/")[2] in _SPECTRA:
+    for name, values in sorted((_layout_arrays(detector) | physics).items()):
+        if name in _SPECTRA:
             values = np.broadcast_to(values, WAVELENGTHS_NM.shape)
         if values.dtype.kind == "f":
-            values = (
-                values.astype("<f8" if name.startswith("frame") else "<f4") + 0
-            )  # which turns -0 into 0
+            precision = "<f8" if name.startswith("frame") else "<f4"
+            values = values.astype(precision) + 0  # The sum turns -0 into 0.
         digest.update(f"{name}{values.shape}".encode() + values.tobytes())
     return digest.hexdigest()[:16]
 
 
-def _arrays(detector: Detector) -> dict[str, np.ndarray]:
-    """Everything but the search grid, which is built again from the positions."""
+def _layout_arrays(detector: Detector) -> dict[str, np.ndarray]:
+    """The tank and its sensors' places. The search grid is left out, since it follows from them."""
     geometry = detector.geometry
-    arrays = {
+    facing = geometry.facing
+    return {
         "geometry/position_m": geometry.positions_m().astype(geometry.centre.x.dtype),
-        "geometry/facing": np.stack(
-            [geometry.facing.x, geometry.facing.y, geometry.facing.z], axis=1
-        ),
+        "geometry/facing": np.column_stack([facing.x, facing.y, facing.z]),
         "geometry/radius_m": np.asarray(geometry.radius_m),
         "numbering/numbers": detector.numbering.numbers,
         "numbering/ignored": detector.numbering.ignored,
+        **_fields("shape", geometry.shape),
+        **_fields("frame", detector.frame),
     }
-    arrays |= _fields("shape", geometry.shape)
-    for name in ("medium", "wall", "sensors", "frame"):
-        arrays |= _fields(name, getattr(detector, name))
-    return {
-        name: values
-        for name, values in arrays.items()
-        if name not in _ADDED or values != _ADDED[name]
-    }
+
+
+def _physics_arrays(detector: Detector) -> dict[str, np.ndarray]:
+    """The medium, the wall and the sensors, without the fields that version 1 takes for granted."""
+    arrays = _fields("medium", detector.medium)
+    arrays |= _fields("wall", detector.wall)
+    arrays |= _fields("sensors", detector.sensors)
+    return {name: values for name, values in arrays.items() if not versions.implied(name, values)}
 
 
 def _fields(path: str, module: Any) -> dict[str, np.ndarray]:
+    """Each field of a dataclass that is not None, and of the modules within it, by its path."""
     arrays: dict[str, np.ndarray] = {}
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
-        if isinstance(value, eqx.Module):
-            shares_group = isinstance(value, SensorType | Response)
-            arrays |= _fields(path if shares_group else f"{path}/{field.name}", value)
+        if isinstance(value, SensorType | Response):
+            arrays |= _fields(path, value)
+        elif isinstance(value, eqx.Module):
+            arrays |= _fields(f"{path}/{field.name}", value)
         elif value is not None:
             arrays[f"{path}/{field.name}"] = np.asarray(value)
     return arrays
 
 
-def _under(arrays: Mapping[str, np.ndarray], path: str) -> dict[str, Any]:
+def _subclass_arrays(detector: Detector) -> dict[str, np.ndarray]:
+    """The medium, the wall and the sensors as a plain pytree, whose fields may hold anything."""
+    leaves, structure = jax.tree.flatten((detector.medium, detector.wall, detector.sensors))
+    arrays = {"structure": np.array(str(structure))}
+    for number, leaf in enumerate(leaves):
+        is_numeric = eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype)  # Not a random key.
+        arrays[f"leaf/{number}"] = np.asarray(leaf if is_numeric else repr(leaf))
+    for place, kind in user_classes(detector).items():
+        arrays[f"class/{place}"] = np.array(_definition(kind))
+    return arrays
+
+
+def _definition(kind: type) -> str:
+    """A class's name and source code. One that was typed at a prompt has only the name."""
+    try:
+        return kind.__qualname__ + inspect.getsource(kind)
+    except (OSError, TypeError):
+        return kind.__qualname__
+
+
+def _medium(arrays: Arrays) -> Medium:
+    light = _under(arrays, "medium/scintillator")
+    scintillator = Scintillator(**light) if light else None
+    return Medium(**_under(arrays, "medium"), scintillator=scintillator)
+
+
+def _sensors(arrays: Arrays) -> Sensors:
+    """Share the datasets of `sensors` out to the type, the channels and the response."""
+    stored = _under(arrays, "sensors")
+    angular_response = stored.pop("angular_response", None)
+    sensor_type = SensorType(
+        surface=Surface(**_under(arrays, "sensors/surface")),
+        quantum_efficiency=stored.pop("quantum_efficiency"),
+        angular_response=None if angular_response is None else floats(angular_response),
+        per_incident_photon=bool(stored.pop("per_incident_photon")),
+    )
+    channels = {name: stored.pop(name) for name in ("efficiency", "time_offset_ns", "live")}
+    stored["window_ns"] = tuple(stored["window_ns"].tolist())
+    return Sensors(sensor_type, Response(**stored), **channels)
+
+
+def _under(arrays: Arrays, path: str) -> dict[str, Any]:
+    """The arrays that stand directly in the group `path`, by their own names."""
     return {
         name.rpartition("/")[2]: values
         for name, values in arrays.items()
@@ -146,7 +178,8 @@ def _under(arrays: Mapping[str, np.ndarray], path: str) -> dict[str, Any]:
     }
 
 
-def _datasets(group: h5py.Group) -> dict[str, np.ndarray]:
+def _datasets(group: h5py.Group) -> Arrays:
+    """Every dataset below a group, by its path."""
     arrays = {}
 
     def collect(name: str, item: Any) -> None:
@@ -160,20 +193,25 @@ def _datasets(group: h5py.Group) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _check(arrays: Mapping[str, np.ndarray]) -> None:
-    """Kernels do not check their indices, so every array has to have its right size."""
+def _check(arrays: Arrays) -> None:
+    """Refuse an array of the wrong size or sign, because the kernels do not check their indices."""
     count = len(arrays["numbering/numbers"])
-    expected = dict.fromkeys(_PER_SENSOR, (count,)) | {"frame/centre_m": (3,), "frame/axes": (3, 3)}
-    expected |= {"geometry/position_m": (count, 3), "geometry/facing": (count, 3)}
+    allowed_shapes: dict[str, list[tuple[int, ...]]] = {
+        "geometry/position_m": [(count, 3)],
+        "geometry/facing": [(count, 3)],
+        "geometry/radius_m": [(count,)],
+        "sensors/efficiency": [(count,)],
+        "sensors/time_offset_ns": [(count,)],
+        "sensors/live": [(count,)],
+        "frame/centre_m": [(3,)],
+        "frame/axes": [(3, 3)],
+        **{name: [(), WAVELENGTHS_NM.shape] for name in _SPECTRA},
+        **{name: [()] for name in versions.ADDED_IN_2},
+    }
     for name, values in arrays.items():
-        allowed = (
-            [(), WAVELENGTHS_NM.shape]
-            if name.rpartition("/")[2] in _SPECTRA
-            else [expected.get(name, values.shape)]
-        )
-        if values.shape not in allowed:
+        if values.shape not in allowed_shapes.get(name, [values.shape]):
             raise ValueError(f"{name} has the shape {values.shape}")
         if not np.isfinite(values).all():
             raise ValueError(f"{name} is not finite")
-        if (name.startswith("shape") or name == "geometry/radius_m") and not (values > 0).all():
+        if name.startswith(_POSITIVE) and not (values > 0).all():
             raise ValueError(f"{name} is not positive")

@@ -11,15 +11,13 @@ import tomli_w
 from lumigrad.detector.settings import PerSensor, Section, SensorSettings
 from lumigrad.detector.spectra import Table
 from lumigrad.files import atomic
+from lumigrad.io.detectors import versions
 from lumigrad.io.detectors.sensor_files import npz
 from lumigrad.io.tables.table import write_table
 from lumigrad.version import __version__
 
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
-
-VERSION = 1
-"""Of the detector TOML."""
 
 
 def detector_files(path: Path) -> list[Path]:
@@ -46,9 +44,17 @@ def save_detector(
     _, sensors_path, spectra_path = detector_files(path)
     settings = settings_of(detector)
     spectra: dict[str, Any] = {}
-    document: dict[str, Any] = {"version": VERSION}
+    document: dict[str, Any] = {}
+    written: list[str] = []
     for name in ("geometry", "medium", "wall", "sensors"):
-        document[name] = _keys(getattr(settings, name), spectra, spectra_path.name)
+        keys = _keys(getattr(settings, name), spectra, spectra_path.name)
+        document[name] = {
+            key: value
+            for key, value in keys.items()
+            if not versions.implied(f"{name}/{key}", value)
+        }
+        written += [f"{name}/{key}" for key in document[name]]
+    document["version"] = versions.needed_for(written)
 
     sensors = _sensor_columns(settings.sensors)
     document["sensors"]["file"] = sensors_path.name

@@ -1,0 +1,33 @@
+"""The format versions of a stored detector, which the TOML and the HDF5 group share.
+
+A detector is written in the oldest version that can hold it, so that older releases read all that
+they can.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from lumigrad.errors import InputError
+
+ADDED_IN_2 = {"sensors/time_walk_ns": 0.0, "medium/density_g_per_cm3": 1.0}
+"""The fields that version 1 lacks, and the values that a file without them stands for."""
+
+
+def implied(name: str, value: Any) -> bool:
+    """Whether a file leaves the field `section/key` out, because its absence means this value."""
+    return name in ADDED_IN_2 and bool(np.all(value == ADDED_IN_2[name]))
+
+
+def needed_for(names: Iterable[str]) -> int:
+    """The version of a file that has these fields."""
+    return 2 if ADDED_IN_2.keys() & names else 1
+
+
+def require_readable(version: int, place: object) -> None:
+    if version not in (1, 2):
+        raise InputError(
+            f"{place}: found version {version} of the detector format, and this lumigrad reads "
+            "1 and 2; upgrade lumigrad"
+        )
