@@ -11,8 +11,8 @@ import numpy as np
 
 from lumigrad.cache import use_cache
 from lumigrad.calibration.known_tracks import calibrate_tracks
-from lumigrad.calibration.track_events import KnownEvent
-from lumigrad.calibration.track_settings import TIMES, with_values
+from lumigrad.calibration.track_events import TIMES, KnownEvent
+from lumigrad.detector.parameters import with_values
 from lumigrad.detector.presets import preset
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate

@@ -12,7 +12,8 @@ from lumigrad.calibration.freedom import Freedom
 from lumigrad.calibration.light import Light, Order, fill, smoother_for
 from lumigrad.calibration.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
-from lumigrad.calibration.quantities import OPTICS, SHARES, brightness, conditions
+from lumigrad.calibration.quantities import OPTICS, brightness, conditions
+from lumigrad.detector.parameters import REFLECTION
 from lumigrad.inference.losses import CHARGE_LOSSES
 
 BATCH = 4**7
@@ -31,7 +32,7 @@ def traced(tank):
         ]
         return Light.gathered(orders, [fill(detector, False, order) for order in orders])
 
-    parameters = Parameters(detector, runs, Freedom(fixed=("rayleigh_m", *SHARES)).choose(detector, runs))
+    parameters = Parameters(detector, runs, Freedom(fixed=("rayleigh_m", *REFLECTION)).choose(detector, runs))
     return SimpleNamespace(
         tracing=tracing, light=light, fine=light(0, 8), parameters=parameters, smoother=smoother_for(detector)
     )

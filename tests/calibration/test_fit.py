@@ -8,8 +8,9 @@ from lumigrad.batch.pool import pool
 from lumigrad.calibration.fit import calibrate
 from lumigrad.calibration.freedom import Freedom
 from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.quantities import SHARES, value_of
+from lumigrad.calibration.quantities import value_of
 from lumigrad.calibration.runs import Run
+from lumigrad.detector.parameters import REFLECTION
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io.detectors.file import load_detector
@@ -18,7 +19,7 @@ from lumigrad.io.results.calibration import load_variations, save_calibration
 DEAD, HOT, NOISY, ABSENT = 5, 60, 200, 333
 DELAYS_NS = np.array([0, 950, -30, 8_330_867_200])
 FREEDOM = Freedom(fixed=("wall_specular", "sensor_specular", "sensor_reflectivity"))
-ONLY_LIGHT = ("rayleigh_m", "absorption_m", *SHARES)
+ONLY_LIGHT = ("rayleigh_m", "absorption_m", *REFLECTION)
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +122,7 @@ def test_a_misplaced_flash_and_a_mispointed_laser_are_found(tank):
 @pytest.mark.parametrize("calls", [6, 27])
 def test_an_interrupted_fit_resumes_to_the_same_result_on_other_workers(tank, tmp_path, calls):
     job = (tank.true, tank.runs[1:3], tank.counts[1:3])
-    settings = {"freedom": Freedom(fixed=("rayleigh_m", *SHARES)), "checkpoint": tmp_path / "step.npz"}
+    settings = {"freedom": Freedom(fixed=("rayleigh_m", *REFLECTION)), "checkpoint": tmp_path / "step.npz"}
     unbroken, before, after = [], [], []
     whole = calibrate(*job, freedom=settings["freedom"], progress=lambda *state: unbroken.append(state))
 

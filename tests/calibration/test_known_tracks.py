@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from lumigrad.calibration.known_tracks import calibrate_tracks
-from lumigrad.calibration.track_settings import with_values
+from lumigrad.detector.parameters import with_values
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.particles import Particle

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from lumigrad.calibration.track_settings import with_values
 from lumigrad.cli.main import run
+from lumigrad.detector.parameters import with_values
 from lumigrad.detector.presets import preset
 from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.events.formats import write_events

@@ -14,19 +14,18 @@ from lumigrad.calibration.parameters import Parameter
 from lumigrad.calibration.quantities import (
     DIRECTION,
     POSITION,
-    SHARES,
-    SPECTRAL,
     main_axis,
     value_of,
 )
 from lumigrad.calibration.runs import Run, source_names
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
 from lumigrad.detector.settings import Section
 from lumigrad.errors import InputError, InputWarning, unknown
 
 CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
 """These are solved for outside the optimiser. They are free unless fixed, and take no prior."""
-_USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *SHARES)
+_USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
 _GROUPS = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
 _POINTING_UNIT = 0.05
 
@@ -147,11 +146,11 @@ def _names(one: Parameter, runs: Sequence[Run]) -> list[str]:
 
 
 def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[Parameter]:
-    for quantity in SPECTRAL:
+    for quantity in SPECTRA:
         for nm in sorted({run.wavelength_nm for run in runs}):
             lit = tuple(place for place, run in enumerate(runs) if run.wavelength_nm == nm)
             yield Parameter(quantity, lit, value_of(detector, quantity, nm), wavelength_nm=nm)
-    for quantity in ("mie_asymmetry", *SHARES):
+    for quantity in SCATTERING | REFLECTION:
         yield Parameter(quantity, tuple(range(len(runs))), value_of(detector, quantity, None))
     sources = np.array(source_names(runs))
     for place, run in enumerate(runs):

@@ -7,16 +7,17 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from lumigrad.calibration import track_settings
 from lumigrad.calibration.track_events import Evidence, KnownEvent
 from lumigrad.detector.model import Detector
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.detector.parameters import SCALES, SCINTILLATION, Coordinates, Logarithm, with_values
+from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.planning import suited_tracing
 
+_SETTINGS = SCALES | SCINTILLATION
 _SCHEDULE = Schedule(steps=16, damping=1e-6, clip=0.7, tolerance=0.05, tail=4)
 _UNCONSTRAINED = 0.3
 """An error this large, in coordinates whose prior has a width of 1, owes much to that prior."""
@@ -51,7 +52,7 @@ def calibrate_tracks(
     value, and a warning names it.
     """
     names, centred, key = (
-        track_settings.checked(detector, free),
+        _checked(detector, free),
         detector.centred(),
         jax.random.key(seed),
     )
@@ -72,7 +73,8 @@ def calibrate_tracks(
             loss + point @ point / 2, gradient + point, _not_negative(curvature) + prior
         )
 
-    lowest = track_settings.lowest(detector, names)
+    coordinates = Coordinates(detector, names)
+    lowest = coordinates.lowest()
     point, state = minimise(
         linearise, np.zeros(len(names)), _SCHEDULE, project=lambda point: point.clip(lowest)
     )
@@ -104,12 +106,33 @@ def calibrate_tracks(
             stacklevel=2,
         )
 
-    values = {
-        name: max(float(value), 0.0)
-        for name, value in track_settings.values_at(detector, names, point).items()
-    }
-    errors = dict(zip(names, (spread * track_settings.slopes(values)).tolist(), strict=True))
-    return TrackCalibration(values, errors, track_settings.with_values(detector, values))
+    values = {name: max(float(value), 0.0) for name, value in coordinates.values(point).items()}
+    errors = dict(zip(names, (spread * coordinates.slopes(point)).tolist(), strict=True))
+    return TrackCalibration(values, errors, with_values(detector, values))
+
+
+def _checked(detector: Detector, free: Sequence[str]) -> tuple[str, ...]:
+    names = (free,) if isinstance(free, str) else tuple(free)
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            f"free is {list(names)}; name at least one setting, each once, "
+            f"from: {', '.join(_SETTINGS)}"
+        )
+    for name in names:
+        if name not in _SETTINGS:
+            raise unknown("setting", name, _SETTINGS, "free")
+        if name in SCINTILLATION and detector.medium.scintillator is None:
+            raise InputError(
+                f"free: the medium does not scintillate, so it has no {name}; "
+                "give it a scintillator"
+            )
+        row = _SETTINGS[name]
+        if isinstance(row.transform, Logarithm) and not row.value_in(detector) > 0:
+            raise InputError(
+                f"free: {name} is 0 in the detector, and cannot move from there; "
+                "start it at a guess"
+            )
+    return names
 
 
 def _prepared(

@@ -19,10 +19,11 @@ from scipy.sparse import csr_array
 from scipy.spatial.transform import Rotation
 
 from lumigrad.calibration.prediction import key_of
-from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, FIELDS, OPTICS, moved
+from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, OPTICS, moved
 from lumigrad.calibration.runs import Run
 from lumigrad.calibration.screening import ratio
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import PARAMETERS
 from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Draws, Rays, Source
 from lumigrad.geometry.vector import Vec
@@ -229,7 +230,7 @@ def _linearised(
     """One batch, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
 
     def light(optics: Array) -> tuple[Array, Array]:
-        fields = [FIELDS[name] for name in (*OPTICS, "quantum_efficiency")]
+        fields = [PARAMETERS[name].leaf_of for name in (*OPTICS, "quantum_efficiency")]
         coloured = eqx.tree_at(
             lambda tree: [field(tree) for field in fields], detector, [*optics, jnp.ones(())]
         )

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
 
 from lumigrad.calibration import quantities
-from lumigrad.calibration.quantities import COLUMNS, FACTORS, LENGTHS, SHARES
+from lumigrad.calibration.quantities import COLUMNS
 from lumigrad.calibration.runs import Run
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import PARAMETERS, Linear, Logarithm
 from lumigrad.inference.gauss_newton import Quadratic
 
 LEASH = 3.0
@@ -58,14 +58,12 @@ class Parameter:
         """The value and its slope, at a coordinate that is zero at the start: a logarithm, a logit
         or a shift.
         """
-        if self.quantity in (*LENGTHS, *FACTORS):
-            value = self.start * np.exp(coordinate)
-            return value, value
-        if self.quantity in (*SHARES, "mie_asymmetry"):
-            low = 0.0 if self.quantity in SHARES else -1.0
-            share = expit(logit((self.start - low) / (1 - low)) + coordinate)
-            return low + (1 - low) * share, (1 - low) * share * (1 - share)
-        return self.start + self.unit * coordinate, self.unit
+        if self.quantity in PARAMETERS:
+            transform = PARAMETERS[self.quantity].transform
+        else:
+            transform = Logarithm() if self.quantity == "photons" else Linear(self.unit)
+        value = transform.value(self.start, coordinate)
+        return value, transform.slope(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +90,7 @@ class Parameters:
         for place, (one, value, slope) in enumerate(
             zip(self.free, *self.values(point), strict=True)
         ):
-            if one.quantity in LENGTHS:
+            if not one.source and PARAMETERS[one.quantity].inverse:
                 value, slope = 1 / value, -slope / value**2
             table[one.runs, COLUMNS.index(one.quantity)] = value
             chain[one.runs, COLUMNS.index(one.quantity), place] = slope

@@ -1,7 +1,6 @@
 """What source runs leave on the sensors: on average, or in one photon-by-photon draw."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +11,7 @@ from jax import Array
 
 from lumigrad.calibration.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import with_values
 from lumigrad.errors import InputError
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
@@ -129,14 +129,13 @@ def _photoelectrons(
     """Rows and reported times, in batches of bounded size: first the light, then the dark noise of
     all flashes.
     """
-    sensors = detector.sensors
-    quiet = replace(sensors, dark_rate_hz=jnp.zeros(()))
+    quiet = with_values(detector, {"dark_rate_hz": 0.0}).sensors
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
         row, _, time_ns = quiet.pulses(*arrivals, rng)
         yield row, time_ns
     for start in range(0, run.flashes if run.dark_pe(detector) else 0, _FLASHES_AT_ONCE):
-        noisy = replace(
-            sensors, dark_rate_hz=sensors.dark_rate_hz * min(_FLASHES_AT_ONCE, run.flashes - start)
-        )
+        flashes = min(_FLASHES_AT_ONCE, run.flashes - start)
+        rate_hz = detector.sensors.response.dark_rate_hz * flashes
+        noisy = with_values(detector, {"dark_rate_hz": rate_hz}).sensors
         row, _, time_ns = noisy.pulses(np.zeros(0, int), np.zeros(0), rng)
         yield row, time_ns

@@ -1,33 +1,17 @@
 """The quantities that a calibration can fit, and where each of them sits in a detector or a run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from lumigrad.calibration.runs import Run
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector
-from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
+from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCATTERING, SPECTRA
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, spectrum_at
 
-FIELDS: dict[str, Callable[[Detector], Any]] = {
-    "rayleigh_m": lambda detector: detector.medium.rayleigh_per_m,
-    "mie_m": lambda detector: detector.medium.mie_per_m,
-    "absorption_m": lambda detector: detector.medium.absorption_per_m,
-    "quantum_efficiency": lambda detector: detector.sensors.quantum_efficiency,
-    "mie_asymmetry": lambda detector: detector.medium.mie_asymmetry,
-    "wall_reflectivity": lambda detector: detector.wall.reflectivity,
-    "wall_specular": lambda detector: detector.wall.specular,
-    "sensor_reflectivity": lambda detector: detector.sensors.surface.reflectivity,
-    "sensor_specular": lambda detector: detector.sensors.surface.specular,
-    "transit_spread_ns": lambda detector: detector.sensors.transit_spread_ns,
-}
-LENGTHS = ("rayleigh_m", "mie_m", "absorption_m")
-"""The detector holds their inverses."""
-SPECTRAL = (*LENGTHS, "quantum_efficiency")
-SHARES = ("wall_reflectivity", "wall_specular", "sensor_reflectivity", "sensor_specular")
-OPTICS = (*LENGTHS, "mie_asymmetry", *SHARES)
+OPTICS = tuple(name for name in SPECTRA | SCATTERING | REFLECTION if name != "quantum_efficiency")
 POSITION, DIRECTION = ("x_m", "y_m", "z_m"), ("dir_x", "dir_y", "dir_z")
 FACTORS = ("quantum_efficiency", "photons")
 """They only multiply the light, so no ray has to be traced for them."""
@@ -41,7 +25,8 @@ PLACE = slice(len(OPTICS), -len(FACTORS))
 
 def conditions(detector: Detector, run: Run) -> np.ndarray:
     *optics, efficiency = (
-        spectrum_at(FIELDS[name](detector), run.wavelength_nm) for name in (*OPTICS, FACTORS[0])
+        spectrum_at(PARAMETERS[name].leaf_of(detector), run.wavelength_nm)
+        for name in (*OPTICS, FACTORS[0])
     )
     return np.array([*optics, *run.position_m, *run.pointing(), efficiency, run.photons])
 
@@ -73,8 +58,8 @@ def moved(run: Run, row: np.ndarray) -> Run:
 
 
 def value_of(detector: Detector, name: str, wavelength_nm: float | None) -> float:
-    held = spectrum_at(FIELDS[name](detector), wavelength_nm or 0.0)
-    return (1 / held if held else np.inf) if name in LENGTHS else held
+    held = spectrum_at(PARAMETERS[name].leaf_of(detector), wavelength_nm or 0.0)
+    return (1 / held if held else np.inf) if PARAMETERS[name].inverse else held
 
 
 def adjusted(
@@ -88,17 +73,17 @@ def adjusted(
     `wavelengths_nm`.
     """
     for name in dict.fromkeys(name for name, _ in values):
-        if name in SPECTRAL:
+        if name in SPECTRA:
             factors = [
                 values[name, nm] / value_of(detector, name, nm) if (name, nm) in values else 1.0
                 for nm in wavelengths_nm
             ]
-            kind = spectra.RAYLEIGH if name in LENGTHS else spectra.EFFICIENCY
+            kind = spectra.RAYLEIGH if PARAMETERS[name].inverse else spectra.EFFICIENCY
             curve = kind.evaluate(
                 spectra.Table(tuple(wavelengths_nm), tuple(factors), on=1.0), WAVELENGTHS_NM
             )
-            new = np.asarray(FIELDS[name](detector)) * curve
+            new = np.asarray(PARAMETERS[name].leaf_of(detector)) * curve
         else:
             new = np.asarray(values[name, None])
-        detector = eqx.tree_at(FIELDS[name], detector, floats(new))
+        detector = PARAMETERS[name].with_leaf(detector, new)
     return detector

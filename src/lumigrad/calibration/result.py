@@ -16,6 +16,7 @@ from lumigrad.calibration.screening import ratio
 from lumigrad.calibration.timing import Timing
 from lumigrad.calibration.uncertainty import Uncertainty, loose_groups
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import with_values
 from lumigrad.inference.gauss_newton import State
 from lumigrad.optics.spectrum import floats
 
@@ -103,11 +104,8 @@ class Calibration:
 
     def timed(self, timing: Timing) -> "Calibration":
         """With the result of a timing calibration."""
-        sensors = replace(
-            self.detector.sensors,
-            time_offset_ns=floats(timing.offset_ns),
-            transit_spread_ns=floats(timing.spread_ns),
-        )
+        detector = with_values(self.detector, {"transit_spread_ns": timing.spread_ns})
+        sensors = replace(detector.sensors, time_offset_ns=floats(timing.offset_ns))
         spread = [Estimate("transit_spread_ns", None, timing.spread_ns, timing.spread_err_ns)]
         spread = spread if np.isfinite(timing.spread_err_ns) else []
         return replace(

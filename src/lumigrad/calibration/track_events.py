@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.calibration.track_settings import TIMES, values_at, with_values
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import SCINTILLATION, Coordinates
 from lumigrad.detector.readout import Readout
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
@@ -26,12 +26,13 @@ from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import FirstArrival
 
+TIMES = tuple(name for name, row in SCINTILLATION.items() if row.unit == "ns")
 _EARLY_NS, _AFTERGLOW_NS = 30.0, 200.0
 _OUTLIERS = 0.02
 
 
 class Evidence(NamedTuple):
-    """In the coordinates of `track_settings`."""
+    """In the `Coordinates` of the free parameters."""
 
     loss: float
     gradient: np.ndarray
@@ -173,7 +174,7 @@ def _trace(
     """The expected light and its Jacobian. Arrivals are left out unless a time is free."""
 
     def light(point: Array) -> tuple[Any, Any]:
-        varied = with_values(detector, values_at(detector, names, point))
+        varied = Coordinates(detector, names).detector_at(point)
         if set(names) & set(TIMES):
             counts = trace(varied, source, key, tracing, FirstArrival(time_ns)).tally
         else:

@@ -9,8 +9,9 @@ import equinox as eqx
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from lumigrad.calibration.quantities import SHARES, SPECTRAL, adjusted, value_of
+from lumigrad.calibration.quantities import adjusted, value_of
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import PARAMETERS, SPECTRA
 from lumigrad.optics.spectrum import floats
 
 _LOOSE = 1.0
@@ -86,10 +87,11 @@ class Uncertainty:
         values = {}
         for (name, nm), change in zip(self.parameters, shift, strict=True):
             value = value_of(detector, name, nm)
-            bounds = (0, 1) if name in SHARES else (-0.999, 0.999)
+            low, high, is_open = PARAMETERS[name].bounds
+            margin = 1e-3 if is_open else 0.0
             values[name, nm] = (
                 value * np.exp(change / value)
-                if name in SPECTRAL
-                else np.clip(value + change, *bounds)
+                if name in SPECTRA
+                else np.clip(value + change, low + margin, high - margin)
             )
         return values

@@ -11,9 +11,9 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from lumigrad.calibration.quantities import FIELDS, LENGTHS, SPECTRAL
 from lumigrad.calibration.result import BAD_FIT_P, Calibration
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import SPECTRA
 from lumigrad.files import atomic
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.plots.charts import chart_of
@@ -72,7 +72,7 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[str]], bad: Iterable[An
 def _figures(result: Calibration, start: Detector) -> Iterator[tuple[str, Figure]]:
     if result.trail.size:
         yield "Convergence", _convergence(result)
-    if names := [name for name in SPECTRAL if any(one.name == name for one in result.estimates)]:
+    if names := [name for name in SPECTRA if any(one.name == name for one in result.estimates)]:
         yield "Spectra", _spectra(result, start, names)
     if len(result.estimates) > 1:
         yield "Correlations", _correlations(result)
@@ -122,8 +122,10 @@ def _spectra(result: Calibration, start: Detector, names: Sequence[str]) -> Figu
             (start, "--", "start"),
             (result.detector, "-", "calibrated"),
         ):
-            curve = np.broadcast_to(np.asarray(FIELDS[name](detector), float), shown.shape)[shown]
-            curve = 1 / np.where(curve > 0, curve, np.nan) if name in LENGTHS else curve
+            curve = np.broadcast_to(
+                np.asarray(SPECTRA[name].leaf_of(detector), float), shown.shape
+            )[shown]
+            curve = 1 / np.where(curve > 0, curve, np.nan) if SPECTRA[name].inverse else curve
             axes.plot(
                 WAVELENGTHS_NM[shown],
                 curve,

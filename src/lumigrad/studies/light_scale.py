@@ -10,8 +10,8 @@ import numpy as np
 from lumigrad.batch.journal import Progress
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.calibration.known_tracks import TrackCalibration, calibrate_tracks
-from lumigrad.calibration.track_settings import FACTORS, with_values
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import SCALES, with_values
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.sensors.hits import Hits
@@ -44,7 +44,7 @@ def fit_light_scale(
     to `detector`.
     """
     energies = _checked(hits, particle, energy_mev)
-    free, rays = (FACTORS, 200_000) if optics else (FACTORS[:1], 50_000)
+    free, rays = (tuple(SCALES), 200_000) if optics else (("light_scale",), 50_000)
     total = 500
 
     def stage(number: int) -> Progress:

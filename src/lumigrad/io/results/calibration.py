@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from pydantic import FiniteFloat
 
-from lumigrad.calibration.quantities import FIELDS, SPECTRAL
 from lumigrad.calibration.result import Calibration
 from lumigrad.calibration.uncertainty import Uncertainty
 from lumigrad.detector.model import Detector
+from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
 from lumigrad.detector.settings import Section
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
@@ -117,7 +117,8 @@ def load_variations(source: str | Path) -> list[Detector]:
             np.reshape(stored.influence, square),
         )
         known = all(
-            name in FIELDS and (name in SPECTRAL) == (nm in stored.wavelengths_nm)
+            name in (SPECTRA | SCATTERING | REFLECTION)
+            and (name in SPECTRA) == (nm in stored.wavelengths_nm)
             for name, nm in stored.parameters
         )
         if not (
