@@ -1,5 +1,7 @@
 """`lumigrad emitter build` and `check`, from Geant4 to a file and back."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -8,7 +10,9 @@ from lumigrad.cli.emitter import app
 from lumigrad.emission.emitter import load_emitter, made_from
 from lumigrad.errors import InputError
 from lumigrad.geant4 import session
+from lumigrad.geant4.build import build_emitter
 from lumigrad.geant4.check import compare, fresh_events
+from lumigrad.geant4.sample import Sample
 from lumigrad.io.detectors.file import load_detector
 
 
@@ -33,6 +37,18 @@ def test_a_build_for_another_index_matches_the_adapted_emitter(geant4, tmp_path,
     monkeypatch.setattr(session, "installed", lambda: False)
     run("build", *options, "-o", tmp_path / "again.npz")
     np.testing.assert_array_equal(load_emitter(tmp_path / "again.npz").average(125.0).angle_rad, built.angle_rad)
+
+    light = dataclasses.replace(load_detector(tank).medium, density_g_per_cm3=0.8)
+    longer = build_emitter(Sample.plan("mu", tmp_path / "steps", (110, 140), 0.02), light).average(125.0)
+    np.testing.assert_allclose(longer.centre_m, built.centre_m / 0.8, rtol=1e-4)
+
+
+def test_check_scales_geant4_s_events_to_the_emitter_s_density(geant4):
+    events, usual = fresh_events(geant4, "mu", 180.0, 60), load_emitter("mu")
+    in_water, found = (compare(dataclasses.replace(usual, density_g_per_cm3=d), 180.0, events) for d in (1.0, 0.8))
+    assert found.photons.geant4 == pytest.approx(in_water.photons.geant4 / 0.8, rel=1e-4)
+    for pair in (found.photons, found.distance_m):
+        assert pair.emitter == pytest.approx(pair.geant4, abs=4 * pair.error)
 
 
 def test_check_passes_the_right_emitter_and_fails_a_wrong_one(geant4):

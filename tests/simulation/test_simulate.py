@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -64,6 +65,35 @@ def test_geant4_and_the_emitter_give_the_same_ring(tank, geant4):
     np.testing.assert_allclose(*found, rtol=0.04)
     assert 35 < found[0][1] < 42  # Seen from the vertex, a 40 degree cone from further on is narrower.
     assert found[0][2] == pytest.approx(100, abs=2.5)
+
+
+def at_density(detector, density):
+    return dataclasses.replace(detector, medium=dataclasses.replace(detector.medium, density_g_per_cm3=density))
+
+
+@pytest.mark.parametrize("tracks", ["geant4", "emitter", "bundled"])
+def test_a_lighter_medium_makes_longer_and_brighter_tracks(tank, tracks, request):
+    """A muon of 1 GeV goes up the axis, and makes a ring on the cap 18 m ahead."""
+    aim, found = {"position_m": (0, 0, 0), "direction": (0, 0, 1)}, []
+    tracks = request.getfixturevalue("geant4") if tracks == "geant4" else tracks
+    for detector in (tank, at_density(tank, 0.5)):
+        if tracks == "bundled":
+            hits = replay_bundled(detector, **aim).event(0).hits
+        else:
+            hits = simulate(detector, Gun.single("mu", 1000, **aim), tracks=tracks).event(0).hits
+        across_m = np.hypot(*tank.geometry.positions_m()[hits.sensor, :2].T)
+        found.append((hits.charge_pe.sum(), np.median(np.repeat(across_m, np.rint(hits.charge_pe).astype(int)))))
+    (usual_pe, usual_m), (light_pe, light_m) = found
+    assert light_pe / usual_pe == pytest.approx(2, rel=0.08)
+    # The middle of the light is 2.1 m further on, from where a cone of 41 degrees is 1.8 m narrower.
+    assert usual_m - light_m == pytest.approx(1.8, abs=0.5)
+
+
+def test_the_gun_contains_the_longer_tracks_of_a_lighter_medium(tank):
+    rng, gun, light = np.random.default_rng(0), Gun.single("mu", 2000), at_density(tank, 0.5)
+    muons = [gun.draw(light, rng)[0] for _ in range(50)]
+    ends_m = np.array([np.add(one.position_m, 17 * np.array(one.direction)) for one in muons])
+    assert (tank.geometry.shape.depth_m(ends_m) > 0).all()
 
 
 def test_light_born_outside_the_tank_is_lost(tank):

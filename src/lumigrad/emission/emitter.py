@@ -57,7 +57,12 @@ def save_emitter(emitter: Emitter | Surrogate, path: str | Path, origin: str) ->
     else:
         for name in _GROUPS[1:]:
             arrays |= storage.grouped(name, jax.tree.map(storage.shortened, getattr(emitter, name)))
-    storage.write(path, {"particle": EMITTING[int(emitter.kind)], "made_from": origin}, arrays)
+    header = {
+        "particle": EMITTING[int(emitter.kind)],
+        "density_g_per_cm3": emitter.density_g_per_cm3,
+        "made_from": origin,
+    }
+    storage.write(path, header, arrays)
 
 
 def locate(name_or_path: str | Path) -> Path:
@@ -89,6 +94,7 @@ def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
     try:
         fields: dict[str, Any] = {name: floats(arrays[name]) for name in _AXES}
         fields["kind"] = jnp.asarray(np.int32(EMITTING.index(header["particle"])))
+        fields["density_g_per_cm3"] = float(header.get("density_g_per_cm3", 1))
         if "timing" in arrays:
             surrogate = Surrogate(
                 **fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"])

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -70,6 +71,27 @@ class Profile(NamedTuple):
     """(S,) mean time of the deposit, less its distance over c."""
     loss_shares: Array
     """(S, len(LOSSES_KEV_PER_MM)) the share of a slice's deposit that is made at each dE/dx."""
+
+
+def at_density(profile: Profile, density_g_per_cm3: float) -> Profile:
+    """A profile in water of 1 g/cm³, scaled to another density.
+
+    Every rate per metre is in proportion to the density, so a track is the same in g/cm². Its
+    lengths, times and Cherenkov light go as the inverse of the density, and its dE/dx as the density.
+    """
+    if density_g_per_cm3 == 1:
+        return profile
+    stretched = {
+        name: values / density_g_per_cm3
+        for name, values in profile._asdict().items()
+        if name.endswith(("_m", "_ns")) or name in ("photons", "offset_modes", "shift_modes")
+    }
+    # Each scaled dE/dx is shared between its neighbours on the fixed grid, which keeps the mean.
+    columns = np.arange(len(LOSSES_KEV_PER_MM))
+    moved_to = np.interp(density_g_per_cm3 * LOSSES_KEV_PER_MM, LOSSES_KEV_PER_MM, columns)
+    sharing = (1 - np.abs(moved_to[:, None] - columns)).clip(0)
+    loss_shares = jnp.dot(profile.loss_shares, sharing, precision="highest")
+    return profile._replace(**stretched, loss_shares=loss_shares)
 
 
 def angle_shares(angle_rad: np.ndarray, cosines: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from lumigrad.emission.profile import (
     SLICES,
     TILT_MODES,
     Profile,
+    at_density,
 )
 from lumigrad.emission.spectra import cone_cosine, frank_tamm, seen_index
 from lumigrad.errors import InputError
@@ -71,6 +72,8 @@ class Emitter(eqx.Module):
     aligned: Curves
     """Slices of each event's own light, about their own direction."""
     modes: Curves
+    density_g_per_cm3: float = eqx.field(static=True, default=1.0, kw_only=True)
+    """The tables are always for 1 g/cm³. Profiles are scaled to this density as they are read."""
 
     @property
     def particle(self) -> str:
@@ -99,13 +102,19 @@ class Emitter(eqx.Module):
 
     def conversion_m(self, energy_mev: ArrayLike) -> Array:
         """The mean distance to a gamma's first interaction, and 0 for a charged particle."""
-        return self._at(self.overall, energy_mev)["conversion_m"]
+        return self._at(self.overall, energy_mev)["conversion_m"] / self.density_g_per_cm3
 
     def for_medium(self, medium: Medium) -> "Emitter":
         """This emitter with the yield and the cone of a medium whose index is near its own.
 
         Not for use in `jit`.
         """
+        emitter = self._with_index(medium)
+        if medium.density_g_per_cm3 == self.density_g_per_cm3:
+            return emitter
+        return dataclasses.replace(emitter, density_g_per_cm3=medium.density_g_per_cm3)
+
+    def _with_index(self, medium: Medium) -> "Emitter":
         own = np.asarray(self.index, float)
         other = np.broadcast_to(np.asarray(medium.cherenkov_index, float), own.shape)
         band = frank_tamm(np.inf * own)
@@ -148,6 +157,8 @@ class Emitter(eqx.Module):
         low, high = self.energy_range_mev
         if self.index.shape != WAVELENGTHS_NM.shape or not float(self.floor_mev) < low < high:
             raise ValueError("the axes are not those of an emitter")
+        if not 0 < self.density_g_per_cm3 < np.inf:
+            raise ValueError("the density is not a positive number")
         if not all(np.isfinite(values).all() for values in jax.tree.leaves(self)):
             raise ValueError("a table is not finite")
 
@@ -180,7 +191,7 @@ class Emitter(eqx.Module):
         modes = still if mode_curves is None else self._at(mode_curves, energy_mev)
         sizes, slices = self._sizes(energy_mev), self._at(curves, energy_mev)
         scale_m, deposit_scale_m = sizes["scale_m"], sizes["deposit_scale_m"]
-        return Profile(
+        profile = Profile(
             photons=sizes["photons"],
             yield_spread=self._at(self.overall, energy_mev)["yield_spread"],
             s_max_m=sizes["s_max_m"],
@@ -198,6 +209,7 @@ class Emitter(eqx.Module):
             deposit_delay_ns=slices["deposit_delay_ns"],
             loss_shares=slices["loss_shares"],
         )
+        return at_density(profile, self.density_g_per_cm3)
 
 
 def bounded(knots: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -82,6 +82,7 @@ def build_emitter(
         jnp.asarray(np.int32(EMITTING.index(sample.particle))),
         *axis,
         *jax.tree.map(floats, curves),
+        density_g_per_cm3=medium.density_g_per_cm3,
     )
 
 

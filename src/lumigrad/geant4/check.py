@@ -74,6 +74,7 @@ def fresh_events(
 def compare(emitter: Emitter, energy_mev: float, events: list[Steps]) -> Comparison:
     """The events' light is made with the emitter's own refractive index."""
     rng, cherenkov = np.random.default_rng(0), Cherenkov(np.asarray(emitter.index))
+    events = [steps.at_density(emitter.density_g_per_cm3) for steps in events]
     events = from_start(emitter.particle, events)
     means = [cherenkov.mean(steps) for steps in events]
     yields = np.array([mean.sum() for mean in means])

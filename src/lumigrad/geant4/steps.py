@@ -66,6 +66,15 @@ class Steps:
         """dE/dx, and 0 for energy that a particle leaves at rest."""
         return np.where(self.length_m > 0, self.deposit_mev / np.maximum(self.length_m, 1e-30), 0.0)
 
+    def at_density(self, density_g_per_cm3: float) -> "Steps":
+        """These steps in water of 1 g/cm³, scaled to another density: they are the same in g/cm²."""
+        stretched = {
+            name: column / density_g_per_cm3
+            for name, column in vars(self).items()
+            if name.endswith(("_m", "_ns"))
+        }
+        return dataclasses.replace(self, **stretched)
+
     def from_first_interaction(self) -> "Steps":
         """The same steps, with the earliest as the origin of z and of time."""
         first = self.start_ns.argmin()

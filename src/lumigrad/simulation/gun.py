@@ -113,7 +113,10 @@ class Gun:
         vertex: Any = self.position_m
         if vertex is None:
             ends = (
-                [reach_m(kind, energy) * direction for kind, energy, direction in shots]
+                [
+                    reach_m(kind, energy) / detector.medium.density_g_per_cm3 * direction
+                    for kind, energy, direction in shots
+                ]
                 if self.contained
                 else []
             )

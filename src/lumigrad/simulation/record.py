@@ -56,8 +56,12 @@ class Recorder:
         self, particle: Particle, track: Track, turn: np.ndarray, rng: np.random.Generator
     ) -> Iterator[Photons]:
         if isinstance(track, Steps):
+            density = self.detector.medium.density_g_per_cm3
+            track = track.at_density(density)
             start_m = self.detector.frame.point_to_tank(track.start_m @ turn + particle.position_m)
-            inside = np.flatnonzero(self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M)
+            inside = np.flatnonzero(
+                self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M / density
+            )
             yield from self._light.batches(track[inside], rng, self._share)
         elif isinstance(track, Photons):
             kept = rng.random(len(track)) < self._share

@@ -2,6 +2,7 @@
 formula.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +83,8 @@ def _profiles(emitter: Emitter) -> tuple[np.ndarray, Any]:
     """A `Profile` of NumPy arrays, with the energies on their first axis."""
     energies = even_energies_mev(emitter.range_mev, emitter.floor_mev, ENERGIES)
     return energies, jax.tree.map(
-        lambda values: np.asarray(values, float), _averages(emitter, energies)
+        lambda values: np.asarray(values, float),
+        _averages(replace(emitter, density_g_per_cm3=1.0), energies),
     )
 
 

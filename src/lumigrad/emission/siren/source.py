@@ -44,7 +44,7 @@ class SirenSource(TrackSource):
         name = name_or_path or f"{particle.kind}-siren"
         emitter = load_emitter(name)
         track = TrackSource.of(particle, medium, emitter, light)
-        if track.emitter is not emitter:
+        if track.emitter.index is not emitter.index:
             raise InputError(
                 f"{name} is for another refractive index; use it through TrackSource, which adapts it"
             )
@@ -78,13 +78,14 @@ class SirenSource(TrackSource):
         weight = density(network, energy, angle, 2 * along - 1) * width / (chance * cells.sum())
         distance_m = along * self.surrogate.reach_m("light", self.energy_mev)
         return Births(
-            distance_m,
+            distance_m / self.emitter.density_g_per_cm3,
             cosine,
             emission_delay_ns(
                 self.surrogate.timing,
                 jnp.clip(self.energy_mev, *self.surrogate.range_mev),
                 distance_m,
-            ),
+            )
+            / self.emitter.density_g_per_cm3,
             sample_wavelength(cherenkov_spectrum(medium), draws.uniform(3)),
             profile.photons * weight,
         )

@@ -33,6 +33,7 @@ class Surrogate(eqx.Module):
     """Deposited energy, against energy, dE/dx and distance."""
     timing: Array
     """The coefficients of `emission_delay_ns`."""
+    density_g_per_cm3: float = eqx.field(static=True, default=1.0, kw_only=True)
 
     def place(self, energy_mev: Any) -> Array:
         return place_of(jnp.clip(energy_mev, *self.range_mev), self.range_mev, self.floor_mev)

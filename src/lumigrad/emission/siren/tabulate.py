@@ -81,6 +81,7 @@ def tabulate(surrogate: Surrogate) -> Emitter:
         sliced,
         sliced,
         still,
+        density_g_per_cm3=surrogate.density_g_per_cm3,
     )
 
 

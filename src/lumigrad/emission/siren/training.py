@@ -113,7 +113,12 @@ def train(
     }
     axes = emitter.kind, emitter.range_mev, emitter.floor_mev, emitter.index
     surrogate = Surrogate(
-        *axes, overall, states["light"].best, states["deposit"].best, floats(fit_timing(emitter))
+        *axes,
+        overall,
+        states["light"].best,
+        states["deposit"].best,
+        floats(fit_timing(emitter)),
+        density_g_per_cm3=emitter.density_g_per_cm3,
     )
     return surrogate, {name: float(state.best_loss) for name, state in states.items()}
 
