@@ -13,7 +13,7 @@ import numpy as np
 
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
-from lumigrad.calibration.runs import Run
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.io.detectors.file import load_detector, save_detector

@@ -13,10 +13,10 @@ import numpy as np
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
 from lumigrad.calibration.fit import calibrate
-from lumigrad.calibration.freedom import Freedom
+from lumigrad.calibration.inputs.conditions import value_of
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.quantities import value_of
-from lumigrad.calibration.runs import Run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputWarning
 

@@ -17,10 +17,10 @@ import numpy as np
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
 from lumigrad.calibration.fit import calibrate
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.parameters import Parameters, label
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.parameters import Parameters, label
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.runs import Run
 from lumigrad.detector.presets import preset
 from lumigrad.io.runs import read_counts, read_runs
 from lumigrad.io.tables.table import read_table

@@ -16,7 +16,7 @@ import typer
 import lumigrad as lg
 from lumigrad.calibration.known_tracks import TrackCalibration
 from lumigrad.calibration.prediction import Draw
-from lumigrad.calibration.result import Estimate
+from lumigrad.calibration.results.calibration import Estimate
 from lumigrad.cli.main import app
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.results.track_tables import FIT_COLUMNS, TRUTH_COLUMNS

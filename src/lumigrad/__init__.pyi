@@ -2,13 +2,13 @@
 
 from lumigrad.cache import use_cache as use_cache
 from lumigrad.calibration.fit import calibrate as calibrate
-from lumigrad.calibration.freedom import Freedom as Freedom
+from lumigrad.calibration.inputs.freedom import Freedom as Freedom
+from lumigrad.calibration.inputs.runs import HitTimes as HitTimes
+from lumigrad.calibration.inputs.runs import Run as Run
 from lumigrad.calibration.known_tracks import calibrate_tracks as calibrate_tracks
 from lumigrad.calibration.prediction import predict as predict
 from lumigrad.calibration.prediction import sample_runs as sample_runs
-from lumigrad.calibration.result import Calibration as Calibration
-from lumigrad.calibration.runs import HitTimes as HitTimes
-from lumigrad.calibration.runs import Run as Run
+from lumigrad.calibration.results.calibration import Calibration as Calibration
 from lumigrad.detector.model import Detector as Detector
 from lumigrad.detector.presets import preset as preset
 from lumigrad.emission.emitter import load_emitter as load_emitter

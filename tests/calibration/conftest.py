@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.runs import Run
 from lumigrad.detector.model import Numbering
 from lumigrad.detector.presets import preset
 from lumigrad.io.detectors.file import load_detector, save_detector

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from lumigrad.calibration.comparison import Comparison, Counts
-from lumigrad.calibration.equations import quadratic
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.light import Light, Order, fill, smoother_for
-from lumigrad.calibration.parameters import Parameters
+from lumigrad.calibration.inputs.conditions import OPTICS, brightness, conditions
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
-from lumigrad.calibration.quantities import OPTICS, brightness, conditions
+from lumigrad.calibration.stages.comparison import Comparison, Counts
+from lumigrad.calibration.stages.equations import quadratic
+from lumigrad.calibration.stages.light import Light, Order, fill, smoother_for
 from lumigrad.detector.parameters import REFLECTION
 from lumigrad.inference.losses import CHARGE_LOSSES
 

@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.quantities import adjusted, value_of
+from lumigrad.calibration.inputs.conditions import adjusted, value_of
+from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning

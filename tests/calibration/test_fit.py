@@ -6,10 +6,10 @@ import pytest
 
 from lumigrad.batch.pool import pool
 from lumigrad.calibration.fit import calibrate
-from lumigrad.calibration.freedom import Freedom
+from lumigrad.calibration.inputs.conditions import value_of
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import sample_runs
-from lumigrad.calibration.quantities import value_of
-from lumigrad.calibration.runs import Run
 from lumigrad.detector.parameters import REFLECTION
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning

@@ -8,14 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from lumigrad.calibration.checkpoint import Checkpoint
-from lumigrad.calibration.comparison import Counts
-from lumigrad.calibration.descent import Descent
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.parameters import Parameters
-from lumigrad.calibration.result import Calibration, conclude
-from lumigrad.calibration.runs import HitTimes, Map, Progress, Run, check_runs
-from lumigrad.calibration.timing import fit_timing
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.parameters import Parameters
+from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
+from lumigrad.calibration.results.calibration import Calibration, conclude
+from lumigrad.calibration.stages.checkpoint import Checkpoint
+from lumigrad.calibration.stages.comparison import Counts
+from lumigrad.calibration.stages.descent import Descent
+from lumigrad.calibration.stages.timing import fit_timing
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES

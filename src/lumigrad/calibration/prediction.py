@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.calibration.runs import HitTimes, Map, Progress, Run, check_runs
+from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.errors import InputError

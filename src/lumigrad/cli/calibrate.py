@@ -9,7 +9,7 @@ from lumigrad.cli import common
 from lumigrad.errors import InputError
 
 if TYPE_CHECKING:
-    from lumigrad.calibration.result import Calibration
+    from lumigrad.calibration.results.calibration import Calibration
 
 CHECKPOINT, REPORT = "checkpoint.npz", "report.html"
 

@@ -10,8 +10,8 @@ import numpy as np
 import tomli_w
 from pydantic import Field
 
-from lumigrad.calibration.freedom import Freedom
-from lumigrad.calibration.runs import HitTimes, Run, check_runs
+from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.runs import HitTimes, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.detector.presets import PRESETS
 from lumigrad.detector.settings import Section

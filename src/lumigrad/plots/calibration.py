@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from lumigrad.calibration.result import BAD_FIT_P, Calibration
+from lumigrad.calibration.results.calibration import BAD_FIT_P, Calibration
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SPECTRA
 from lumigrad.files import atomic

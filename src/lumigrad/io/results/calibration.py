@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from pydantic import FiniteFloat
 
-from lumigrad.calibration.result import Calibration
-from lumigrad.calibration.uncertainty import Uncertainty
+from lumigrad.calibration.results.calibration import Calibration
+from lumigrad.calibration.results.uncertainty import Uncertainty
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
 from lumigrad.detector.settings import Section

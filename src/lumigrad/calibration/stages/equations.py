@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import pinvh
 
-from lumigrad.calibration.comparison import Comparison
-from lumigrad.calibration.quantities import FACTORS, brightness
-from lumigrad.calibration.screening import ratio
+from lumigrad.calibration.inputs.conditions import FACTORS, brightness
+from lumigrad.calibration.stages.comparison import Comparison
+from lumigrad.calibration.stages.screening import ratio
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.inference.losses import Terms
 

@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from lumigrad.calibration.checkpoint import Checkpoint
-from lumigrad.calibration.comparison import Comparison, Counts
-from lumigrad.calibration.equations import Loss, quadratic
-from lumigrad.calibration.light import Light, Order, clearance_m, fill, smoother_for
-from lumigrad.calibration.parameters import Parameters
+from lumigrad.calibration.inputs.conditions import COLUMNS, DIRECTION, POSITION
+from lumigrad.calibration.inputs.parameters import Parameters
+from lumigrad.calibration.inputs.runs import Map, Progress
 from lumigrad.calibration.prediction import tracing_for
-from lumigrad.calibration.quantities import COLUMNS, DIRECTION, POSITION
-from lumigrad.calibration.runs import Map, Progress
+from lumigrad.calibration.stages.checkpoint import Checkpoint
+from lumigrad.calibration.stages.comparison import Comparison, Counts
+from lumigrad.calibration.stages.equations import Loss, quadratic
+from lumigrad.calibration.stages.light import Light, Order, clearance_m, fill, smoother_for
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, State, minimise
 from lumigrad.transport.expected import Tracing
 

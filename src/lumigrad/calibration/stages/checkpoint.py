@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lumigrad.calibration.light import Light
+from lumigrad.calibration.stages.light import Light
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.inference.gauss_newton import Quadratic, State

@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from scipy.linalg import block_diag
 
-from lumigrad.calibration.comparison import Comparison, Goodness
-from lumigrad.calibration.equations import full_chain
-from lumigrad.calibration.parameters import Parameters, label
-from lumigrad.calibration.runs import Run, source_names
-from lumigrad.calibration.screening import ratio
-from lumigrad.calibration.timing import Timing
-from lumigrad.calibration.uncertainty import Uncertainty, loose_groups
+from lumigrad.calibration.inputs.parameters import Parameters, label
+from lumigrad.calibration.inputs.runs import Run, source_names
+from lumigrad.calibration.results.uncertainty import Uncertainty, loose_groups
+from lumigrad.calibration.stages.comparison import Comparison, Goodness
+from lumigrad.calibration.stages.equations import full_chain
+from lumigrad.calibration.stages.screening import ratio
+from lumigrad.calibration.stages.timing import Timing
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.inference.gauss_newton import State

@@ -10,14 +10,14 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
-from lumigrad.calibration.parameters import Parameter
-from lumigrad.calibration.quantities import (
+from lumigrad.calibration.inputs.conditions import (
     DIRECTION,
     POSITION,
     main_axis,
     value_of,
 )
-from lumigrad.calibration.runs import Run, source_names
+from lumigrad.calibration.inputs.parameters import Parameter
+from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
 from lumigrad.detector.settings import Section

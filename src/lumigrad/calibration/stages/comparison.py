@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtrc
 
-from lumigrad.calibration.light import Light
-from lumigrad.calibration.quantities import brightness
-from lumigrad.calibration.screening import ratio, screen
+from lumigrad.calibration.inputs.conditions import brightness
+from lumigrad.calibration.stages.light import Light
+from lumigrad.calibration.stages.screening import ratio, screen
 
 LEAST_PE = 5
 LEAST_RAYS = 10

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from lumigrad.calibration.quantities import adjusted, value_of
+from lumigrad.calibration.inputs.conditions import adjusted, value_of
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, SPECTRA
 from lumigrad.optics.spectrum import floats

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lumigrad.calibration import quantities
-from lumigrad.calibration.quantities import COLUMNS
-from lumigrad.calibration.runs import Run
+from lumigrad.calibration.inputs import conditions as quantities
+from lumigrad.calibration.inputs.conditions import COLUMNS
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, Linear, Logarithm
 from lumigrad.inference.gauss_newton import Quadratic

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lumigrad.calibration.runs import Run
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCATTERING, SPECTRA

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lumigrad.calibration.inputs.runs import HitTimes, Map, Run
 from lumigrad.calibration.prediction import key_of, tracing_for
-from lumigrad.calibration.runs import HitTimes, Map, Run
-from lumigrad.calibration.screening import ratio
+from lumigrad.calibration.stages.screening import ratio
 from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import take
 from lumigrad.optics.medium import LIGHT_M_PER_NS

@@ -18,10 +18,10 @@ from jax import Array
 from scipy.sparse import csr_array
 from scipy.spatial.transform import Rotation
 
+from lumigrad.calibration.inputs.conditions import COLUMNS, DIRECTION, FACTORS, OPTICS, moved
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import key_of
-from lumigrad.calibration.quantities import COLUMNS, DIRECTION, FACTORS, OPTICS, moved
-from lumigrad.calibration.runs import Run
-from lumigrad.calibration.screening import ratio
+from lumigrad.calibration.stages.screening import ratio
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS
 from lumigrad.emission.lamps import Flash

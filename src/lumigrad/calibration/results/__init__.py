@@ -1,0 +1,1 @@
+"""What a calibration finds: estimates, their errors, and detectors that are one error away."""
