@@ -18,19 +18,36 @@ import numpy as np
 from lumigrad.files import atomic
 from lumigrad.version import __version__
 
-_ENABLED = "LUMIGRAD_CACHE"
-"""The variable that names the folder, or says `off`. Worker processes inherit it."""
+FOLDER_VARIABLE = "LUMIGRAD_CACHE"
+"""The environment variable that names the folder, or says `off`. Worker processes inherit it."""
+
+
+def _source_hash(package: Path) -> str:
+    """A hash of a package's modules and shipped data, whatever its folder and its line endings."""
+    files = [*package.rglob("[!.]*.py"), *package.rglob("[!.]*.npz")]
+    digest = hashlib.sha256()
+    for name in sorted(file.relative_to(package).as_posix() for file in files):
+        content = (package / name).read_bytes().replace(b"\r\n", b"\n")
+        digest.update(f"{name} {len(content)} ".encode() + content)
+    return digest.hexdigest()
+
+
+EXACT_VERSION = f"{__version__}+{_source_hash(Path(__file__).parent)[:12]}"
+"""The release and a hash of the whole package, so that any edit makes another version.
+
+It is taken on import, because a later edit does not change the code that this process has loaded.
+"""
 
 
 def use_cache(folder: str | Path | None = None) -> None:
-    """Keep compiled code and tables in `folder`, else in $LUMIGRAD_CACHE, else in the user's cache
-    folder.
+    """Keep compiled code and tables between runs.
 
-    The commands call this; the library never does, because it changes JAX's settings for the whole
-    process.
+    They go in `folder`, else in $LUMIGRAD_CACHE, else in the user's cache folder. The commands call
+    this; the library never does, because it changes JAX's settings for the whole process.
     """
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lumigrad"
-    os.environ[_ENABLED] = str(folder or os.environ.get(_ENABLED) or default)
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    chosen = folder or os.environ.get(FOLDER_VARIABLE) or user_cache / "lumigrad"
+    os.environ[FOLDER_VARIABLE] = str(chosen)
     if (root := _folder()) is None:
         return
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -44,23 +61,31 @@ def use_cache(folder: str | Path | None = None) -> None:
             sys.modules["jax"].config.update(name, value)
 
 
+def key(inputs: Iterable[object]) -> str:
+    """A name for a result, which changes with the package's source and with any of the inputs.
+
+    Each input is a text, a number or an array. Its shape and dtype count as well as its bytes.
+    """
+    digest = hashlib.sha256(EXACT_VERSION.encode())
+    for array in map(np.asarray, inputs):
+        if array.dtype.hasobject:  # Its bytes are addresses in memory, not values.
+            raise TypeError(f"a cache key takes texts, numbers and arrays, not {array!r}")
+        digest.update(f"{array.dtype} {array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()[:32]
+
+
 def remembered(
     name: str, inputs: Iterable[object], make: Callable[[], dict[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
-    """The arrays that `make` returns, which must depend on `inputs` alone.
+    """The arrays that `make` returns, read from the cache if they have been made before.
 
-    Without a cache, just `make()`.
+    They must depend only on the package's source and on `inputs`, which are as for `key`.
     """
     if (root := _folder()) is None:
         return make()
-    digest = hashlib.sha256(__version__.encode() + Path(make.__code__.co_filename).read_bytes())
-    for part in inputs:
-        digest.update(np.asarray(part).tobytes() + b"|")
-    path = root / "tables" / f"{name}-{digest.hexdigest()[:32]}.npz"
-    with (
-        suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),
-        np.load(path, allow_pickle=False) as stored,
-    ):
+    path = root / "tables" / f"{name}-{key(inputs)}.npz"
+    missing_or_damaged = (OSError, ValueError, EOFError, zipfile.BadZipFile)
+    with suppress(*missing_or_damaged), np.load(path, allow_pickle=False) as stored:
         return dict(stored)
     arrays = make()
     with suppress(OSError), atomic(path) as scratch:
@@ -68,20 +93,21 @@ def remembered(
     return arrays
 
 
-def keep_note(name: str, text: str) -> None:
+def keep_note(subject: Iterable[object], text: str) -> None:
+    """Save a text under the `key` of its subject, if there is a cache and it can be written."""
     if root := _folder():
-        with suppress(OSError), atomic(root / "notes" / name) as scratch:
+        with suppress(OSError), atomic(root / "notes" / key(subject)) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
 
-def note(name: str) -> str:
-    """What `keep_note` was given, or an empty text if that is lost."""
+def note(subject: Iterable[object]) -> str:
+    """The text that `keep_note` saved on this subject, or an empty text if there is none."""
     if root := _folder():
         with suppress(OSError, ValueError):
-            return (root / "notes" / name).read_text(encoding="utf-8")
+            return (root / "notes" / key(subject)).read_text(encoding="utf-8")
     return ""
 
 
 def _folder() -> Path | None:
-    setting = os.environ.get(_ENABLED, "off")
+    setting = os.environ.get(FOLDER_VARIABLE, "off")
     return None if setting in ("", "off") else Path(setting).expanduser()

@@ -1,6 +1,7 @@
-"""What a command tells its user: "mend your input", "look at it", or "there is nothing left to do"."""
+"""What lumigrad tells its user: to mend an input, to look at one, or that the work is done."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -16,10 +17,20 @@ class AlreadyDone(Exception):
     """The run that was to be resumed had finished. This is no failure."""
 
 
+def warn(message: str) -> None:
+    """Issue an `InputWarning`, which the commands print as one line."""
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def located(place: object, message: str) -> str:
+    """The message, opened by the file or the setting that it is about, unless `place` is empty."""
+    return f"{place}: {message}" if place else message
+
+
 def unknown(kind: str, found: object, choices: Iterable[str], place: str = "") -> InputError:
     """The error for a name that is not among `choices`. It lists them, and suggests the nearest."""
     names = list(choices)
     nearest = difflib.get_close_matches(str(found), names, n=1)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    prefix = f"{place}: " if place else ""
-    return InputError(f"{prefix}unknown {kind} {found!r}; {hint}choose from: {', '.join(names)}")
+    message = f"unknown {kind} {found!r}; {hint}choose from: {', '.join(names)}"
+    return InputError(located(place, message))

@@ -1,7 +1,9 @@
 import pytest
 
+from lumigrad import cache
 from lumigrad.batch.journal import journal, journal_path
-from lumigrad.errors import InputError
+from lumigrad.batch.run import Batch
+from lumigrad.errors import AlreadyDone, InputError
 
 RECORDS = [b"first", b"", b"third"]
 
@@ -39,6 +41,33 @@ def test_earlier_results_are_neither_mixed_nor_lost(output, job, resume, message
     with pytest.raises(InputError, match=message), journal(output, job, resume):
         pass
     assert journal_path(output).read_bytes() == before
+
+
+def test_results_of_other_source_code_are_not_resumed(output, monkeypatch):
+    monkeypatch.setattr(cache, "EXACT_VERSION", "edited")
+    with pytest.raises(InputError, match=r"version was .* and is now 'edited'"), journal(output, {"seed": 1}, True):
+        pass
+
+
+def test_a_finished_output_is_vouched_for_only_with_the_same_source_and_layout(tmp_path, monkeypatch):
+    monkeypatch.setenv("LUMIGRAD_CACHE", str(tmp_path / "cache"))
+
+    def write(layout, fail=False):
+        with Batch(resume=True).run(tmp_path / "out", {}, bytes, [1, 2], output_settings={"layout": layout}) as saved:
+            if fail:
+                raise OSError
+            (tmp_path / "out").write_bytes(b"".join(saved))
+
+    with pytest.raises(OSError):
+        write("tall", fail=True)
+    write("wide")  # The saved results suit any layout.
+    with pytest.raises(AlreadyDone, match=r"was kept$"):
+        write("wide")
+    with pytest.raises(InputError, match="the layout was 'wide' and is now 'tall'"):
+        write("tall")
+    monkeypatch.setattr(cache, "EXACT_VERSION", "edited")
+    with pytest.raises(AlreadyDone, match="this version of lumigrad has no record"):
+        write("wide")
 
 
 def test_force_starts_again(output):

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import pytest
 
 from lumigrad.batch import cluster
-from lumigrad.batch.pool import LOOK_AHEAD, Lazy, pool
+from lumigrad.batch.ordered import LOOK_AHEAD
+from lumigrad.batch.pool import Lazy, pool
 from lumigrad.errors import InputError, InputWarning
+from lumigrad.version import __version__
 
 
 def test_threads_keep_the_order_and_read_only_a_little_ahead():
@@ -68,6 +70,11 @@ def test_joining_a_scheduler_leaves_it_running():
         for _ in range(2):
             with pool(scheduler=running.scheduler_address) as map_:
                 assert list(map_(len, [(abs, -1), "abc"])) == [2, 3]  # Dask would take the first for a task.
+
+
+def test_a_worker_with_other_source_code_refuses_the_work():
+    with pytest.raises(InputError, match="install the same on all"):
+        cluster._call(__version__, "token", b"", b"")
 
 
 def test_refusals(monkeypatch):

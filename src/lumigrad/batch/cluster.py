@@ -1,4 +1,4 @@
-"""The ordered map on dask.distributed."""
+"""The ordered map on dask.distributed, which is imported only when workers are asked for."""
 
 import logging
 import os
@@ -9,19 +9,22 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from lumigrad.batch.pool import Map, in_order
-from lumigrad.cache import use_cache
-from lumigrad.errors import InputError, InputWarning
-from lumigrad.version import __version__
+from lumigrad import cache
+from lumigrad.batch.ordered import Map, in_order
+from lumigrad.errors import InputError, InputWarning, warn
+from lumigrad.io import limits
 
 CONNECT_TIMEOUT_S = 15
 _LOCAL_SETTINGS: dict[str, Any] = {
-    "distributed.worker.multiprocessing-method": "spawn",  # A fork of a process that has run JAX deadlocks.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,  # It would unmap XLA's buffers at each call.
+    # A fork of a process that has run JAX deadlocks.
+    "distributed.worker.multiprocessing-method": "spawn",
+    # Trimming would unmap XLA's buffers at each call.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
@@ -36,6 +39,10 @@ Workers leave it to the main one, which closes them in order.
 
 @contextmanager
 def cluster_map(workers: int | None, scheduler: str | None) -> Iterator[Map]:
+    """Yield a map on the running `scheduler`, or else on this many new local processes."""
+    if workers is not None and workers < 1:
+        raise InputError(f"cannot work with {workers} workers; ask for at least 1")
+    limits.WORKERS.check(workers or 0)
     try:
         import dask
         import distributed
@@ -43,9 +50,11 @@ def cluster_map(workers: int | None, scheduler: str | None) -> Iterator[Map]:
         raise InputError(
             "workers need Dask; install it with: pip install 'lumigrad[cluster]'"
         ) from None
+    connect = partial(distributed.Client, set_as_default=False)
     with ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -53,48 +62,42 @@ def cluster_map(workers: int | None, scheduler: str | None) -> Iterator[Map]:
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,  # Dask can spill none of our memory, so a limit could only stall a worker.
-                local_directory=stack.enter_context(
-                    tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-                ),
+                # Dask can spill none of our memory, so a limit could only stall a worker.
+                memory_limit=0,
+                local_directory=folder,
                 preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
-            client = distributed.Client(stack.enter_context(cluster), set_as_default=False)
+            client = connect(stack.enter_context(cluster))
         else:
             try:
-                client = distributed.Client(
-                    scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False
-                )
+                client = connect(scheduler, timeout=CONNECT_TIMEOUT_S)
             except (OSError, ValueError) as error:
                 raise InputError(
-                    f"no Dask scheduler answers at {scheduler!r} ({error}); give the address that it printed"
+                    f"no Dask scheduler answers at {scheduler!r} ({error}); "
+                    "give the address that it printed"
                 ) from None
         stack.callback(client.close)
         yield partial(_map, client)
 
 
 def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    from concurrent.futures import CancelledError
-
+    """Send the function once and the items one by one, and repeat the workers' warnings here."""
     import cloudpickle
     from distributed import KilledWorker
 
     token = uuid.uuid4().hex
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        # A task and not scattered data, so that the scheduler can make it again when a worker is
-        # lost.
-        packed = client.submit(bytes, cloudpickle.dumps(function), key=f"function-{token}")
-
-    def submit(item: Any) -> Any:
-        # Wrapped, so that Dask does not search the item for tasks and keys.
-        return client.submit(_call, __version__, token, packed, cloudpickle.dumps(item), pure=False)
-
+        # This is a task and not scattered data, so that it can be made again when a worker is lost.
+        sent_function = client.submit(bytes, cloudpickle.dumps(function), key=f"function-{token}")
+    submit = partial(client.submit, _call, cache.EXACT_VERSION, token, sent_function, pure=False)
+    # Items go pickled, so that Dask does not search them for tasks and keys.
+    futures = (submit(cloudpickle.dumps(item)) for item in items)
     try:
-        for result, messages in in_order(submit, items, _thread_counter(client)):
+        for result, messages in in_order(futures, _thread_counter(client)):
             for message in messages:
-                warnings.warn(message, InputWarning, stacklevel=2)
+                warn(message)
             yield result
     except KilledWorker:
         raise ChildProcessError(
@@ -105,39 +108,42 @@ def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> I
 
 
 def _thread_counter(client: Any) -> Callable[[], int]:
-    """A cluster grows as a batch system starts its jobs, so it is counted again every few seconds."""
-    counted, count = time.monotonic(), sum(client.nthreads().values())
+    """A function that gives the cluster's number of threads, and at least 1.
+
+    A cluster grows as a batch system starts its jobs, so it is counted again every few seconds.
+    """
+    count = sum(client.nthreads().values())
+    counted_at = time.monotonic()
     if not count:
-        warnings.warn(
-            "the scheduler has no workers yet; waiting for some", InputWarning, stacklevel=2
-        )
+        warn("the scheduler has no workers yet; waiting for some")
 
     def threads() -> int:
-        nonlocal counted, count
-        if time.monotonic() - counted > 5 and client.status == "running":
-            counted, count = time.monotonic(), sum(client.nthreads().values())
+        nonlocal count, counted_at
+        if time.monotonic() - counted_at > 5 and client.status == "running":
+            count = sum(client.nthreads().values())
+            counted_at = time.monotonic()
         return max(count, 1)
 
     return threads
 
 
 _functions: dict[str, Callable[[Any], Any]] = {}
-"""On a worker: the last few functions that it was sent."""
+"""On a worker, the last few functions that it was sent, by their tokens."""
 _lock = threading.Lock()
 
 
 def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, list[str]]:
-    """On a worker: one item's result, and the warnings that its user should see."""
-    if version != __version__:
+    """On a worker, compute one item's result and the warnings that the user should see."""
+    if version != cache.EXACT_VERSION:
         raise InputError(
-            f"a worker has lumigrad {__version__} but this is {version}; install the same on all"
+            f"a worker has lumigrad {cache.EXACT_VERSION} but this is {version}; "
+            "install the same on all"
         )
     with _lock:
         if token not in _functions:
-            if (
-                "LUMIGRAD_CACHE" in os.environ
-            ):  # A cluster's workers are not started by our command.
-                use_cache()
+            # A cluster's workers are not started by our command, which would have done this.
+            if cache.FOLDER_VARIABLE in os.environ:
+                cache.use_cache()
             _functions[token] = pickle.loads(function)
             for stale in list(_functions)[:-4]:
                 del _functions[stale]
@@ -145,6 +151,4 @@ def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         result = loaded(pickle.loads(item))
-    return result, [
-        str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)
-    ]
+    return result, [str(one.message) for one in caught if issubclass(one.category, InputWarning)]

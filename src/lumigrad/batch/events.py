@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import astuple
+from contextlib import closing
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.run import Simulation
 
-_HIT = np.dtype([("sensor", "<i8"), ("charge_pe", "<f8"), ("time_ns", "<f8")])
+_HIT = {"sensor": "<i8", "charge_pe": "<f8", "time_ns": "<f8"}
+"""How a journal stores each field of `Hits`."""
 
 
 def simulate_file(
@@ -30,57 +32,55 @@ def simulate_file(
     layout: str = "lumigrad",
     truth: str | Path | None = None,
 ) -> list[int]:
-    """Write a simulation's events, and its truth table if `truth` names one.
-
-    Return each event's number of hits.
+    """Write a simulation's events to `output`, and return the number of hits in each.
 
     `build` runs here and once on each worker. `settings` describes what it simulates, so that a run
-    is never resumed with others.
+    is never resumed with others. If `truth` names a file, the truth table is written there.
     """
     output_layout(output, layout)
-    lazy, sizes = Lazy(build), []
+    lazy = Lazy(build)
+    hit_counts = []
 
-    def counted(records: Iterable[bytes]) -> Iterator[Event]:
+    def counted_events(records: Iterable[bytes]) -> Iterator[Event]:
         for event in map(_unpacked, records):
-            sizes.append(len(event.hits))
+            hit_counts.append(len(event.hits))
             yield event
 
     simulation: Simulation = lazy.get()
-    detector, seed, origin = simulation.recorder.detector, simulation.seed, simulation.description
-    job = {
-        "detector": fingerprint(detector),
-        "seed": seed,
-        "origin": origin,
-        "count": len(simulation),
-        **settings,
-    }
-    try:
-        with batch.run(output, job, partial(_simulate, lazy), simulation.numbers) as saved:
-            if truth:  # First, so that the output exists only when all is done.
-                write_truth(truth, enumerate(_unpacked(record).truth for record in saved))
-            write_events(output, counted(saved), detector, layout=layout, seed=seed, origin=origin)
-    finally:
-        simulation.close()
-    return sizes
+    detector = simulation.recorder.detector
+    provenance: dict[str, Any] = {"seed": simulation.seed, "origin": simulation.description}
+    job = {"detector": fingerprint(detector), **provenance, "count": len(simulation), **settings}
+    run = batch.run(
+        output,
+        job,
+        partial(_simulate, lazy),
+        simulation.numbers,
+        output_settings={"layout": layout, "choice of --truth": bool(truth)},
+    )
+    with closing(simulation), run as saved:
+        if truth:  # It comes first, so that the output exists only when all is done.
+            write_truth(truth, enumerate(_unpacked(record).truth for record in saved))
+        write_events(output, counted_events(saved), detector, layout=layout, **provenance)
+    return hit_counts
 
 
 def _simulate(simulation: Lazy, number: int) -> bytes:
-    """A line of JSON with the truth, and then the hits."""
+    """One event as a journal's record: a line of JSON with the truth, and then the hits."""
     event = simulation.get().event(number)
-    hits = np.rec.fromarrays(
-        [event.hits.sensor, event.hits.charge_pe, event.hits.time_ns], dtype=_HIT
-    )
-    return (
-        json.dumps([number, list(map(astuple, event.truth))], default=float).encode()
-        + b"\n"
-        + hits.tobytes()
-    )
+    header = {"number": number, "truth": [asdict(particle) for particle in event.truth]}
+    hits = np.rec.fromarrays([getattr(event.hits, name) for name in _HIT], list(_HIT.items()))
+    return json.dumps(header, default=float).encode() + b"\n" + hits.tobytes()
 
 
 def _unpacked(record: bytes) -> Event:
-    line, _, rest = record.partition(b"\n")
-    (number, particles), hits = json.loads(line), np.frombuffer(rest, _HIT)
-    truth = tuple(
-        Particle(kind, mev, tuple(at), tuple(to), t0) for kind, mev, at, to, t0 in particles
-    )
-    return Event(number, Hits(hits["sensor"], hits["charge_pe"], hits["time_ns"]), truth)
+    """The event that `_simulate` packed."""
+    line, _, hit_bytes = record.partition(b"\n")
+    header = json.loads(line, object_hook=_with_tuples)
+    hits = np.frombuffer(hit_bytes, list(_HIT.items()))
+    truth = tuple(Particle(**fields) for fields in header["truth"])
+    return Event(header["number"], Hits(**{name: hits[name] for name in _HIT}), truth)
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    """JSON gives lists, where a particle's vectors are tuples."""
+    return {name: tuple(one) if isinstance(one, list) else one for name, one in fields.items()}

@@ -17,14 +17,16 @@ from itertools import islice
 from pathlib import Path
 from typing import IO
 
+from lumigrad import cache
 from lumigrad.batch.jobs import Job, require_same
 from lumigrad.errors import InputError
-from lumigrad.version import __version__
 
 Progress = Callable[[int, int], None]
+"""A function that is told how many items are done, and how many there are."""
 
 _SIGNATURE = b"lumigrad journal 1: an unfinished run; finish it with --resume\n\0"
 _FRAME = struct.Struct("<QI")
+"""The length and the checksum that precede a record."""
 _SYNC_INTERVAL_S = 5.0
 
 
@@ -36,16 +38,19 @@ class Journal:
     """The results so far, as bytes, in order."""
 
     def __init__(self, file: IO[bytes], count: int) -> None:
-        self._file, self._count, self._synced = file, count, time.monotonic()
+        self._file = file
+        self._count = count
+        self._synced_at = time.monotonic()
 
     def __len__(self) -> int:
         return self._count
 
     def __iter__(self) -> Iterator[bytes]:
         with open(self._file.name, "rb") as file:
-            for place, record in enumerate(islice(_records(file), 1, None), 1):
+            results = islice(_records(file), 1, None)  # The first record is the job.
+            for count, record in enumerate(results, 1):
                 yield record
-                if place == self._count:
+                if count == self._count:
                     return
         if self._count:
             raise OSError(f"{self._file.name} was damaged while in use")
@@ -53,16 +58,16 @@ class Journal:
     def append(self, record: bytes) -> None:
         _write(self._file, _framed(record))
         self._count += 1
-        if time.monotonic() - self._synced > _SYNC_INTERVAL_S:
+        if time.monotonic() - self._synced_at > _SYNC_INTERVAL_S:
             os.fsync(self._file.fileno())
-            self._synced = time.monotonic()
+            self._synced_at = time.monotonic()
 
 
 @contextmanager
 def journal(
     output: str | Path, job: Job, resume: bool = False, force: bool = False
 ) -> Iterator[Journal]:
-    """The journal of `output`.
+    """Yield the journal of `output`.
 
     Write the output inside the block: the journal is deleted when the block succeeds.
 
@@ -71,10 +76,11 @@ def journal(
     """
     path = journal_path(output)
     path.parent.mkdir(parents=True, exist_ok=True)
-    description = json.dumps({"lumigrad version": __version__, **job}).encode()
+    description = json.dumps({"lumigrad version": cache.EXACT_VERSION, **job}).encode()
     with path.open("ab", buffering=0) as file:
         _lock(file)
-        count, end = (0, 0) if force and not resume else _earlier(path, description, resume)
+        start_again = force and not resume
+        count, end = (0, 0) if start_again else _earlier(path, description, resume)
         saved = Journal(file, count)
         try:
             file.truncate(end)
@@ -84,7 +90,8 @@ def journal(
         except BaseException as error:
             if len(saved):
                 error.add_note(
-                    f"{len(saved)} results are saved in {path}: repeat the command with --resume to finish"
+                    f"{len(saved)} results are saved in {path}: "
+                    "repeat the command with --resume to finish"
                 )
             else:
                 path.unlink(missing_ok=True)
@@ -93,23 +100,25 @@ def journal(
 
 
 def _earlier(path: Path, description: bytes, resume: bool) -> tuple[int, int]:
-    """How many sound results an earlier run left, and where they end."""
+    """How many sound results an earlier run left, and the byte at which they end."""
     count = end = 0
     with path.open("rb") as file:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
             raise InputError(
-                f"{path}: this is not a journal of this lumigrad; move it, or add --force to replace it"
+                f"{path}: this is not a journal of this lumigrad; "
+                "move it, or add --force to replace it"
             )
         records = _records(file)
-        before = next(records, b"{}")
+        earlier_job = next(records, b"{}")
         for _ in records:
-            count, end = count + 1, file.tell()
+            count += 1
+            end = file.tell()
     if count and not resume:
         raise InputError(
             f"{path}: an unfinished run left {count} results; add --resume to finish it, or --force"
         )
     if count:
-        require_same(path, json.loads(before), json.loads(description))
+        require_same(path, json.loads(earlier_job), json.loads(description))
     return count, end
 
 
@@ -118,12 +127,12 @@ def _framed(record: bytes) -> bytes:
 
 
 def _checksum(record: bytes) -> int:
-    return zlib.crc32(
-        record, 1
-    )  # Not 0, or the zeros that a crash can leave would pass as empty records.
+    # It starts from 1, or the zeros that a crash can leave would pass as empty records.
+    return zlib.crc32(record, 1)
 
 
 def _records(file: IO[bytes]) -> Iterator[bytes]:
+    """A journal's records, up to the first that is cut off or damaged."""
     size = os.fstat(file.fileno()).st_size
     file.seek(len(_SIGNATURE))
     while len(frame := file.read(_FRAME.size)) == _FRAME.size:
@@ -134,6 +143,7 @@ def _records(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def _write(file: IO[bytes], data: bytes) -> None:
+    """Write all of `data`, of which an unbuffered file may take only a part at a time."""
     rest = memoryview(data)
     while rest:
         rest = rest[file.write(rest) :]

@@ -30,25 +30,24 @@ class Batch:
         function: Callable[[Any], bytes],
         numbers: Sequence[int],
         load: Callable[[int], Any] = int,
+        output_settings: Job | None = None,
     ) -> Iterator[Journal]:
         """Yield `function(load(number))` for all `numbers`, from which the block writes `output`.
 
         `load` runs here and `function` on the workers, which therefore need no access to the input
-        files.
+        files. `output_settings` are those that change how the results are written but not the
+        results, so they may differ from an unfinished run's but not from a finished one's.
         """
-        if (
-            self.resume
-            and not self.force
-            and Path(output).exists()
-            and not journal_path(output).exists()
-        ):
-            raise already_done(output, job)
+        whole_job = {**job, **(output_settings or {})}
+        finished = Path(output).exists() and not journal_path(output).exists()
+        if finished and self.resume and not self.force:
+            raise already_done(output, whole_job)
         with journal(output, job, self.resume, self.force) as saved:
-            if rest := numbers[len(saved) :]:
+            if remaining := numbers[len(saved) :]:
                 with pool(self.workers, self.scheduler, self.threads) as map_:
                     self.progress(len(saved), len(numbers))
-                    for record in map_(function, map(load, rest)):
+                    for record in map_(function, map(load, remaining)):
                         saved.append(record)
                         self.progress(len(saved), len(numbers))
             yield saved
-            record_done(output, job)
+            record_done(output, whole_job)
