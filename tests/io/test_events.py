@@ -95,7 +95,30 @@ def test_watchmal_has_total_energy_centimetres_and_a_polar_y_axis(tmp_path):
 @pytest.mark.skipif(not DATA.exists(), reason="the reference data is not here")
 @pytest.mark.parametrize("name", ["events/mixed", "wcsim/hyperk_mu_1gev"])
 def test_real_watchmal_truth_equals_its_table(name):
-    found, expected = read_truth(DATA / f"{name}.h5"), read_truth(DATA / f"{name}.truth.csv")
+    assert_same_truth(DATA / f"{name}.h5", DATA / f"{name}.truth.csv")
+
+
+def test_watchmal_truth_that_we_did_not_write_equals_its_table(tmp_path):
+    """The file has the types and shapes of WatChMaL's converter. Event 2 is labelled "other", and has no truth."""
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["event_hits_index"] = np.arange(4)
+        file["hit_pmt"] = np.int32([5, 6, 7, 8])
+        file["hit_charge"] = file["hit_time"] = np.float32([1, 2, 3, 4])
+        file["labels"] = np.int32([2, 1, 5, 0])
+        file["energies"] = np.float32([[1105.658], [300.511], [700], [50]])
+        file["positions"] = np.float32([[[100, -250, 30]], [[0, 0, 1200]], [[0, 0, 0]], [[-5, 6, 7]]])
+        file["angles"] = np.float32(np.radians([[0, 0], [90, 90], [10, 10], [120, 180]]))
+    (tmp_path / "a.csv").write_text(
+        "event,particle,energy_mev,x_m,y_m,z_m,dir_x,dir_y,dir_z\n"
+        "0,mu,1000,1,-2.5,0.3,0,1,0\n"
+        "1,e,300,0,0,12,0,0,1\n"
+        "3,gamma,50,-0.05,0.06,0.07,-0.866,-0.5,0\n"
+    )
+    assert_same_truth(tmp_path / "a.h5", tmp_path / "a.csv")
+
+
+def assert_same_truth(event_path, table_path):
+    found, expected = read_truth(event_path), read_truth(table_path)
     assert found.keys() == expected.keys()
     for (one,), (other,) in zip(found.values(), expected.values(), strict=True):
         assert one.kind == other.kind

@@ -1,10 +1,13 @@
 import csv
+import dataclasses
+from pathlib import Path
 
 import pytest
 
 from lumigrad.errors import InputError, InputWarning
+from lumigrad.io.results.track_columns import COLUMNS
 from lumigrad.io.results.track_tables import FIT_COLUMNS, read_fits, read_truth, write_fits, write_truth
-from lumigrad.particles import Particle
+from lumigrad.particles import SPECIES, Particle
 from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
 
 MUON = Particle("mu", 1000 / 3, (1.0, 2.0, 3.0), (0.6, 0.0, 0.8), 8_330_867_200.0123)
@@ -37,6 +40,39 @@ def test_the_csv_is_plain_and_a_failed_fit_is_empty(tmp_path):
     assert first.items() >= expected.items() and second["track"] == second["format_version"] == "1"
     assert (first["kink_dir_y"], first["dir_cal_err_deg"]) == ("0.6", "")
     assert (second["kink_dir_y"], second["dir_cal_err_deg"], second["t0_cal_err_ns"]) == ("", "0.04", "0.05")
+
+
+def test_every_field_of_a_fit_has_its_columns():
+    nested = {"tracks", "particle", "kink", "calibration_err", "history"}
+    for owner in (EventFit, TrackFit, Particle, Kink, CalibrationError):
+        fields = {field.name for field in dataclasses.fields(owner)}
+        assert {column.field for column in COLUMNS if column.owner is owner} == fields - nested
+
+
+def test_columns_are_found_by_name_in_any_order(tmp_path):
+    write_fits(tmp_path / "a.csv", FITS.items())
+    lines = [line.split(",") for line in (tmp_path / "a.csv").read_text().splitlines()]
+    (tmp_path / "a.csv").write_text("".join(",".join(cells[::-1]) + "\n" for cells in lines))
+    assert repr(read_fits(tmp_path / "a.csv")) == repr(FITS)
+
+
+def test_a_stored_truth_table_is_written_again_byte_for_byte(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "1" / "truth.csv"
+    write_truth(tmp_path / "a.csv", read_truth(stored).items())
+    assert (tmp_path / "a.csv").read_bytes() == stored.read_bytes()
+
+
+def test_the_truth_of_every_species_comes_back(tmp_path):
+    truth = {0: tuple(dataclasses.replace(MUON, kind=kind) for kind in SPECIES)}
+    write_truth(tmp_path / "a.csv", truth.items())
+    assert read_truth(tmp_path / "a.csv") == truth
+
+
+def test_a_sign_counts_only_where_it_tells_species_apart(tmp_path):
+    kinds = {"MU+": "mu", "Muon-": "mu", "e+": "e", "positron": "e", "Photon": "gamma", "Pi+": "pi+", "PI-": "pi-"}
+    rows = "".join(f"{event},{spelling},1.5,0,0,0,0,0,1\n" for event, spelling in enumerate(kinds))
+    (tmp_path / "a.csv").write_text(HEADER + rows)
+    assert [particle.kind for (particle,) in read_truth(tmp_path / "a.csv").values()] == list(kinds.values())
 
 
 def test_flags_may_be_floats_as_after_a_pass_through_a_dataframe(tmp_path):

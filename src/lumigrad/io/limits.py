@@ -5,10 +5,12 @@ Each is far above real use, and turns a hang into a quick refusal.
 
 from typing import NamedTuple
 
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, located
 
 
 class Limit(NamedTuple):
+    """The most there may be of `what`, and the `remedy` that a refusal suggests."""
+
     most: int
     what: str
     remedy: str
@@ -16,16 +18,12 @@ class Limit(NamedTuple):
     def check(self, count: float, place: object = "") -> None:
         """Refuse a count above the limit. `place` opens the message."""
         if count > self.most:
-            prefix = f"{place}: " if place else ""
-            raise InputError(
-                f"{prefix}{count:,} {self.what} is more than the limit of {self.most:,}; {self.remedy}"
-            )
+            excess = f"{count:,} {self.what} is more than the limit of {self.most:,}"
+            raise InputError(located(place, f"{excess}; {self.remedy}"))
 
 
 SENSORS = Limit(1_000_000, "sensors", "check the file or the setting")
-HITS_PER_EVENT = Limit(
-    10_000_000, "hits in one event", "check how the hits are divided into events"
-)
+HITS_PER_EVENT = Limit(10**7, "hits in one event", "check how the hits are divided into events")
 PHOTONS_PER_EVENT = Limit(200_000_000, "photons in one event", "check the file")
 EVENTS = Limit(100_000_000, "events", "count events from 0 in each file, and split the job")
 NESTING = Limit(32, "levels of nesting", "check the brackets and the dotted keys")

@@ -1,17 +1,15 @@
-"""What every event file offers, whatever its format: a sequence of events that stay on disk until
-asked for.
-"""
+"""What every event file offers: a sequence of events that stay on disk until asked for."""
 
 import operator
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
@@ -24,8 +22,19 @@ BLOCK = 1 << 17
 """Hits handled at a time."""
 
 
-class EventFile(Sequence[Event]):
-    """Index it, slice it or loop over it. A slice is a list, so to stream a range use `stream`."""
+class HitArrays(NamedTuple):
+    """The hits of any number of events, in the types in which a file stores them."""
+
+    sensor: np.ndarray
+    charge_pe: np.ndarray
+    time_ns: np.ndarray
+
+
+class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
+    """An open file of events, to index, slice or loop over.
+
+    A slice is a list, so use `stream` for a range that may not fit in memory.
+    """
 
     seed: int | None = None
     origin: str = ""
@@ -33,12 +42,14 @@ class EventFile(Sequence[Event]):
 
     def __init__(self, path: str | Path, bounds: np.ndarray) -> None:
         """Event N has the hits from `bounds[N]` up to `bounds[N + 1]`."""
-        self.path, self._bounds = Path(path), bounds
+        self.path = Path(path)
+        self._bounds = bounds
         counts = np.diff(bounds)
         if bounds[0] != 0 or np.any(counts < 0):
             event = int(np.argmax(counts < 0)) if bounds[0] == 0 else 0
             raise InputError(
-                f"{path}, event {event}: the index of hits does not match the hits; write the file again"
+                f"{path}, event {event}: the index of hits does not match the hits; "
+                "write the file again"
             )
         if len(counts):
             limits.HITS_PER_EVENT.check(counts.max(), f"{path}, event {counts.argmax()}")
@@ -53,14 +64,12 @@ class EventFile(Sequence[Event]):
         return ()
 
     @abstractmethod
-    def _hits(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sensors, charges and times, in the file's own types."""
+    def _hits(self, start: int, stop: int) -> HitArrays:
+        """The hits from `start` up to `stop`, counted through the whole file."""
 
     @abstractmethod
-    def close(self) -> None: ...
-
-    def __enter__(self) -> Self:
-        return self
+    def close(self) -> None:
+        """Release the file, as leaving a `with` block does."""
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -81,9 +90,11 @@ class EventFile(Sequence[Event]):
         return Event(number, self.hits(number), self.truth(number))
 
     def hits(self, number: int) -> Hits:
-        return Hits(*self._hits(*self._bounds[number : number + 2]))
+        """One event's hits, without reading its truth."""
+        return Hits(*self._hits(self._bounds[number], self._bounds[number + 1]))
 
     def stream(self, numbers: range) -> Iterator[Event]:
+        """These events, each read when it is asked for."""
         return (self[number] for number in numbers)
 
     def select(self, wanted: slice = slice(None)) -> range:
@@ -94,44 +105,46 @@ class EventFile(Sequence[Event]):
         numbers = range(len(self))[wanted]
         if not numbers and wanted.start:
             raise InputError(
-                f"{self.path}: it has {len(self)} events, counted from 0, and none is in the range asked"
+                f"{self.path}: it has {len(self)} events, counted from 0, "
+                "and none is in the range asked"
             )
         return numbers
 
     def check(self, detector: "Detector", numbers: range | None = None) -> None:
-        """Read the hits once, and refuse now what would end a batch later: damage, or a sensor that
-        does not exist.
+        """Read the hits once, to refuse now what would end a batch later.
+
+        That is damage, or a sensor that the detector does not have.
         """
         numbers = range(len(self)) if numbers is None else numbers
         if not numbers:
             return
-        first, last, step_ns = self._bounds[min(numbers)], self._bounds[max(numbers) + 1], 0.0
+        first_hit = self._bounds[min(numbers)]
+        last_hit = self._bounds[max(numbers) + 1]
         known = np.concatenate([detector.numbering.numbers, detector.numbering.ignored])
-        for start in range(first, last, BLOCK):
-            sensors, _, times = self._hits(start, min(start + BLOCK, last))
-            if not (found := np.isin(sensors, known)).all():
-                hit = int(found.argmin())
-                event = np.searchsorted(self._bounds, start + hit, "right") - 1
-                detector.numbering.rows(sensors[hit : hit + 1], f"{self.path}, event {event}")
-            step_ns = max(step_ns, time_step(times))
+        step_ns = 0.0
+        for start in range(first_hit, last_hit, BLOCK):
+            hits = self._hits(start, min(start + BLOCK, last_hit))
+            if not (is_known := np.isin(hits.sensor, known)).all():
+                bad = int(is_known.argmin())
+                event = np.searchsorted(self._bounds, start + bad, "right") - 1
+                # Asking for that sensor's row raises the error that explains the numbering.
+                detector.numbering.rows(hits.sensor[[bad]], f"{self.path}, event {event}")
+            step_ns = max(step_ns, time_step(hits.time_ns))
         warn_if_coarse(step_ns, self.path)
 
 
 def time_step(times: np.ndarray) -> float:
-    """The finest difference that the floating-point type of these times can tell, at their usual
-    size.
-    """
+    """The finest difference that these times' floating-point type can tell, at their usual size."""
     finite = np.abs(times[np.isfinite(times)]) if times.dtype.kind == "f" else ()
     return float(np.spacing(np.median(finite))) if len(finite) else 0.0
 
 
 def warn_if_coarse(step_ns: float, path: str | Path) -> None:
+    """Warn if a file's times are rounded to steps that matter beside a tube's resolution."""
     if step_ns > 0.2:
-        warnings.warn(
-            f"{path}: times are so large that they are stored in steps of {step_ns:g} ns, which spoils fits; "
-            "subtract each event's trigger time before saving them",
-            InputWarning,
-            stacklevel=3,
+        warn(
+            f"{path}: times are so large that they are stored in steps of {step_ns:g} ns, "
+            "which spoils fits; subtract each event's trigger time before saving them"
         )
 
 
@@ -144,14 +157,19 @@ def blocks(events: Iterable[Event]) -> Iterator[list[Event]]:
     size = 0
     for event in events:
         block.append(event)
-        size += len(event.hits) + 100
+        size += len(event.hits) + 100  # An event with no hits takes some memory too.
         if size >= BLOCK:
             yield block
-            block, size = [], 0
+            block = []
+            size = 0
     yield block
 
 
-def joined_hits(events: list[Event]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    hits = [Hits(*np.empty((3, 0))), *(event.hits for event in events)]
-    sensors, charges, times = zip(*((h.sensor, h.charge_pe, h.time_ns) for h in hits), strict=True)
-    return np.concatenate(sensors), np.concatenate(charges), np.concatenate(times)
+def joined_hits(events: list[Event]) -> HitArrays:
+    """The hits of these events, one event after another."""
+    hits = [event.hits for event in events] or [Hits(*np.empty((3, 0)))]
+    return HitArrays(
+        sensor=np.concatenate([one.sensor for one in hits]),
+        charge_pe=np.concatenate([one.charge_pe for one in hits]),
+        time_ns=np.concatenate([one.time_ns for one in hits]),
+    )

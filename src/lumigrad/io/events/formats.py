@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import h5py
 
 from lumigrad.errors import InputError, unknown
+from lumigrad.files import TABLE_SUFFIXES, check_suffix
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.events.hits_table import TableEvents, write_hits_table
 from lumigrad.io.events.native import FORMAT, NativeEvents, write_native
 from lumigrad.io.events.watchmal import HITS, WatchmalEvents, write_watchmal
-from lumigrad.io.tables import table as tables
+from lumigrad.io.tables.table import damaged, open_root
 from lumigrad.io.tables.text import container
 from lumigrad.simulation.event import Event
 
@@ -31,24 +32,26 @@ def read_events(
 ) -> EventFile:
     """Open our own HDF5, WatChMaL's, or a hits table in text, Parquet or a flat ROOT tree.
 
-    For a table, `columns` says which is the `event`, `sensor`, `charge` or `time`, as in `{"time":
-    "tdc"}`; `units` gives those that the names do not, as in `{"time": "us"}`; and `tree` chooses
-    within a ROOT file.
+    For a table, `columns` says which is the `event`, `sensor`, `charge` or `time`, as in
+    `{"time": "tdc"}`. `units` gives those that the names do not, as in `{"time": "us"}`, and `tree`
+    chooses within a ROOT file.
     """
     kind = container(path)
     if kind == "ROOT" and tree is None:
-        with tables.open_root(path) as trees:
+        with open_root(path) as trees:
             if "OpticalPhotons" in trees:
                 raise InputError(
-                    f"{path}: this holds PhotonSim's photons, not hits; give it to simulate --photons"
+                    f"{path}: this holds PhotonSim's photons, not hits; "
+                    "give it to simulate --photons"
                 )
     if kind != "HDF5":
         return TableEvents(path, columns or {}, units or {}, tree)
     if columns or units or tree:
         raise InputError(
-            f"{path}: an HDF5 event file has fixed names and units; give those only for a hits table"
+            f"{path}: an HDF5 event file has fixed names and units; "
+            "give those only for a hits table"
         )
-    with tables.damaged(path, "HDF5"):
+    with damaged(path, "HDF5"):
         file = h5py.File(path, "r", locking=False, rdcc_nbytes=1 << 20)
         try:
             return _hdf5_events(file)
@@ -58,13 +61,15 @@ def read_events(
 
 
 def _hdf5_events(file: h5py.File) -> EventFile:
+    """The reader for an HDF5 file's layout."""
     if str(file.attrs.get("format")) == FORMAT:
         return NativeEvents(file)
     if any(name in file for name in HITS):
-        return WatchmalEvents(file)
+        return WatchmalEvents(file, HITS)
+    content = ", ".join(map(repr, list(file)[:8])) or "nothing"
     raise InputError(
-        f"{file.filename}: this HDF5 file holds {', '.join(map(repr, list(file)[:8])) or 'nothing'}, which is neither "
-        f"lumigrad's layout nor WatChMaL's ({', '.join(HITS)}); convert it to one of them or to a hits table"
+        f"{file.filename}: this HDF5 file holds {content}, which is neither lumigrad's layout nor "
+        f"WatChMaL's ({', '.join(HITS)}); convert it to one of them or to a hits table"
     )
 
 
@@ -75,9 +80,8 @@ def output_layout(path: str | Path, layout: str = "lumigrad") -> str:
     """
     if layout not in LAYOUTS:
         raise unknown("layout", layout, LAYOUTS)
-    suffix = tables.check_suffix(
-        path, _HDF5_SUFFIXES + (tables.SUFFIXES if layout == "lumigrad" else ())
-    )
+    table_suffixes = TABLE_SUFFIXES if layout == "lumigrad" else ()
+    suffix = check_suffix(path, _HDF5_SUFFIXES + table_suffixes)
     return layout if suffix in _HDF5_SUFFIXES else "table"
 
 
@@ -90,11 +94,10 @@ def write_events(
     seed: int | None = None,
     origin: str = "",
 ) -> None:
-    """Stream events to `.h5` in either layout, or to a `.csv` or `.parquet` hits table, whole or
-    not at all.
+    """Write events to `.h5` in either layout, or to a `.csv` or `.parquet` hits table.
 
-    They are numbered by position. Only our own layout keeps the detector, the seed and `origin`,
-    which says how the tracks were made.
+    They are streamed and numbered by position, and the file appears whole or not at all. Only our
+    own layout keeps the detector, the seed and `origin`, which says how the tracks were made.
     """
     match output_layout(path, layout):
         case "lumigrad":

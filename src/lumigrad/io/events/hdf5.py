@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -13,28 +14,41 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.io import limits
-from lumigrad.io.events.event_file import EventFile, joined_hits
+from lumigrad.io.events.event_file import EventFile, HitArrays, joined_hits
 from lumigrad.io.tables.table import damaged
 from lumigrad.simulation.event import Event
+
+_COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+
+
+class HitNames(NamedTuple):
+    """What a layout calls its four datasets of hits."""
+
+    first_hit: str
+    """The dataset with the place of each event's first hit in the other three."""
+    sensor: str
+    charge: str
+    time: str
 
 
 def dataset(
     file: h5py.File, name: str, kinds: str = "iuf", shape: tuple[int | None, ...] = (None,)
 ) -> h5py.Dataset:
-    """A dataset that has to be there, with one of NumPy's `kinds` and this `shape`, in which None
-    is any length.
+    """A dataset that has to be there, with one of NumPy's `kinds` of dtype and this `shape`.
+
+    None in the shape stands for any length.
     """
     found = file.get(name)
     if not isinstance(found, h5py.Dataset):
         raise InputError(f"{file.filename}: the dataset {name!r} is missing; write the file again")
-    fits = found.ndim == len(shape) and all(
-        want in (None, have) for want, have in zip(shape, found.shape, strict=True)
-    )
-    if not fits or found.dtype.kind not in kinds:
+    lengths = zip(shape, found.shape or (), strict=False)
+    has_shape = found.ndim == len(shape) and all(want in (None, have) for want, have in lengths)
+    if not has_shape or found.dtype.kind not in kinds:
         wanted = {"iu": "whole numbers", "S": "text"}.get(kinds, "numbers")
         raise InputError(
-            f"{file.filename}: the dataset {name!r} is {found.dtype} of shape {found.shape}, but should be {wanted} "
-            f"of shape {str(shape).replace('None', 'any')}; write the file again"
+            f"{file.filename}: the dataset {name!r} is {found.dtype} of shape {found.shape}, "
+            f"but should be {wanted} of shape {str(shape).replace('None', 'any')}; "
+            "write the file again"
         )
     return found
 
@@ -42,25 +56,23 @@ def dataset(
 class Hdf5Events(EventFile):
     """Three flat datasets of hits, and a fourth with the place of each event's first hit."""
 
-    def __init__(
-        self, file: h5py.File, first_hit: str, sensor: str, charge: str, time: str
-    ) -> None:
+    def __init__(self, file: h5py.File, names: HitNames) -> None:
         self._file = file
-        sensors, starts = dataset(file, sensor, "iu"), dataset(file, first_hit, "iu")
-        self._columns = (
-            sensors,
-            dataset(file, charge, shape=sensors.shape),
-            dataset(file, time, shape=sensors.shape),
+        sensors = dataset(file, names.sensor, "iu")
+        first_hits = dataset(file, names.first_hit, "iu")
+        self._datasets = HitArrays(
+            sensor=sensors,
+            charge_pe=dataset(file, names.charge, shape=sensors.shape),
+            time_ns=dataset(file, names.time, shape=sensors.shape),
         )
-        limits.EVENTS.check(len(starts), file.filename)
-        super().__init__(file.filename, np.append(starts[:].astype(np.int64), len(sensors)))
+        limits.EVENTS.check(len(first_hits), file.filename)
+        super().__init__(file.filename, np.append(first_hits[:].astype(np.int64), len(sensors)))
 
-    def _hits(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _hits(self, start: int, stop: int) -> HitArrays:
         if not self._file:
             raise ValueError(f"{self.path} has been closed")
         with damaged(self.path, "HDF5"):
-            sensors, charges, times = (column[start:stop] for column in self._columns)
-        return sensors, charges, times
+            return HitArrays._make(stored[start:stop] for stored in self._datasets)
 
     def close(self) -> None:
         self._file.close()
@@ -68,14 +80,14 @@ class Hdf5Events(EventFile):
 
 @contextmanager
 def create(path: str | Path) -> Iterator[h5py.File]:
-    """A new file, whole or absent.
+    """Yield a new file, which appears whole or not at all.
 
     With no chunk cache, a full disk is an error at the write that meets it.
     """
     try:
         with atomic(path) as scratch, h5py.File(scratch, "w", rdcc_nbytes=0) as file:
             yield file
-    except RuntimeError as error:  # How h5py reports a failure to flush.
+    except RuntimeError as error:  # This is how h5py reports a failure to flush.
         if not (code := re.search(r"errno = (\d+)", f"{error} {error.__context__}")):
             raise
         number = int(code[1]) or errno.EIO
@@ -87,34 +99,31 @@ def append(file: h5py.File, arrays: Mapping[str, np.ndarray]) -> None:
     for name, array in arrays.items():
         if name not in file:
             row = array.shape[1:]
-            packing = {
-                "compression": "gzip",
-                "compression_opts": 1,
-                "shuffle": True,
-                "fletcher32": True,
-            }
-            file.create_dataset(
-                name, (0, *row), array.dtype, maxshape=(None, *row), chunks=(4096, *row), **packing
-            )
+            shapes = {"shape": (0, *row), "maxshape": (None, *row), "chunks": (4096, *row)}
+            file.create_dataset(name, dtype=array.dtype, **shapes, **_COMPRESSION)
         stored = file[name]
         start = len(stored)
         stored.resize(start + len(array), axis=0)
         stored[start:] = array
 
 
-def append_hits(
-    file: h5py.File, events: list[Event], first_hit: str, sensor: str, charge: str, time: str
-) -> None:
-    sensors, charges, times = joined_hits(events)
-    if np.any(np.abs(sensors) >= 2**31):
+def append_hits(file: h5py.File, events: list[Event], names: HitNames) -> None:
+    """Add the hits of more events to a file."""
+    hits = joined_hits(events)
+    if (largest := np.abs(hits.sensor).max(initial=0)) >= 2**31:
         raise InputError(
-            f"sensor {np.abs(sensors).max()} does not fit the 32 bits of an event file; number from 0"
+            f"sensor {largest} does not fit the 32 bits of an event file; number from 0"
         )
-    starts = first_rows([len(event.hits) for event in events], len(file.get(sensor, ())))
-    append(
-        file, {first_hit: starts, sensor: sensors.astype(np.int32), charge: charges, time: times}
-    )
+    arrays = {
+        names.first_hit: first_rows(file, names.sensor, [len(event.hits) for event in events]),
+        names.sensor: hits.sensor.astype(np.int32),
+        names.charge: hits.charge_pe,
+        names.time: hits.time_ns,
+    }
+    append(file, arrays)
 
 
-def first_rows(counts: list[int], offset: int) -> np.ndarray:
-    return np.cumsum([offset, *counts], dtype=np.int64)[:-1]
+def first_rows(file: h5py.File, name: str, counts: list[int]) -> np.ndarray:
+    """Where each event will start, once events with these counts of rows join a dataset."""
+    rows_so_far = len(file.get(name, ()))
+    return np.cumsum([rows_so_far, *counts], dtype=np.int64)[:-1]

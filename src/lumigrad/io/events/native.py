@@ -1,4 +1,4 @@
-"""lumigrad's own event file: HDF5 with the hits, the truth, the detector and where they came from."""
+"""Our own event file: HDF5 with the hits, the truth, the detector and where they came from."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -19,30 +19,32 @@ from lumigrad.version import __version__
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
 
-FORMAT, FORMAT_VERSION = "lumigrad events", 1
-_HITS = ("events/first_hit", "hits/sensor", "hits/charge_pe", "hits/time_ns")
+FORMAT = "lumigrad events"
+FORMAT_VERSION = 1
+_HITS = hdf5.HitNames("events/first_hit", "hits/sensor", "hits/charge_pe", "hits/time_ns")
 _TRUTH_SHAPES = {"energy_mev": (), "position_m": (3,), "direction": (3,), "t0_ns": ()}
+"""The numbers of a `Particle`, each of which is a dataset in `truth/`, and the shape of a row."""
 
 
 class NativeEvents(hdf5.Hdf5Events):
+    """A file in our own layout, which `docs/formats.md` describes."""
+
     def __init__(self, file: h5py.File) -> None:
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{file.filename}: it has format version {file.attrs['format_version']}, "
                 f"and this lumigrad reads up to {FORMAT_VERSION}; upgrade lumigrad"
             )
-        super().__init__(file, *_HITS)
+        super().__init__(file, _HITS)
         self.seed = int(file.attrs["seed"]) if "seed" in file.attrs else None
         self.origin = str(file.attrs.get("origin", ""))
-        kinds = hdf5.dataset(file, "truth/particle", "S")
-        numbers = (
-            hdf5.dataset(file, f"truth/{k}", shape=(len(kinds), *row))
-            for k, row in _TRUTH_SHAPES.items()
-        )
-        self._truth = [kinds, *numbers]
-        self._truth_bounds = np.append(
-            hdf5.dataset(file, "events/first_truth", "iu", (len(self),))[:], len(kinds)
-        )
+        self._kinds = hdf5.dataset(file, "truth/particle", "S")
+        self._truth = {
+            field: hdf5.dataset(file, f"truth/{field}", shape=(len(self._kinds), *row))
+            for field, row in _TRUTH_SHAPES.items()
+        }
+        first_truths = hdf5.dataset(file, "events/first_truth", "iu", (len(self),))
+        self._truth_bounds = np.append(first_truths[:], len(self._kinds))
 
     @cached_property
     def detector(self) -> "Detector | None":
@@ -54,12 +56,18 @@ class NativeEvents(hdf5.Hdf5Events):
             return read_detector(self._file["detector"])
 
     def truth(self, number: int) -> tuple[Particle, ...]:
-        start, stop = self._truth_bounds[number : number + 2]
+        rows = slice(self._truth_bounds[number], self._truth_bounds[number + 1])
         with damaged(self.path, "HDF5"):
-            rows = zip(*(column[start:stop].tolist() for column in self._truth), strict=True)
+            numbers = {field: stored[rows].tolist() for field, stored in self._truth.items()}
             return tuple(
-                Particle(kind.decode(), mev, tuple(at), tuple(to), t0)
-                for kind, mev, at, to, t0 in rows
+                Particle(
+                    kind=kind.decode(),
+                    energy_mev=numbers["energy_mev"][row],
+                    position_m=tuple(numbers["position_m"][row]),
+                    direction=tuple(numbers["direction"][row]),
+                    t0_ns=numbers["t0_ns"][row],
+                )
+                for row, kind in enumerate(self._kinds[rows])
             )
 
 
@@ -70,6 +78,7 @@ def write_native(
     seed: int | None,
     origin: str,
 ) -> None:
+    """Write events in our own layout. The detector and the seed are left out if they are None."""
     with hdf5.create(path) as file:
         file.attrs.update(
             format=FORMAT,
@@ -84,17 +93,18 @@ def write_native(
 
             write_detector(file.create_group("detector"), detector)
         for block in blocks(events):
-            hdf5.append_hits(file, block, *_HITS)
-            particles = [particle for event in block for particle in event.truth]
-            starts = hdf5.first_rows(
-                [len(event.truth) for event in block], len(file.get("truth/particle", ()))
-            )
-            arrays = {
-                "events/first_truth": starts,
-                "truth/particle": np.array([p.kind for p in particles], "S32"),
-            }
-            for name, row in _TRUTH_SHAPES.items():
-                arrays[f"truth/{name}"] = np.array(
-                    [getattr(p, name) for p in particles], float
-                ).reshape(-1, *row)
-            hdf5.append(file, arrays)
+            hdf5.append_hits(file, block, _HITS)
+            _append_truth(file, block)
+
+
+def _append_truth(file: h5py.File, events: list[Event]) -> None:
+    particles = [particle for event in events for particle in event.truth]
+    counts = [len(event.truth) for event in events]
+    arrays = {
+        "events/first_truth": hdf5.first_rows(file, "truth/particle", counts),
+        "truth/particle": np.array([particle.kind for particle in particles], "S32"),
+    }
+    for field, row in _TRUTH_SHAPES.items():
+        values = np.array([getattr(particle, field) for particle in particles], float)
+        arrays[f"truth/{field}"] = values.reshape(-1, *row)
+    hdf5.append(file, arrays)

@@ -1,35 +1,40 @@
-"""PhotonSim's ROOT files: the photons of each event at birth, from a gun at the origin that fires
-along +z.
+"""PhotonSim's ROOT files, which hold each event's photons at birth.
+
+The gun is at the origin and fires along +z. Positions are stored in millimetres.
 """
 
 import threading
-import warnings
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from lumigrad.emission.source import Photons
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.io.tables.table import damaged, open_root
 from lumigrad.io.tables.text import container
 
-_EVENTS, _CHUNKS = "OpticalPhotons", "OpticalPhotonsRaw"
-_VECTORS = [*(f"Photon{what}{axis}" for what in ("Pos", "Dir") for axis in "XYZ"), "PhotonTime"]
+_EVENT_TREE = "OpticalPhotons"
+_CHUNK_TREE = "OpticalPhotonsRaw"
+"""Where this tree exists it holds the photons, with several entries for one event."""
+_POSITION = ("PhotonPosX", "PhotonPosY", "PhotonPosZ")
+_DIRECTION = ("PhotonDirX", "PhotonDirY", "PhotonDirZ")
+_TIME = "PhotonTime"
 _WAVELENGTH = "PhotonWavelength"
-_OLD_BAND_NM = (200.0, 700.0)
 
 
-class PhotonFile:
-    """`file[n]` reads the photons of the nth event, in metres, and `file.energy_mev[n]` is its
-    kinetic energy.
+class PhotonFile(AbstractContextManager["PhotonFile"]):
+    """An open PhotonSim file.
+
+    `file[n]` reads the photons of event n, in metres. `file.energy_mev[n]` is its kinetic energy.
     """
 
     def __init__(self, path: str | Path) -> None:
-        self.path, self._lock = Path(path), threading.Lock()
+        self.path = Path(path)
+        self._lock = threading.Lock()
         if container(path) != "ROOT":
             raise InputError(f"{path}: this is not a ROOT file; give one that PhotonSim wrote")
         with ExitStack() as stack:
@@ -37,68 +42,80 @@ class PhotonFile:
             self._stack = stack.pop_all()
 
     def _index(self, trees: dict[str, Any]) -> None:
-        if _EVENTS not in trees:
+        """Find the tree that holds the photons, and the entries of each event in it."""
+        if _EVENT_TREE not in trees:
             raise InputError(
-                f"{self.path}: found no tree {_EVENTS!r}; give a file that PhotonSim wrote"
+                f"{self.path}: found no tree {_EVENT_TREE!r}; give a file that PhotonSim wrote"
             )
-        ids, energies, self._counts = self._read(
-            trees[_EVENTS], ["EventID", "PrimaryEnergy", "NOpticalPhotons"]
-        )
-        self.energy_mev = energies.astype(float)
+        events = trees[_EVENT_TREE]
+        ids = self._read(events, "EventID").tolist()
+        self.energy_mev = self._read(events, "PrimaryEnergy").astype(float)
+        self._counts = self._read(events, "NOpticalPhotons")
         limits.PHOTONS_PER_EVENT.check(self._counts.max(initial=0), self.path)
-        self._tree = trees.get(_CHUNKS, trees[_EVENTS])
-        self._entries = [[entry] for entry in range(len(ids))]
-        if _CHUNKS in trees:
-            entries: dict[int, list[int]] = {event: [] for event in ids.tolist()}
-            if len(entries) < len(ids):
-                raise InputError(
-                    f"{self.path}: an EventID repeats, as in merged files; give the files one by one"
-                )
-            owners, starts = self._read(self._tree, ["EventID", "ChunkStartID"])
-            for entry in np.argsort(starts, kind="stable").tolist():
-                entries.get(int(owners[entry]), []).append(entry)
-            self._entries = list(entries.values())
-        self._branches = [*_VECTORS, _WAVELENGTH] if _WAVELENGTH in self._tree else _VECTORS
-        self._require(self._tree, self._branches)
-        for number, (count, found) in enumerate(zip(self._counts, self._entries, strict=True)):
-            if count and not found:
+        self._tree = trees.get(_CHUNK_TREE, events)
+        one_each = [[entry] for entry in range(len(ids))]
+        self._entries = self._chunks_of(ids) if _CHUNK_TREE in trees else one_each
+        self._require(self._tree, [*_POSITION, *_DIRECTION, _TIME])
+        for number, entries in enumerate(self._entries):
+            if self._counts[number] and not entries:
                 raise self._mismatch(number, 0)
-        if _WAVELENGTH not in self._branches:
-            assumption = (
-                "it has no wavelengths, so they are drawn from a Cherenkov spectrum over 200-700 nm"
+        if _WAVELENGTH not in self._tree:
+            warn(
+                f"{self.path}: it has no wavelengths, "
+                "so they are drawn from a Cherenkov spectrum over 200-700 nm"
             )
-            warnings.warn(f"{self.path}: {assumption}", InputWarning, stacklevel=3)
+
+    def _chunks_of(self, ids: list[int]) -> list[list[int]]:
+        """For each of these events, its entries in the tree of chunks, in the photons' order."""
+        entries: dict[int, list[int]] = {event: [] for event in ids}
+        if len(entries) < len(ids):
+            raise InputError(
+                f"{self.path}: an EventID repeats, as in merged files; give the files one by one"
+            )
+        owners = self._read(self._tree, "EventID")
+        for entry in np.argsort(self._read(self._tree, "ChunkStartID"), kind="stable").tolist():
+            entries.get(int(owners[entry]), []).append(entry)
+        return list(entries.values())
 
     def _require(self, tree: Any, branches: Iterable[str]) -> None:
-        for branch in branches:
-            if branch not in tree:
-                raise InputError(
-                    f"{self.path}: the tree {tree.name!r} has no {branch!r}; have PhotonSim store individual photons"
-                )
+        if missing := [branch for branch in branches if branch not in tree]:
+            raise InputError(
+                f"{self.path}: the tree {tree.name!r} has no {missing[0]!r}; "
+                "have PhotonSim store individual photons"
+            )
 
-    def _read(self, tree: Any, branches: list[str]) -> list[np.ndarray]:
-        self._require(tree, branches)
-        return [np.asarray(tree[branch].array()) for branch in branches]
+    def _read(self, tree: Any, branch: str) -> np.ndarray:
+        """A whole branch that has one number per entry."""
+        self._require(tree, [branch])
+        return np.asarray(tree[branch].array())
 
     def _mismatch(self, number: int, found: int) -> InputError:
         return InputError(
-            f"{self.path}, event {number}: it should have {self._counts[number]} photons but has {found}; "
-            "have PhotonSim store individual photons, and let it finish"
+            f"{self.path}, event {number}: it should have {self._counts[number]} photons "
+            f"but has {found}; have PhotonSim store individual photons, and let it finish"
         )
 
-    def _vector(self, branch: str, number: int) -> np.ndarray:
+    def _values(self, branch: str, number: int) -> np.ndarray:
+        """A branch's value for each photon of one event."""
         parts = (
-            self._tree[branch].array(entry_start=at, entry_stop=at + 1)[0]
-            for at in self._entries[number]
+            self._tree[branch].array(entry_start=entry, entry_stop=entry + 1)[0]
+            for entry in self._entries[number]
         )
         values = np.concatenate([np.empty(0), *map(np.asarray, parts)])
         if len(values) != self._counts[number]:
             raise self._mismatch(number, len(values))
         if not np.isfinite(values).all():
             raise InputError(
-                f"{self.path}, event {number}: {branch} has values that are not finite; write it again"
+                f"{self.path}, event {number}: {branch} has values that are not finite; "
+                "write it again"
             )
         return values
+
+    def _wavelengths_nm(self, number: int) -> np.ndarray:
+        """The stored wavelengths, or else Cherenkov light's, which is flat in their inverse."""
+        if _WAVELENGTH in self._tree:
+            return self._values(_WAVELENGTH, number)
+        return 1 / np.random.default_rng(number).uniform(1 / 700, 1 / 200, self._counts[number])
 
     def __len__(self) -> int:
         return len(self._counts)
@@ -106,25 +123,13 @@ class PhotonFile:
     def __getitem__(self, number: int) -> Photons:
         number = range(len(self))[number]
         with self._lock, damaged(self.path, "ROOT"):
-            x, y, z, u, v, w, time_ns, *stored = (
-                self._vector(branch, number) for branch in self._branches
-            )
-        wavelength_nm = stored[0] if stored else _cherenkov_wavelengths(len(x), seed=number)
-        return Photons(
-            np.stack([x, y, z], axis=1) / 1000, np.stack([u, v, w], axis=1), time_ns, wavelength_nm
-        )
+            position_mm = np.stack([self._values(axis, number) for axis in _POSITION], axis=1)
+            direction = np.stack([self._values(axis, number) for axis in _DIRECTION], axis=1)
+            time_ns = self._values(_TIME, number)
+            return Photons(position_mm / 1000, direction, time_ns, self._wavelengths_nm(number))
 
     def close(self) -> None:
         self._stack.close()
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _cherenkov_wavelengths(count: int, seed: int) -> np.ndarray:
-    """Cherenkov light is flat in the inverse of the wavelength."""
-    shortest, longest = _OLD_BAND_NM
-    return 1 / np.random.default_rng(seed).uniform(1 / longest, 1 / shortest, count)

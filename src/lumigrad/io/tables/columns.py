@@ -16,14 +16,21 @@ from lumigrad.io.tables.text import shown
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|inf|infinity|nan)", re.I | re.A)
+"""A number with either decimal mark, and with Fortran's `D` or the usual `E` for an exponent."""
 _GROUPED = re.compile(
-    r"([-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A
+    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<separator>[.,' \u2019])\d{3}(?:(?P=separator)\d{3})*)"
+    r"(?:(?!(?P=separator))[.,](?P<fraction>\d+))?",
+    re.A,
 )
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.A)
-_TRUE, _FALSE = re.compile(r"true|yes|1([.,]0+)?", re.I), re.compile(r"false|no|0([.,]0+)?", re.I)
+"""A number with separators between its thousands, such as `1,234.5`."""
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.A)
+"""A number such as `1,234`, whose mark could set off either decimals or thousands."""
+_TRUE = re.compile(r"true|yes|1([.,]0+)?", re.I)
+_FALSE = re.compile(r"false|no|0([.,]0+)?", re.I)
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number in any of the spellings that `Column.numbers` reads."""
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
@@ -33,14 +40,14 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     `1,5` proves the comma; `1,500` proves nothing.
     """
     marked = (cell for cell in cells if "." in cell or "," in cell)
-    proofs = (
-        cell for cell in marked if _NUMBER.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
-    )
+    proofs = (cell for cell in filter(_NUMBER.fullmatch, marked) if not _AMBIGUOUS.fullmatch(cell))
     return {"," if "," in cell else "." for cell in proofs}
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A column's cells, with what a message needs to point at one of them."""
+
     path: str
     name: str
     """As the file spells it. Without a header, the column's place counted from 1."""
@@ -49,6 +56,7 @@ class Column:
     lines: Sequence[int]
     """Where each cell is: its line in a text file, or its row in a binary one."""
     counted: str = "line"
+    """What a message calls those places: `line` or `row`."""
     decimal_mark: str | None = "."
     """What the rest of the file uses, which settles `1,500` and `1.500`.
 
@@ -57,6 +65,7 @@ class Column:
 
     @cached_property
     def key(self) -> str:
+        """The name without its unit, case, spaces and punctuation."""
         return units.split_name(self.name)[0]
 
     @cached_property
@@ -71,9 +80,8 @@ class Column:
         """
         cell = self.cells[row]
         value = shown(cell.item() if isinstance(cell, np.generic) else cell)
-        return InputError(
-            f"{self.path}, {self.counted} {self.lines[row]}, column {shown(self.name)}: {value} {complaint}"
-        )
+        place = f"{self.path}, {self.counted} {self.lines[row]}, column {shown(self.name)}"
+        return InputError(f"{place}: {value} {complaint}")
 
     def require(self, good: np.ndarray, complaint: str) -> None:
         """Refuse the first cell for which `good` is false."""
@@ -82,14 +90,16 @@ class Column:
 
     def require_distinct(self) -> None:
         """Refuse the first whole number that repeats an earlier one."""
-        first = np.zeros(len(self.cells), bool)
-        first[np.unique(self.integers(), return_index=True)[1]] = True
-        self.require(first, "is listed twice; keep one of its rows")
+        _, first_rows = np.unique(self.integers(), return_index=True)
+        is_first = np.isin(np.arange(len(self.cells)), first_rows)
+        self.require(is_first, "is listed twice; keep one of its rows")
 
     def words(self) -> list[str]:
+        """The cells as text."""
         return [str(cell) for cell in self.cells]
 
     def flags(self, blank: bool = False) -> np.ndarray:
+        """The cells as booleans. An empty one is `blank`."""
         words = self.words()
         true = np.array([bool(_TRUE.fullmatch(word)) if word else blank for word in words], bool)
         false = np.array([not word or bool(_FALSE.fullmatch(word)) for word in words], bool)
@@ -97,31 +107,32 @@ class Column:
         return true
 
     def numbers(self, finite: bool = True) -> np.ndarray:
-        """As float64. With `finite=False`, NaN and infinities pass and an empty cell is NaN."""
+        """The cells as float64. Unless `finite`, NaN and infinities pass, and a blank is NaN."""
         values = self._floats()
         if finite:
             self.require(np.isfinite(values), "is not a finite number; fill it in")
         return values
 
     def integers(self) -> np.ndarray:
+        """The cells as int64. A whole number may be written as `3.0`."""
         values = self.numbers()
         self.require(values == np.round(values), "is not a whole number; correct it")
         self.require(np.abs(values) < 2.0**53, "is too large; correct it")
         return values.astype(np.int64)
 
     def in_unit(self, wanted: str, given: str | None = None, finite: bool = True) -> np.ndarray:
-        """The numbers in `wanted`, from the unit that the name states or the user has `given`, or
-        else as they are.
+        """The numbers, converted to the unit `wanted`.
+
+        They are in the unit that the name states or the user has `given`, or else in `wanted`.
         """
         place = f"{self.path}, column {shown(self.name)}"
         if given and self.unit in units.KNOWN and units.plain(given) != self.unit:
             raise InputError(
                 f"{place}: the name says {self.unit} but the unit was given as {given}; change one"
             )
+        stated = given or self.unit
         with np.errstate(over="ignore"):
-            values = self.numbers(finite) * units.factor(
-                given or self.unit or wanted, wanted, place
-            )
+            values = self.numbers(finite) * units.factor(stated or wanted, wanted, place)
         if finite:
             self.require(np.isfinite(values), "is too large; correct it")
         return values
@@ -129,6 +140,7 @@ class Column:
     def _floats(self) -> np.ndarray:
         if isinstance(self.cells, np.ndarray):
             return self.cells.astype(np.float64)
+        # Python's own parser is far quicker, but it would accept `1_0` and an ambiguous `1.234`.
         joined = "".join(self.cells)
         if "_" not in joined and (self.decimal_mark == "." or "." not in joined):
             with suppress(ValueError):
@@ -138,14 +150,17 @@ class Column:
     def _float(self, row: int, cell: str) -> float:
         if cell.lower() in BLANKS:
             return math.nan
-        if (either := _EITHER_WAY.fullmatch(cell)) and either[1] != self.decimal_mark:
-            small, large = Decimal(cell.replace(",", ".")).normalize(), cell.replace(either[1], "")
+        if (ambiguous := _AMBIGUOUS.fullmatch(cell)) and ambiguous["mark"] != self.decimal_mark:
+            as_decimal = Decimal(cell.replace(",", ".")).normalize()
+            as_thousands = cell.replace(ambiguous["mark"], "")
             raise self.error(
                 row,
-                f"could be {small:f} or {large}; save with decimal points and no thousands separator",
+                f"could be {as_decimal:f} or {as_thousands}; "
+                "save with decimal points and no thousands separator",
             )
         if _NUMBER.fullmatch(cell):
             return float(cell.lower().replace(",", ".").replace("d", "e"))
         if grouped := _GROUPED.fullmatch(cell):
-            return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
+            whole = grouped["whole"].replace(grouped["separator"], "")
+            return float(f"{whole}.{grouped['fraction'] or 0}")
         raise self.error(row, "is not a number; correct it, or start the line with # to skip it")

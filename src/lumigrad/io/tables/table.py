@@ -4,25 +4,27 @@ import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lumigrad.errors import InputError
-from lumigrad.files import atomic
+from lumigrad.files import atomic, check_suffix
 from lumigrad.io import limits
 from lumigrad.io.tables import units
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.delimited import TextTable
-from lumigrad.io.tables.text import container, shown
+from lumigrad.io.tables.text import container, shown, size_of
 
-SUFFIXES = (".csv", ".parquet")
+NamedArrays = list[tuple[str, np.ndarray]]
+"""Some rows of a binary table. It is no dictionary, because a file may repeat a name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns are converted on request, so those that nobody asks for may hold anything."""
+    """A file's columns. They are converted on request, so the unused ones may hold anything."""
 
     path: str
     columns: Sequence[Column]
@@ -38,57 +40,49 @@ class Table:
         return [column.name for column in self.columns]
 
     def find(self, name: str, *aliases: str) -> Column | None:
-        """The column called `name`, or else one of `aliases`.
+        """The column called `name`, or else one of `aliases`, or None.
 
-        Case, spaces, punctuation and units do not count.
+        Case, spaces, punctuation and units count only to choose between columns that both match.
         """
-        exact = [column for column in self.columns if column.name == name]
-        exact = exact or [
-            column for column in self.columns if column.name.casefold() == name.casefold()
-        ]
-        for names in ([name], aliases):
-            keys = {units.split_name(name)[0] or name for name in names}
-            found = exact or [column for column in self.columns if column.key in keys]
-            if len(found) > 1:
-                both = " and ".join(shown(column.name) for column in found[:2])
-                raise InputError(
-                    f"{self.path}: the columns {both} could both be {name}; rename one, or name the right one"
-                )
-            if found:
-                return found[0]
-        return None
+        found = (
+            [column for column in self.columns if column.name == name]
+            or [column for column in self.columns if column.name.casefold() == name.casefold()]
+            or self._loosely_named(name)
+            or self._loosely_named(*aliases)
+        )
+        if len(found) > 1:
+            both = " and ".join(shown(column.name) for column in found[:2])
+            raise InputError(
+                f"{self.path}: the columns {both} could both be {name}; "
+                "rename one, or name the right one"
+            )
+        return found[0] if found else None
+
+    def _loosely_named(self, *names: str) -> list[Column]:
+        keys = {units.split_name(name)[0] or name for name in names}
+        return [column for column in self.columns if column.key in keys]
 
     def column(self, name: str, *aliases: str, named: str | None = None) -> Column:
-        """As `find`, but it has to exist.
+        """As `find`, but the column has to exist.
 
         `named` is the user's own choice: a name, or a place counted from 1.
         """
-        found = self.find(named) if named else self.find(name, *aliases)
-        if (
-            found is None
-            and named
-            and named.isdecimal()
-            and len(named) < 9
-            and 0 < int(named) <= len(self.columns)
-        ):
-            return self.columns[int(named) - 1]
-        if found is None:
-            names = ", ".join(map(shown, self.names[:20])) + (
-                ", ..." if len(self.names) > 20 else ""
-            )
-            cause = (
-                f"among {names}; rename the right one"
-                if self.has_header
-                else "as there is no header; add one"
-            )
-            raise InputError(f"{self.path}: found no column {named or name!r} {cause}")
-        return found
+        if found := self.find(named) if named else self.find(name, *aliases):
+            return found
+        place = int(named) if named and named.isdecimal() and len(named) < 9 else 0
+        if 1 <= place <= len(self.columns):
+            return self.columns[place - 1]
+        missing = f"{self.path}: found no column {named or name!r}"
+        if not self.has_header:
+            raise InputError(f"{missing} as there is no header; add one")
+        first_names = ", ".join(map(shown, self.names[:20]))
+        more = ", ..." if len(self.names) > 20 else ""
+        raise InputError(f"{missing} among {first_names}{more}; rename the right one")
 
 
 def read_table(path: str | Path, tree: str | None = None) -> Table:
     """A whole table. `tree` chooses among the trees of a ROOT file."""
-    container(path)
-    limits.FILE_BYTES.check(Path(path).stat().st_size, path)
+    limits.FILE_BYTES.check(size_of(path), path)
     (table,) = read_chunks(path, None, tree)
     return table
 
@@ -100,26 +94,21 @@ def read_chunks(
     kind = container(path)
     if kind not in ("Parquet", "ROOT"):
         text = TextTable(path)
-        yield from (
-            Table(str(path), columns, bool(text.header), text.notes)
-            for columns in text.chunks(rows)
-        )
+        for columns in text.chunks(rows):
+            yield Table(str(path), columns, bool(text.header), text.notes)
         return
-    start = 0
+    chunks = _parquet_chunks(path, rows) if kind == "Parquet" else _root_chunks(path, rows, tree)
+    places = range(0)
     with damaged(path, kind):
-        for arrays in (
-            _parquet_chunks(path, rows) if kind == "Parquet" else _root_chunks(path, rows, tree)
-        ):
-            if not arrays:
+        for chunk in chunks:
+            if not chunk:
                 raise InputError(
                     f"{path}: found no column with one value per row; write a flat table"
                 )
-            places = range(start, start + len(arrays[0][1]))
-            start = places.stop
-            yield Table(
-                str(path),
-                [Column(str(path), name, _cells(array), places, "row") for name, array in arrays],
-            )
+            _, first_array = chunk[0]
+            places = range(places.stop, places.stop + len(first_array))
+            columns = [Column(str(path), name, _cells(one), places, "row") for name, one in chunk]
+            yield Table(str(path), columns)
 
 
 @contextmanager
@@ -137,25 +126,25 @@ def damaged(path: str | Path, kind: str) -> Iterator[None]:
 
 
 def _cells(array: np.ndarray) -> Sequence[str] | np.ndarray:
-    return (
-        array
-        if array.dtype.kind in "biuf"
-        else ["" if cell is None else str(cell).strip() for cell in array]
-    )
+    """A binary column's numbers as they are, and anything else as text."""
+    if array.dtype.kind in "biuf":
+        return array
+    return ["" if cell is None else str(cell).strip() for cell in array]
 
 
-def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[list[tuple[str, np.ndarray]]]:
+def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[NamedArrays]:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        for batch in file.iter_batches(rows) if rows and file.metadata.num_rows else [file.read()]:
+        in_parts = rows and file.metadata.num_rows
+        for batch in file.iter_batches(rows) if in_parts else [file.read()]:
             pairs = zip(batch.column_names, batch.columns, strict=True)
             yield [(name, column.to_numpy(zero_copy_only=False)) for name, column in pairs]
 
 
 @contextmanager
 def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
-    """The trees of a ROOT file by name.
+    """Yield the trees of a ROOT file by name.
 
     WCSim's own files are refused: uproot misreads them, at times silently.
     """
@@ -166,50 +155,35 @@ def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
         damaged(path, "ROOT"),
         uproot.open(stream, array_cache=None) as file,
     ):
-        if file.file.fEND > Path(path).stat().st_size:
+        if file.file.fEND > size_of(path):
             raise EOFError(f"it should have {file.file.fEND} bytes")
         classes = file.classnames(cycle=False)
         if {"wcsimT", "wcsimGeoT"} & set(classes):
             raise InputError(
                 f"{path}: this is a WCSim ROOT file, which only WCSim's own classes can read; "
-                "convert it to HDF5 and .npz with WatChMaL's DataTools (github.com/WatChMaL/DataTools)"
+                "convert it to HDF5 and .npz with WatChMaL's DataTools "
+                "(github.com/WatChMaL/DataTools)"
             )
-        yield {
-            name: file[name]
-            for name, kind in classes.items()
-            if kind.startswith(("TTree", "TNtuple", "ROOT::RNT"))
-        }
+        tree_classes = ("TTree", "TNtuple", "ROOT::RNT")
+        yield {name: file[name] for name, kind in classes.items() if kind.startswith(tree_classes)}
 
 
-def _root_chunks(
-    path: str | Path, rows: int | None, name: str | None
-) -> Iterator[list[tuple[str, np.ndarray]]]:
+def _root_chunks(path: str | Path, rows: int | None, name: str | None) -> Iterator[NamedArrays]:
     with open_root(path) as trees:
         if name not in trees and (name or len(trees) != 1):
-            wish = f"the tree {name!r}" if name else "one tree"
+            expected = f"the tree {name!r}" if name else "one tree"
             raise InputError(
-                f"{path}: expected {wish} but found {', '.join(trees) or 'none'}; name the tree to read"
+                f"{path}: expected {expected} but found {', '.join(trees) or 'none'}; "
+                "name the tree to read"
             )
         tree = trees[name or next(iter(trees))]
+        # A branch with several values per row has a type such as `vector<int>` or `int[3]`.
         flat = [key for key in tree.keys() if not set("<[") & set(tree[key].typename)]  # noqa: SIM118
         total = max(tree.num_entries, 1)
-        for start in range(0, total, rows or total):
-            arrays = (
-                tree.arrays(flat, entry_start=start, entry_stop=start + (rows or total))
-                if flat
-                else {}
-            )
+        step = rows or total
+        for start in range(0, total, step):
+            arrays = tree.arrays(flat, entry_start=start, entry_stop=start + step) if flat else {}
             yield [(key, np.asarray(arrays[key])) for key in flat]
-
-
-def check_suffix(path: str | Path, suffixes: Sequence[str] = SUFFIXES) -> str:
-    """The suffix that chooses an output's format. Call it before the work, too."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in suffixes:
-        raise InputError(
-            f"{path}: cannot tell which format to write; end the name with {' or '.join(suffixes)}"
-        )
-    return suffix
 
 
 def write_table(path: str | Path, columns: Mapping[str, Any]) -> None:
@@ -224,38 +198,38 @@ def write_chunks(path: str | Path, chunks: Iterable[Mapping[str, Any]]) -> None:
     """As `write_table`, for one or more blocks of rows with the same columns and types."""
     write = _write_csv if check_suffix(path) == ".csv" else _write_parquet
     with atomic(path) as scratch:
-        write(scratch, iter(chunks))
+        write(scratch, chunks)
 
 
-def _text(values: Any) -> list[Any]:
+def _csv_cells(values: Any) -> list[Any]:
     array = np.asarray(values)
+    # As a Python float, a float32 would show digits that it does not have.
     cells = list(map(str, array)) if array.dtype == np.float32 else array.tolist()
     if array.dtype.kind in "fO":
         return ["" if cell is None or str(cell) == "nan" else cell for cell in cells]
     return cells
 
 
-def _write_csv(path: Path, chunks: Iterator[Mapping[str, Any]]) -> None:
+def _write_csv(path: Path, chunks: Iterable[Mapping[str, Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         for place, chunk in enumerate(chunks):
             if place == 0:
-                writer.writerow(chunk)
-            writer.writerows(zip(*map(_text, chunk.values()), strict=True))
+                writer.writerow(chunk.keys())
+            columns = map(_csv_cells, chunk.values())
+            writer.writerows(zip(*columns, strict=True))
 
 
-def _write_parquet(path: Path, chunks: Iterator[Mapping[str, Any]]) -> None:
+def _write_parquet(path: Path, chunks: Iterable[Mapping[str, Any]]) -> None:
     import pyarrow.parquet
 
-    def arrow(values: Any) -> Any:
-        array = np.asarray(values)
-        return pyarrow.array(array, mask=np.isnan(array) if array.dtype.kind == "f" else None)
+    def arrow_table(chunk: Mapping[str, Any]) -> Any:
+        # With `from_pandas`, NaN is stored as a missing value.
+        arrays = [pyarrow.array(np.asarray(values), from_pandas=True) for values in chunk.values()]
+        return pyarrow.table(arrays, names=list(chunk))
 
-    tables = (
-        pyarrow.table({name: arrow(values) for name, values in chunk.items()}) for chunk in chunks
-    )
+    tables = map(arrow_table, chunks)
     first = next(tables)
     with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
+        for table in chain([first], tables):
             writer.write_table(table)

@@ -2,12 +2,14 @@
 
 import codecs
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from lumigrad.errors import InputError
 from lumigrad.io import limits
 
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -19,6 +21,7 @@ _ZERO_BYTES = {
     (1, 3): "utf-16-le",
     (0, 2): "utf-16-be",
 }
+"""The encodings of files with no mark, by which of every four bytes are zero in Latin text."""
 _CONTAINERS = {
     b"\x89HDF\r\n\x1a\n": "HDF5",
     b"PAR1": "Parquet",
@@ -39,10 +42,14 @@ _TYPOGRAPHY = str.maketrans(
         "\u2212": "-",
     }
 )
+"""Invisible characters are dropped, and typographic spaces and minus signs become plain ones."""
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Legacy code pages agree on digits and Latin letters, so this choice cannot change a number."""
+    """Decode bytes that are not UTF-8 as Windows-1252.
+
+    Legacy code pages agree on digits and Latin letters, so this choice cannot change a number.
+    """
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -70,17 +77,24 @@ def head(path: str | Path, size: int = 4096) -> bytes:
         ) from None
 
 
-def container(path: str | Path) -> str | None:
-    """`HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`, by content.
+def size_of(path: str | Path) -> int:
+    """The bytes in a file, with the messages of `head` if it cannot be read."""
+    head(path)
+    return Path(path).stat().st_size
 
-    None for the rest.
+
+def container(path: str | Path) -> str | None:
+    """A file's binary format, told by its first bytes, or None for text and all else.
+
+    It is `HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`.
     """
     start = head(path)
     return next((name for magic, name in _CONTAINERS.items() if start.startswith(magic)), None)
 
 
 def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    """The encoding of a file that starts with these bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     zeros = tuple(place for place in range(4) if start[place::4].count(0) > len(start) / 8)
@@ -93,16 +107,15 @@ def iter_lines(path: str | Path) -> Iterator[str]:
         remedy = "unpack it" if kind == "gzip" else "save it as text, such as CSV"
         raise InputError(f"{path}: expected text but found a file in {kind} format; {remedy}")
     encoding = _encoding(head(path))
-    with open(
-        path, encoding=encoding, errors="lumigrad-legacy" if encoding == "utf-8" else "strict"
-    ) as file:
+    errors = "lumigrad-legacy" if encoding == "utf-8" else "strict"
+    with open(path, encoding=encoding, errors=errors) as file:
+        read_line = partial(file.readline, limits.LINE_CHARACTERS.most + 1)
         try:
-            for number, line in enumerate(
-                iter(lambda: file.readline(limits.LINE_CHARACTERS.most + 1), ""), 1
-            ):
+            for number, line in enumerate(iter(read_line, ""), 1):
                 if "\0" in line:
                     raise InputError(
-                        f"{path}, line {number}: expected text but found binary data; check the file"
+                        f"{path}, line {number}: expected text but found binary data; "
+                        "check the file"
                     )
                 limits.LINE_CHARACTERS.check(len(line), path)
                 yield (line if line.isascii() else line.translate(_TYPOGRAPHY)).rstrip("\n\x1a")
@@ -114,20 +127,19 @@ def iter_lines(path: str | Path) -> Iterator[str]:
 
 def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> list[str]:
     """All lines of a text file, blank ones included: line N of the file is item N - 1."""
-    head(path)
-    limit.check(Path(path).stat().st_size, path)
+    limit.check(size_of(path), path)
     return list(iter_lines(path))
 
 
 def is_legacy(path: str | Path) -> bool:
     """Whether a small file is in a code page, so that its letters beyond ASCII were a guess."""
     content = Path(path).read_bytes()
-    return (
-        _encoding(content[:4096]) == "utf-8" and content.decode(errors="ignore").encode() != content
-    )
+    is_utf_8 = content.decode(errors="ignore").encode() == content
+    return _encoding(head(path)) == "utf-8" and not is_utf_8
 
 
 def read_text(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> str:
+    """A whole text file, with each line ended by LF."""
     return "\n".join(read_lines(path, limit)) + "\n"
 
 

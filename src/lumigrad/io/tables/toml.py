@@ -3,14 +3,14 @@
 import re
 import tomllib
 import typing
-import warnings
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, located, unknown, warn
 from lumigrad.io import limits
 from lumigrad.io.tables.text import is_legacy, read_text, shown
 
@@ -25,32 +25,38 @@ _SLIPS = {
     r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "put a digit on both sides of the decimal point",
     r"=\s*[A-Za-z]": 'put text in "quotes"',
 }
+"""Patterns of the usual mistakes in a line of TOML, and their remedies."""
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
+    """The keys of a TOML file in any encoding. A mistake is refused with its line and a remedy."""
     text = read_text(path, limits.TOML_BYTES)
     limits.NESTING.check(_nesting(text), path)
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        place = re.search(r" \(at line (\d+), column \d+\)", str(error))
-        if not place:
-            raise InputError(
-                f"{path}: not valid TOML ({str(error)[:100]}); check its quotes and brackets"
-            ) from None
-        line = text.split("\n")[int(place[1]) - 1].strip()
-        remedy = next(
-            (fix for slip, fix in _SLIPS.items() if re.search(slip, line)),
-            "write each key = value once",
-        )
-        cause = str(error)[: place.start()][:100]
-        raise InputError(
-            f"{path}, line {place[1]}: not valid TOML ({cause}) in {shown(line)}; {remedy}"
-        ) from None
+        raise _syntax_error(path, text, str(error)) from None
     if not str(data).isascii() and is_legacy(path):
-        guess = "it is not UTF-8, so its letters beyond ASCII were read as Windows-1252; save it as UTF-8"
-        warnings.warn(f"{path}: {guess}", InputWarning, stacklevel=2)
+        warn(
+            f"{path}: it is not UTF-8, so its letters beyond ASCII were read as Windows-1252; "
+            "save it as UTF-8"
+        )
     return data
+
+
+def _syntax_error(path: str | Path, text: str, complaint: str) -> InputError:
+    """The parser's complaint about a file's text, with the line that it names and a remedy."""
+    place = re.search(r"(?P<cause>.*?) \(at line (?P<line>\d+), column \d+\)", complaint, re.S)
+    if not place:
+        return InputError(
+            f"{path}: not valid TOML ({complaint:.100}); check its quotes and brackets"
+        )
+    line = text.split("\n")[int(place["line"]) - 1].strip()
+    remedies = (remedy for slip, remedy in _SLIPS.items() if re.search(slip, line))
+    return InputError(
+        f"{path}, line {place['line']}: not valid TOML ({place['cause']:.100}) in {shown(line)}; "
+        f"{next(remedies, 'write each key = value once')}"
+    )
 
 
 def _nesting(text: str) -> int:
@@ -60,7 +66,8 @@ def _nesting(text: str) -> int:
     for bracket in re.findall(r"[][{}]", bare):
         depth += 1 if bracket in "[{" else -1
         deepest = max(deepest, depth)
-    return max(deepest, *(word.count(".") for word in re.split(r"[][{}=,\n]", bare)))
+    dots = [word.count(".") for word in re.split(r"[][{}=,\n]", bare)]
+    return max(deepest, *dots)
 
 
 def validate(model: type[Model], data: Any, place: object = "") -> Model:
@@ -72,78 +79,76 @@ def validate(model: type[Model], data: Any, place: object = "") -> Model:
         return model.model_validate(data)
     except ValidationError as error:
         problems = error.errors()
-    # A misspelt key also shows as a missing one, and each branch of a union complains: the deepest
-    # fits best.
-    problem = max(
-        problems, key=lambda p: (p["type"] == "extra_forbidden", len(_keys(data, p["loc"])))
-    )
+
+    # A misspelt key also shows as a missing one, and each branch of a union complains. The problem
+    # to report is an unknown key, or else the deepest.
+    def rank(problem: Mapping[str, Any]) -> tuple[bool, int]:
+        return problem["type"] == "extra_forbidden", len(_keys(data, problem["loc"]))
+
+    problem = max(problems, key=rank)
     keys = _keys(data, problem["loc"])
-    where = ": ".join(filter(None, [str(place), _dotted(keys)]))
-    prefix = f"{where}: " if where else ""
     if problem["type"] == "extra_forbidden":
-        section = ": ".join(filter(None, [str(place), _dotted(keys[:-1])]))
-        raise unknown("key", keys[-1], _choices(model, keys[:-1]), section)
+        *section, key = keys
+        raise unknown("key", key, _choices(model, section), _where(place, section))
     if problem["type"] == "missing" and isinstance(problem["loc"][-1], str):
-        raise InputError(f"{prefix}the key {problem['loc'][-1]!r} is missing; add it")
-    if problem["type"] == "value_error":
-        raise InputError(f"{prefix}{problem['ctx']['error']}")
-    wishes = [
-        re.sub(r" or instance of \w+", "", p["msg"])
-        for p in problems
-        if _keys(data, p["loc"]) == keys
-    ]
-    wanted = ", or ".join(dict.fromkeys(wish.removeprefix("Input should be ") for wish in wishes))
-    verb = "it should be " if wishes[0].startswith("Input should be ") else ""
-    raise InputError(
-        f"{prefix}found {shown(problem['input'])}; {verb}{wanted[0].lower()}{wanted[1:]}"
-    )
+        message = f"the key {problem['loc'][-1]!r} is missing; add it"
+    elif problem["type"] == "value_error":
+        message = str(problem["ctx"]["error"])
+    else:
+        complaints = [one["msg"] for one in problems if _keys(data, one["loc"]) == keys]
+        message = f"found {shown(problem['input'])}; {_expectation(complaints)}"
+    raise InputError(located(_where(place, keys), message))
 
 
 def read_model(path: str | Path, model: type[Model]) -> Model:
+    """A TOML file as a `model`."""
     return validate(model, read_toml(path), path)
 
 
+def _expectation(complaints: list[str]) -> str:
+    """Pydantic's complaints about one value as one clause: "it should be this, or that"."""
+    opening = "Input should be "
+    plain = (re.sub(r" or instance of \w+", "", one).removeprefix(opening) for one in complaints)
+    options = ", or ".join(dict.fromkeys(plain))
+    verb = "it should be " if complaints[0].startswith(opening) else ""
+    return verb + options[0].lower() + options[1:]
+
+
 def _keys(data: Any, location: tuple[int | str, ...]) -> list[int | str]:
-    """The steps of pydantic's location that are in the data, and not the names of a union's
-    branches.
-    """
+    """The steps of pydantic's location that are in the data. The rest name a union's branches."""
     keys = []
     for step in location:
-        if (isinstance(data, Mapping) and step in data) or (
-            isinstance(data, list) and step in range(len(data))
-        ):
+        steps_here = range(len(data)) if isinstance(data, list) else data
+        if isinstance(steps_here, Mapping | range) and step in steps_here:
             keys.append(step)
-            data = data[step]  # type: ignore[index]
+            data = data[step]
     return keys
 
 
-def _dotted(keys: list[int | str]) -> str:
+def _where(place: object, keys: list[int | str]) -> str:
+    """The opening of a message about one key, such as `runs.toml: run[2].name`."""
     steps = (
         f"[{key}]" if isinstance(key, int) else f".{key if key.isprintable() else repr(key)}"
         for key in keys
     )
-    return "".join(steps).lstrip(".")
+    dotted = "".join(steps).lstrip(".")
+    return located(place, dotted) if dotted else str(place)
 
 
-def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    if (
-        isinstance(annotation, type)
-        and not typing.get_origin(annotation)
-        and issubclass(annotation, BaseModel)
-    ):
-        yield annotation
+def _fields(annotation: Any) -> Iterator[tuple[str, Any]]:
+    """The key and the type of each field of the models in a type, which may be a union or list."""
+    is_class = isinstance(annotation, type) and not typing.get_origin(annotation)
+    if is_class and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield field.alias or name, field.annotation
     for argument in typing.get_args(annotation):
-        yield from _models(argument)
+        yield from _fields(argument)
 
 
 def _choices(model: type[BaseModel], keys: list[int | str]) -> list[str]:
     """The keys that the section at `keys` may have."""
-    fields = [(field.alias or name, field) for name, field in model.model_fields.items()]
+    fields = list(_fields(model))
     for key in keys:
-        inner = [
-            found for name, field in fields if name == key for found in _models(field.annotation)
-        ]
-        fields = [
-            (field.alias or name, field) for m in inner for name, field in m.model_fields.items()
-        ] or fields
-    return list(dict.fromkeys(name for name, _ in fields))
+        types = [annotation for name, annotation in fields if name == key]
+        fields = list(chain.from_iterable(map(_fields, types))) or fields
+    return list(dict(fields))

@@ -12,6 +12,7 @@ _FAMILIES: list[dict[str, float]] = [
     {"deg": 1, "rad": 180 / math.pi},
     {"pe": 1},
 ]
+"""The units of each kind of quantity, as multiples of the one that lumigrad uses."""
 KNOWN = frozenset(unit for family in _FAMILIES for unit in family)
 _SPELLINGS = {
     "p.e.": "pe",
@@ -31,7 +32,7 @@ def plain(unit: str) -> str:
 
 
 def factor(unit: str, wanted: str, place: str = "") -> float:
-    """What turns a number in `unit` into one in `wanted`."""
+    """The factor that turns a number in `unit` into one in `wanted`."""
     family = next(family for family in _FAMILIES if wanted in family)
     if plain(unit) not in family:
         raise unknown("unit", unit, family, place)
@@ -39,13 +40,16 @@ def factor(unit: str, wanted: str, place: str = "") -> float:
 
 
 def split_name(name: str) -> tuple[str, str | None]:
-    """A column's name without case, spaces or punctuation, and its unit: `Hit Time [µs]` gives
-    `hittime`, `us`.
+    """A column's name without case, spaces or punctuation, and its unit if it states one.
+
+    `Hit Time [µs]`, `hit_time_us` and `hitTimeUs` all give `hittime` and `us`.
     """
     unit = None
     if bracket := re.search(r"[\[(]([^][()]+)[])]\s*$", name):
-        name, unit = name[: bracket.start()], plain(bracket[1])
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]+$)", " ", name).casefold())
+        name = name[: bracket.start()]
+        unit = plain(bracket[1])
+    last_word_apart = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]+$)", " ", name)
+    words = re.findall(r"[^\W_]+", last_word_apart.casefold())
     if len(words) > 1 and plain(words[-1]) in KNOWN and unit in (None, plain(words[-1])):
         unit = plain(words.pop())
     return "".join(words), unit

@@ -1,0 +1,110 @@
+"""The one table of the columns of fit tables and truth tables.
+
+Writing and reading both follow from it, so a new field of a fit needs one new row here.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lumigrad.particles import Particle
+from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
+
+FORMAT_VERSION = 1
+X, Y, Z = range(3)
+_PYTHON_TYPES = {"float64": float, "int64": int, "bool": bool, "str": str}
+
+Row = Mapping[str, Any]
+"""One row's cells, by the names of their columns."""
+
+
+@dataclass(frozen=True)
+class RowLabel:
+    """What a row says about itself, rather than about a track."""
+
+    event: int
+    track: int
+    format_version: int = FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class TrackColumn:
+    """A column's name and NumPy type, and the class and the field that hold its value."""
+
+    name: str
+    """It ends in the unit, if there is one."""
+    dtype: str
+    owner: type
+    field: str
+    axis: int | None = None
+    """Which component the column holds, if the field is a vector."""
+    if_failed: bool = False
+    """Whether a failed fit fills it in too."""
+
+    def cell(self, record: object) -> Any:
+        """The value in a record of the class `owner`, in JSON's types. None gives an empty cell."""
+        python_type = _PYTHON_TYPES[self.dtype]
+        if record is None:
+            return math.nan if python_type is float else python_type()
+        value = getattr(record, self.field)
+        return python_type(value if self.axis is None else value[self.axis])
+
+
+COLUMNS = (
+    TrackColumn("event", "int64", RowLabel, "event", if_failed=True),
+    TrackColumn("track", "int64", RowLabel, "track", if_failed=True),
+    TrackColumn("status", "str", EventFit, "status", if_failed=True),
+    TrackColumn("particle", "str", Particle, "kind"),
+    TrackColumn("energy_mev", "float64", Particle, "energy_mev"),
+    TrackColumn("x_m", "float64", Particle, "position_m", X),
+    TrackColumn("y_m", "float64", Particle, "position_m", Y),
+    TrackColumn("z_m", "float64", Particle, "position_m", Z),
+    TrackColumn("dir_x", "float64", Particle, "direction", X),
+    TrackColumn("dir_y", "float64", Particle, "direction", Y),
+    TrackColumn("dir_z", "float64", Particle, "direction", Z),
+    TrackColumn("t0_ns", "float64", Particle, "t0_ns"),
+    TrackColumn("energy_err_mev", "float64", TrackFit, "energy_err_mev"),
+    TrackColumn("x_err_m", "float64", TrackFit, "position_err_m", X),
+    TrackColumn("y_err_m", "float64", TrackFit, "position_err_m", Y),
+    TrackColumn("z_err_m", "float64", TrackFit, "position_err_m", Z),
+    TrackColumn("t0_err_ns", "float64", TrackFit, "t0_err_ns"),
+    TrackColumn("dir_err_deg", "float64", TrackFit, "direction_err_deg"),
+    TrackColumn("nll", "float64", EventFit, "nll"),
+    TrackColumn("mass_mev", "float64", EventFit, "mass_mev"),
+    TrackColumn("log_ratio_mu_e", "float64", EventFit, "log_ratio_mu_e"),
+    TrackColumn("goodness", "float64", EventFit, "goodness"),
+    TrackColumn("energy_cal_err_mev", "float64", CalibrationError, "energy_mev"),
+    TrackColumn("x_cal_err_m", "float64", CalibrationError, "position_m", X),
+    TrackColumn("y_cal_err_m", "float64", CalibrationError, "position_m", Y),
+    TrackColumn("z_cal_err_m", "float64", CalibrationError, "position_m", Z),
+    TrackColumn("t0_cal_err_ns", "float64", CalibrationError, "t0_ns"),
+    TrackColumn("dir_cal_err_deg", "float64", CalibrationError, "direction_deg"),
+    TrackColumn("kink_distance_m", "float64", Kink, "distance_m"),
+    TrackColumn("kink_dir_x", "float64", Kink, "direction", X),
+    TrackColumn("kink_dir_y", "float64", Kink, "direction", Y),
+    TrackColumn("kink_dir_z", "float64", Kink, "direction", Z),
+    TrackColumn("described", "bool", EventFit, "described"),
+    TrackColumn("contained", "bool", TrackFit, "contained"),
+    TrackColumn("dropped_hits", "int64", EventFit, "dropped_hits", if_failed=True),
+    TrackColumn("format_version", "int64", RowLabel, "format_version", if_failed=True),
+)
+"""The columns of a fit table, in the order in which they are written."""
+
+COLUMNS_OF_TRUTH = [
+    one for one in COLUMNS if one.owner is Particle or one.name in ("event", "track")
+]
+"""Those of them that a truth table has."""
+
+
+def fields_of(owner: type, row: Row, columns: Iterable[TrackColumn] = COLUMNS) -> dict[str, Any]:
+    """The fields of the class `owner` that a row holds, with each vector put together again."""
+    fields: dict[str, Any] = {}
+    for column in (one for one in columns if one.owner is owner):
+        if column.axis is None:
+            fields[column.field] = row[column.name]
+        else:
+            vector = list(fields.get(column.field, (math.nan,) * 3))
+            vector[column.axis] = row[column.name]
+            fields[column.field] = tuple(vector)
+    return fields
