@@ -9,7 +9,7 @@ import pytest
 from lumigrad.cli import common
 from lumigrad.cli.main import run
 from lumigrad.io.events.formats import write_events
-from lumigrad.io.results.track_tables import write_fits
+from lumigrad.io.results.track_tables import write_fits, write_truth
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
@@ -106,6 +106,13 @@ def test_evaluate(capsys):
     assert run(["evaluate", "fits.csv", "events.h5", "--events", "1:2"]) == 0
     printed = capsys.readouterr()
     assert "10.00 cm" in printed.out and printed.err == ""
+
+
+def test_evaluate_takes_a_hadrons_truth(capsys):
+    write_truth("truth.csv", [(1, [Particle("proton", 500.0, (0.0, 0.0, 0.0), (0.0, 0.0, 1.0))])])
+    assert run(["evaluate", "fits.csv", "truth.csv", "--json", "--events", "1:2"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["vertex_cm"], result["right_particle"]) == (pytest.approx(10), 0)
 
 
 def test_progress_in_a_log_is_a_few_plain_lines(capsys):

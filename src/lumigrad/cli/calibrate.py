@@ -1,36 +1,22 @@
 """`lumigrad calibrate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.cli.common import argument, option, output_option
 from lumigrad.errors import InputError
-
-if TYPE_CHECKING:
-    from lumigrad.calibration.results.calibration import Calibration
-
-CHECKPOINT, REPORT = "checkpoint.npz", "report.html"
 
 
 def calibrate(
-    path: Annotated[
-        Path,
-        typer.Argument(metavar="RUNS.toml", help="A starting detector, source runs, their counts."),
-    ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    path: Annotated[Path, argument("RUNS.toml", "A starting detector, source runs, their counts.")],
+    output: Annotated[Path, output_option("DIR", "The folder for the results.")],
     loss: Annotated[
-        str,
-        typer.Option(metavar="poisson|neyman|sqrt", help="Only poisson is unbiased at low counts."),
+        str, option("poisson|neyman|sqrt", "Only poisson is unbiased at low counts.")
     ] = "poisson",
     rays: Annotated[
-        int | None,
-        typer.Option(
-            min=1, metavar="N", help="Rays per run in all. By default they follow the counts."
-        ),
+        int | None, option("N", "Rays per run in all. By default they follow the counts.", min=1)
     ] = None,
     seed: common.Seed = 0,
     workers: common.Workers = None,
@@ -39,51 +25,51 @@ def calibrate(
     force: common.Force = False,
 ) -> None:
     """Fit a detector's optics and sensors to source runs."""
-    checkpoint, last = output / CHECKPOINT, output / "parameters.csv"
+    checkpoint = output / "checkpoint.npz"
+    report = output / "report.html"
+    parameters = output / "parameters.csv"  # It is written last, so it marks a finished run.
     if checkpoint.exists() and not (resume or force):
         raise InputError(
-            f"{output}: it holds an unfinished calibration; add --resume to finish it, or --force to start again"
+            f"{output}: it holds an unfinished calibration; "
+            "add --resume to finish it, or --force to start again"
         )
     common.check_output(output, force or resume, folder=True)
-    no_checkpoint = resume and not force and not checkpoint.exists()
-    if no_checkpoint and not last.exists() and any(output.glob("[!.]*")):
+    nothing_to_resume = resume and not force and not checkpoint.exists()
+    if nothing_to_resume and not parameters.exists() and any(output.glob("[!.]*")):
         raise InputError(
             f"{output}: it holds no calibration to resume; add --force, or choose another output"
         )
 
     from lumigrad.batch.jobs import already_done, digest, record_done
     from lumigrad.batch.pool import pool, usable_cores
-    from lumigrad.calibration import fit
     from lumigrad.io.detectors.store import fingerprint
-    from lumigrad.io.results.calibration import FILES, save_calibration
-    from lumigrad.io.runs import read_counts, read_runs, read_times
+    from lumigrad.io.results.calibration import FILES
     from lumigrad.plots.calibration import write_report
 
-    job = read_runs(path)
+    job = lg.read_runs(path)
     if job.counts_path is None:
         raise InputError(
-            f"{path}: the key 'counts' is missing; name the table to fit, as in counts = \"counts.csv\""
+            f"{path}: the key 'counts' is missing; "
+            'name the table to fit, as in counts = "counts.csv"'
         )
-    for name in (*FILES, REPORT):
-        common.check_output(
-            output / name, True, path, job.detector_path, job.counts_path, job.times_path
-        )
-    counts = read_counts(job.counts_path, job.detector, job.runs)
-    times = read_times(job.times_path, job.detector, job.runs) if job.times_path else None
-    files = {
+    inputs = {
         "runs file": path,
         "table of counts": job.counts_path,
         "table of times": job.times_path,
     }
-    described = {
+    for name in (*FILES, report.name):
+        common.check_output(output / name, True, job.detector_path, *inputs.values())
+    counts = lg.read_counts(job.counts_path, job.detector, job.runs)
+    times = lg.read_times(job.times_path, job.detector, job.runs) if job.times_path else None
+    description = {
         "detector": fingerprint(job.detector),
         "loss": loss,
         "number of rays": rays,
         "seed": seed,
+        **{name: digest(file) for name, file in inputs.items() if file},
     }
-    described |= {name: digest(file) for name, file in files.items() if file}
-    if no_checkpoint and last.exists():
-        raise already_done(last, described)
+    if nothing_to_resume and parameters.exists():
+        raise already_done(parameters, description)
     if not resume:
         checkpoint.unlink(missing_ok=True)
 
@@ -92,7 +78,7 @@ def calibrate(
             pool(workers, scheduler, usable_cores()) as map_,
             common.progress_bar("batches of rays") as progress,
         ):
-            result = fit.calibrate(
+            result = lg.calibrate(
                 job.detector,
                 job.runs,
                 counts,
@@ -105,19 +91,20 @@ def calibrate(
                 map_=map_,
                 progress=progress,
             )
-        save_calibration(result, output)
-        write_report(result, job.detector, output / REPORT)
+        lg.save_calibration(result, output)
+        write_report(result, job.detector, report)
     except (KeyboardInterrupt, OSError, MemoryError) as error:
         if checkpoint.exists():
             error.add_note("add --resume to carry on from the last step")
         raise
-    record_done(last, described)
+    record_done(parameters, description)
     checkpoint.unlink()
     print(summary(result))
-    common.say(f"wrote {output}; open {output / REPORT}")
+    common.say(f"wrote {output}; open {report}")
 
 
-def summary(result: "Calibration") -> str:
+def summary(result: "lg.Calibration") -> str:
+    """Each fitted parameter with its error, and then the goodness of the fit."""
     width = max((len(estimate.label) for estimate in result.estimates), default=0)
     lines = []
     for one in result.estimates:
@@ -125,6 +112,5 @@ def summary(result: "Calibration") -> str:
         lines.append(f"{one.label:{width}}  {one.value:<11.6g} {error}")
     chi2, dof, _ = result.goodness
     state = "converged" if result.converged else "NOT CONVERGED"
-    return "\n".join(
-        [*lines, f"chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom; {state}"]
-    )
+    goodness = f"chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom; {state}"
+    return "\n".join([*lines, goodness])

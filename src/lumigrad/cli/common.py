@@ -1,6 +1,7 @@
 """What all commands share: options, the overwrite check and the progress bar.
 
-It is quick to import.
+Help has to be quick, so no module of `cli` imports NumPy or JAX at its top. They reach the public
+names through `lg`, which imports each when it is first used, and import the rest inside functions.
 """
 
 import os
@@ -10,77 +11,65 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import lumigrad as lg
 from lumigrad.errors import InputError
 
 if TYPE_CHECKING:
-    from lumigrad.detector.model import Detector
     from lumigrad.io.events.event_file import EventFile
 
 DETECTOR_HELP = "A preset's name, a detector TOML or a sensor file."
 LOG_INTERVAL_S = 30.0
 
-DetectorName = Annotated[
-    str, typer.Option("--detector", "-d", metavar="DETECTOR", help=DETECTOR_HELP)
-]
+
+def argument(metavar: str, text: str) -> Any:
+    """A positional argument, with what help calls it and says of it."""
+    return typer.Argument(metavar=metavar, help=text)
+
+
+def option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
+    """An option, with what help calls its value and says of it.
+
+    It is named after its parameter, unless `names` are given.
+    """
+    return typer.Option(*names, metavar=metavar, help=text, **limits)
+
+
+def output_option(metavar: str, text: str) -> Any:
+    """The option `--output`, or `-o`."""
+    return option(metavar, text, "--output", "-o")
+
+
+def flag(name: str, text: str) -> Any:
+    """An option that takes no value."""
+    return typer.Option(name, help=text)
+
+
+Events = Annotated[Path, argument("EVENTS", "Our HDF5, WatChMaL's, or a hits table.")]
+DetectorName = Annotated[str, option("DETECTOR", DETECTOR_HELP, "--detector", "-d")]
 OptionalDetectorName = Annotated[
     str | None,
-    typer.Option(
-        "--detector", "-d", metavar="DETECTOR", help=f"{DETECTOR_HELP} Our event files carry one."
-    ),
+    option("DETECTOR", f"{DETECTOR_HELP} Our event files carry one.", "--detector", "-d"),
 ]
-Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
-Resume = Annotated[
-    bool, typer.Option("--resume", help="Finish an interrupted run, keeping what it has done.")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Seed = Annotated[
-    int,
-    typer.Option(
-        "--seed", min=0, max=2**32 - 1, metavar="N", help="The same seed, the same result."
-    ),
-]
-Workers = Annotated[
-    int | None,
-    typer.Option(
-        "--workers", min=1, metavar="N", help="Share the work among N local Dask processes."
-    ),
-]
-Scheduler = Annotated[
-    str | None,
-    typer.Option(
-        "--scheduler", metavar="ADDRESS", help="Send the work to a running Dask scheduler."
-    ),
-]
+Force = Annotated[bool, flag("--force", "Replace the output if it exists.")]
+Resume = Annotated[bool, flag("--resume", "Finish an interrupted run, keeping what it has done.")]
+Json = Annotated[bool, flag("--json", "Print JSON.")]
+Seed = Annotated[int, option("N", "The same seed, the same result.", min=0, max=2**32 - 1)]
+Workers = Annotated[int | None, option("N", "Share the work among N local Dask processes.", min=1)]
+Scheduler = Annotated[str | None, option("ADDRESS", "Send the work to a running Dask scheduler.")]
 EventRange = Annotated[
-    str | None,
-    typer.Option("--events", metavar="START:STOP", help="Only these events; STOP is not included."),
+    str | None, option("START:STOP", "Only these events; STOP is not included.", "--events")
 ]
 Columns = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--column",
-        metavar="WHAT=NAME",
-        help="A hits table's name for event, sensor, charge or time.",
-    ),
+    list[str] | None, option("WHAT=NAME", "A hits table's name for event, sensor, charge or time.")
 ]
-Units = Annotated[
-    list[str] | None,
-    typer.Option("--unit", metavar="WHAT=UNIT", help="A hits table's unit: time=us."),
-]
-Tree = Annotated[
-    str | None, typer.Option("--tree", metavar="NAME", help="The tree of hits in a ROOT file.")
-]
+Units = Annotated[list[str] | None, option("WHAT=UNIT", "A hits table's unit: time=us.")]
+Tree = Annotated[str | None, option("NAME", "The tree of hits in a ROOT file.")]
 Emitters = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--emitter",
-        metavar="PARTICLE=EMITTER",
-        help="Another emitter for a particle, by name or file.",
-    ),
+    list[str] | None, option("PARTICLE=EMITTER", "Another emitter for a particle, by name or file.")
 ]
 
 
@@ -90,33 +79,30 @@ def say(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    say(f"warning: {message}")
+    """Print a warning as one line on stderr."""
+    say(f"warning: {' '.join(message.splitlines())}")
 
 
 def check_output(path: Path, force: bool, *inputs: str | Path | None, folder: bool = False) -> None:
-    """Before the work: refuse an output that exists (unless forced), is one of `inputs`, or cannot
-    be written.
+    """Refuse, before the work, an output that could not or should not be written.
 
-    With `folder`, the output is a folder, and an empty one counts as absent.
+    It may not be one of `inputs`, nor exist unless forced. With `folder`, the output is a folder,
+    and an empty one counts as absent.
     """
     if os.path.exists(path):
-        if path.is_dir() != folder or not (folder or path.is_file()):
-            raise InputError(
-                f"{path}: this is not a {'folder' if folder else 'plain file'}; choose another output"
-            )
+        if not (path.is_dir() if folder else path.is_file()):
+            expected = "folder" if folder else "plain file"
+            raise InputError(f"{path}: this is not a {expected}; choose another output")
         if any(given and os.path.exists(given) and path.samefile(given) for given in inputs):
             raise InputError(f"{path}: this is also an input; choose another output")
         if not force and (not folder or any(path.iterdir())):
             raise InputError(
                 f"{path}: it already exists; add --force to replace it, or choose another output"
             )
-    home = next(
-        parent
-        for parent in (path.absolute() / "_" if folder else path.absolute()).parents
-        if parent.exists()
-    )
-    if not home.is_dir() or not os.access(home, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {home}; choose another output")
+    home = path.absolute() if folder else path.absolute().parent
+    nearest = next(one for one in (home, *home.parents) if one.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{path}: cannot write in {nearest}; choose another output")
 
 
 @contextmanager
@@ -131,14 +117,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     from rich import progress
     from rich.console import Console
 
-    columns = (
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
-    )
-    title = progress.TextColumn("{task.description}", markup=False)
-    with progress.Progress(
-        title, *columns, console=Console(stderr=True), redirect_stdout=False
+        console=Console(stderr=True),
+        redirect_stdout=False,
     ) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
@@ -157,14 +142,24 @@ def _log_lines(label: str) -> Callable[[int, int], None]:
     return progress
 
 
-def detector_for(events: "EventFile", name: str | None) -> "Detector":
-    """The detector that `-d` names, or else the one that the events carry."""
-    from lumigrad.io.detectors.file import load_detector
+def table_options(
+    column: list[str] | None, unit: list[str] | None, tree: str | None
+) -> dict[str, Any]:
+    """The arguments of `read_events` that `--column`, `--unit` and `--tree` give."""
+    return {
+        "columns": pairs(column, "--column", "time=tdc"),
+        "units": pairs(unit, "--unit", "time=us"),
+        "tree": tree,
+    }
 
-    detector = load_detector(name) if name else events.detector
+
+def detector_for(events: "EventFile", name: str | None) -> "lg.Detector":
+    """The detector that `-d` names, or else the one that the events carry."""
+    detector = lg.load_detector(name) if name else events.detector
     if detector is None:
         raise InputError(
-            f"{events.path}: it carries no detector; give -d with a preset, a detector TOML or a sensor file"
+            f"{events.path}: it carries no detector; "
+            "give -d with a preset, a detector TOML or a sensor file"
         )
     return detector
 
@@ -176,19 +171,22 @@ def pairs(values: list[str] | None, option: str, example: str) -> dict[str, str]
         name, _, setting = (part.strip() for part in value.partition("="))
         if not name or not setting or name in found:
             raise InputError(
-                f"{option} {value!r}: expected each name once, with a value, as in {option} {example}"
+                f"{option} {value!r}: expected each name once, with a value, "
+                f"as in {option} {example}"
             )
         found[name] = setting
     return found
 
 
 def event_range(text: str | None) -> slice:
-    """The value of `--events`."""
+    """The events that `--events` asks for, which are all of them if it was not given."""
     if text is None:
         return slice(None)
-    match = re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)
-    if not match or (match[2] and int(match[2]) <= int(match[1] or 0)):
-        raise InputError(
-            f"--events {text!r}: expected START:STOP with START below STOP; 0:100 is the first hundred"
-        )
-    return slice(int(match[1] or 0), int(match[2]) if match[2] else None)
+    if match := re.fullmatch(r"\s*(?P<start>\d{0,18})\s*:\s*(?P<stop>\d{0,18})\s*", text):
+        start = int(match["start"] or 0)
+        stop = int(match["stop"]) if match["stop"] else None
+        if stop is None or start < stop:
+            return slice(start, stop)
+    raise InputError(
+        f"--events {text!r}: expected START:STOP with START below STOP; 0:100 is the first hundred"
+    )

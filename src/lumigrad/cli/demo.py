@@ -1,60 +1,45 @@
 """`lumigrad demo`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
 
-if TYPE_CHECKING:
-    from lumigrad.particles import Particle
-    from lumigrad.simulation.event import Event
-    from lumigrad.tracking.results.fits import EventFit
-
 _EVENTS = 4
-_FILES = ("events.h5", "fits.csv", "event.png")
+_Folder = Annotated[Path, common.output_option("DIR", "For the events, the fits and a picture.")]
 
 
 def demo(
-    output: Annotated[
-        Path,
-        typer.Option(
-            "--output", "-o", metavar="DIR", help="For the events, the fits and a picture."
-        ),
-    ] = Path("lumigrad-demo"),
+    output: _Folder = Path("lumigrad-demo"),
     force: common.Force = False,
 ) -> None:
     """Simulate a few events, fit them, and draw one.
 
     Files that are already in DIR are kept, so it can be run again.
     """
-    paths = events_path, fits_path, picture_path = [output / name for name in _FILES]
+    paths = [output / name for name in ("events.h5", "fits.csv", "event.png")]
     common.check_output(output, True, folder=True)
     for path in paths:
         common.check_output(path, True)
-    wanted = [path for path in paths if force or not path.exists()]
     common.say(
-        f"Simulating and fitting {_EVENTS} Geant4 tracks in sk-like. A first run also compiles the code."
+        f"Simulating and fitting {_EVENTS} Geant4 tracks in sk-like. "
+        "A first run also compiles the code."
     )
 
     from lumigrad.batch.pool import pool, usable_cores
-    from lumigrad.detector.presets import preset
-    from lumigrad.io.events.formats import write_events
-    from lumigrad.io.results.track_tables import write_fits
-    from lumigrad.plots.event import event_figure
     from lumigrad.plots.files import save_figure
     from lumigrad.simulation.run import replay_bundled
-    from lumigrad.tracking.reconstruct import Reconstructor
 
-    detector = preset("sk-like")
-    simulation, reconstruct = replay_bundled(detector, _EVENTS), Reconstructor(detector)
-    events, fits = [], []
+    detector = lg.preset("sk-like")
+    simulation = replay_bundled(detector, _EVENTS)
+    reconstruct = lg.Reconstructor(detector)
 
-    def simulated_and_fitted(number: int) -> tuple["Event", "EventFit"]:
+    def simulated_and_fitted(number: int) -> "tuple[lg.Event, lg.EventFit]":
         event = simulation.event(number)
         return event, reconstruct(event.hits)
 
+    events, fits = [], []
     with common.progress_bar("fitting") as progress, pool(threads=min(usable_cores(), 2)) as map_:
         for event, fit in map_(simulated_and_fitted, simulation.numbers):
             events.append(event)
@@ -62,25 +47,23 @@ def demo(
             progress(len(fits), _EVENTS)
     print(comparison(events, fits))
 
-    if events_path in wanted:
-        write_events(
-            events_path, events, detector, seed=simulation.seed, origin=simulation.description
-        )
-    if fits_path in wanted:
-        write_fits(fits_path, enumerate(fits))
-    if picture_path in wanted:
-        fitted = [track.particle for track in fits[0].tracks]
-        save_figure(
-            event_figure(detector, events[0].hits, fitted, title="Event 0 and its fitted ring"),
-            picture_path,
-        )
     for path in paths:
-        common.say(
-            f"wrote {path}" if path in wanted else f"kept {path}, which exists; --force replaces it"
-        )
+        if path.exists() and not force:
+            common.say(f"kept {path}, which exists; --force replaces it")
+            continue
+        if path.suffix == ".h5":
+            origin = simulation.description
+            lg.write_events(path, events, detector, seed=simulation.seed, origin=origin)
+        elif path.suffix == ".csv":
+            lg.write_fits(path, enumerate(fits))
+        else:
+            fitted = [track.particle for track in fits[0].tracks]
+            title = "Event 0 and its fitted ring"
+            save_figure(lg.event_figure(detector, events[0].hits, fitted, title=title), path)
+        common.say(f"wrote {path}")
 
 
-def comparison(events: "list[Event]", fits: "list[EventFit]") -> str:
+def comparison(events: "list[lg.Event]", fits: "list[lg.EventFit]") -> str:
     """Each fit below its truth, and how far apart they are."""
     from lumigrad.studies.resolution import residuals
 
@@ -101,7 +84,7 @@ def comparison(events: "list[Event]", fits: "list[EventFit]") -> str:
     return "\n".join(lines)
 
 
-def _cells(particle: "Particle") -> str:
+def _cells(particle: "lg.Particle") -> str:
     vertex = "".join(f"{value:7.2f}" for value in particle.position_m)
     direction = "".join(f"{value:7.3f}" for value in particle.direction)
     return f"{particle.kind:9}{particle.energy_mev:5.0f} {vertex} {direction}{particle.t0_ns:9.2f}"

@@ -5,29 +5,23 @@ import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.cli.common import argument, output_option
 from lumigrad.errors import InputError
+from lumigrad.files import check_suffix
 
 
 def detector(
     source: Annotated[
         str | None,
-        typer.Argument(
-            metavar="[DETECTOR]",
-            help="A preset, a detector TOML or a sensor file. Leave out to list presets.",
+        argument(
+            "[DETECTOR]", "A preset, a detector TOML or a sensor file. Leave out to list presets."
         ),
     ] = None,
     as_json: common.Json = False,
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Also save it: a complete .toml, or WatChMaL's .npz.",
-        ),
+        Path | None, output_option("FILE", "Also save it: a complete .toml, or WatChMaL's .npz.")
     ] = None,
     force: common.Force = False,
 ) -> None:
@@ -38,32 +32,33 @@ def detector(
         _save(source, output, force)
     if source is not None:
         summary = _summary(source)
-        typer.echo(json.dumps(summary, indent=2) if as_json else _text(source, summary))
+        print(json.dumps(summary, indent=2) if as_json else _text(source, summary))
     elif as_json:
-        typer.echo(json.dumps({name: _summary(name) for name in PRESETS}, indent=2))
+        print(json.dumps({name: _summary(name) for name in PRESETS}, indent=2))
     else:
         for name, sections in PRESETS.items():
-            summary, medium = _summary(name), sections.get("medium", {}).get("base", "water")
-            typer.echo(f"{name:14}{summary['sensors']:7,} sensors  {medium:9}{_outline(summary)}")
+            summary = _summary(name)
+            medium = sections.get("medium", {}).get("base", "water")
+            print(f"{name:14}{summary['sensors']:7,} sensors  {medium:9}{_outline(summary)}")
 
 
 def _save(source: str | None, output: Path, force: bool) -> None:
-    from lumigrad.io.detectors.file import load_detector
-    from lumigrad.io.detectors.writer import detector_files, save_detector
-    from lumigrad.io.tables.table import check_suffix
+    from lumigrad.io.detectors.writer import detector_files
 
     if source is None:
         raise InputError(
-            f"{output}: there is no detector to save; give a preset, a detector TOML or a sensor file"
+            f"{output}: there is no detector to save; "
+            "give a preset, a detector TOML or a sensor file"
         )
     check_suffix(output, (".toml", ".npz"))
     for written in detector_files(output):
         common.check_output(written, force, source)
-    save_detector(load_detector(source), output)
+    lg.save_detector(lg.load_detector(source), output)
     common.say(f"wrote {output}")
 
 
 def _summary(source: str) -> dict[str, Any]:
+    """The facts that `--json` prints. An error in working them out names the source."""
     from lumigrad.detector.summary import summarise
     from lumigrad.io.detectors.file import load_settings
 
@@ -75,58 +70,36 @@ def _summary(source: str) -> dict[str, Any]:
 
 
 def _outline(summary: dict[str, Any]) -> str:
+    """A detector's shape and size, in a few words."""
     if summary["shape"] == "box":
         return f"box, {' x '.join(f'{side:.5g}' for side in summary['size_m'])} m"
     shape = "strings in an open cylinder" if summary["shape"] == "strings" else summary["shape"]
-    return ", ".join(
-        [
-            shape,
-            *(
-                f"{key[:-2]} {summary[key]:.5g} m"
-                for key in ("radius_m", "height_m")
-                if key in summary
-            ),
-        ]
-    )
+    lengths = [name for name in ("radius", "height") if f"{name}_m" in summary]
+    return shape + "".join(f", {name} {summary[f'{name}_m']:.5g} m" for name in lengths)
 
 
 def _text(source: str, summary: dict[str, Any]) -> str:
-    def triple(key: str) -> str:
-        return f"({', '.join(f'{round(value, 4) + 0.0:.10g}' for value in summary[key])})"
-
-    def length(key: str) -> str:
-        return "none" if optics[key] is None else f"{optics[key]:.4g} m"
-
+    """A summary for people to read, with a label before each fact."""
     optics = summary["optics"]
-    radii = " to ".join(
-        dict.fromkeys(f"{radius:.4g}" for radius in summary["sensor_radius_range_m"])
+    light_yield = optics["photons_per_mev"]
+    medium = (
+        f"absorption {_length(optics['absorption_m'])}, Rayleigh {_length(optics['rayleigh_m'])}, "
+        f"Mie {_length(optics['mie_m'])}, index {optics['index']:.4g}, "
+        f"quantum efficiency {optics['quantum_efficiency']:.1%}"
     )
-    sensors = f"{summary['sensors']:,} of radius {radii} m"
-    sensors += f", covering {summary['coverage']:.1%} of the wall" if "coverage" in summary else ""
-    sensors += "".join(
-        f"; {summary[key]:,} more are {key}" for key in ("masked", "ignored") if summary[key]
+    tubes = (
+        f"transit-time spread {optics['transit_spread_ns']:g} ns, "
+        f"dark rate {optics['dark_rate_hz']:g} Hz"
     )
     rows = [
         ("format", summary["format"]),
         ("shape", _outline(summary)),
-        ("centre", f"{triple('centre_m')} m"),
-        ("axis", triple("axis") if "axis" in summary else None),
-        ("sensors", sensors),
-        (
-            f"at {optics['wavelength_nm']:g} nm",
-            f"absorption {length('absorption_m')}, Rayleigh {length('rayleigh_m')}, Mie {length('mie_m')}, "
-            f"index {optics['index']:.4g}, quantum efficiency {optics['quantum_efficiency']:.1%}",
-        ),
-        (
-            "yield",
-            f"{optics['photons_per_mev']:g} scintillation photons per MeV"
-            if optics["photons_per_mev"]
-            else None,
-        ),
-        (
-            "tubes",
-            f"transit-time spread {optics['transit_spread_ns']:g} ns, dark rate {optics['dark_rate_hz']:g} Hz",
-        ),
+        ("centre", f"{_vector(summary['centre_m'])} m"),
+        ("axis", _vector(summary["axis"]) if "axis" in summary else None),
+        ("sensors", _sensors(summary)),
+        (f"at {optics['wavelength_nm']:g} nm", medium),
+        ("yield", f"{light_yield:g} scintillation photons per MeV" if light_yield else None),
+        ("tubes", tubes),
         *(("read", note) for note in summary["notes"]),
         *(("assumed", assumption) for assumption in summary["assumptions"]),
     ]
@@ -136,3 +109,19 @@ def _text(source: str, summary: dict[str, Any]) -> str:
         if text
     )
     return "\n".join([source, *lines])
+
+
+def _sensors(summary: dict[str, Any]) -> str:
+    radii = dict.fromkeys(f"{radius:.4g}" for radius in summary["sensor_radius_range_m"])
+    coverage = f", covering {summary['coverage']:.1%} of the wall" if "coverage" in summary else ""
+    unused = (f"; {summary[why]:,} more are {why}" for why in ("masked", "ignored") if summary[why])
+    return f"{summary['sensors']:,} of radius {' to '.join(radii)} m{coverage}{''.join(unused)}"
+
+
+def _vector(values: list[float]) -> str:
+    # Adding 0 turns -0 into 0.
+    return f"({', '.join(f'{round(value, 4) + 0.0:.10g}' for value in values)})"
+
+
+def _length(length_m: float | None) -> str:
+    return "none" if length_m is None else f"{length_m:.4g} m"

@@ -3,31 +3,21 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.cli.common import option, output_option
 from lumigrad.errors import InputError
+from lumigrad.files import atomic, check_suffix
 
 
 def display(
-    path: Annotated[
-        Path, typer.Argument(metavar="EVENTS", help="Our HDF5, WatChMaL's, or a hits table.")
-    ],
-    output: Annotated[
-        Path,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Unrolled as .png or .pdf, or in 3-D as .html."
-        ),
-    ],
+    path: common.Events,
+    output: Annotated[Path, output_option("FILE", "Unrolled as .png or .pdf, or in 3-D as .html.")],
     detector_name: common.OptionalDetectorName = None,
-    event: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Its position in the file, from 0.")
-    ] = 0,
+    event: Annotated[int, option("N", "Its position in the file, from 0.", min=0)] = 0,
     fits: Annotated[
         Path | None,
-        typer.Option(
-            "--fits", metavar="FITS", help="A fit table: adds the rings and the predicted light."
-        ),
+        option("FITS", "A fit table: adds the rings and the predicted light.", "--fits"),
     ] = None,
     column: common.Columns = None,
     unit: common.Units = None,
@@ -36,21 +26,8 @@ def display(
 ) -> None:
     """Draw one event."""
     common.check_output(output, force, path, detector_name, fits)
-    if output.suffix.lower() not in (".png", ".pdf", ".html"):
-        raise InputError(
-            f"{output}: cannot tell the format from the name; end it in .png, .pdf or .html"
-        )
-    columns, units = (
-        common.pairs(column, "--column", "time=tdc"),
-        common.pairs(unit, "--unit", "time=us"),
-    )
-
-    from lumigrad.files import atomic
-    from lumigrad.io.events.formats import read_events
-    from lumigrad.io.results.track_tables import read_fits
-    from lumigrad.tracking.inspect import Inspection
-
-    with read_events(path, columns=columns, units=units, tree=tree) as events:
+    suffix = check_suffix(output, (".png", ".pdf", ".html"))
+    with lg.read_events(path, **common.table_options(column, unit, tree)) as events:
         if event >= len(events):
             raise InputError(
                 f"{path}: it has {len(events)} events, counted from 0, so there is no event {event}"
@@ -59,36 +36,34 @@ def display(
         events.check(detector, range(event, event + 1))
         hits = events.hits(event)
 
-    particles, light = [], None
-    if fits:
-        if (fit := read_fits(fits).get(event)) is None:
-            raise InputError(
-                f"{fits}: it has no row for event {event}; choose another --event, or fit this one"
-            )
-        if particles := [track.particle for track in fit.tracks]:
-            common.say("predicting the light of the fitted tracks")
-            try:
-                light = Inspection(detector, hits, particles).light()
-            except InputError as error:
-                common.warn(
-                    f"{fits}, event {event}: the rings are drawn with no prediction: {error}"
-                )
-        else:
-            common.warn(
-                f"{fits}: the fit of event {event} failed ({fit.status}), so only the hits are drawn"
-            )
+    particles = _fitted_particles(fits, event) if fits else []
+    light = None
+    if particles:
+        common.say("predicting the light of the fitted tracks")
+        try:
+            light = lg.Inspection(detector, hits, particles).light()
+        except InputError as error:
+            common.warn(f"{fits}, event {event}: the rings are drawn with no prediction: {error}")
 
     title = f"{path.name.encode(errors='replace').decode()}, event {event}"
-    if output.suffix.lower() == ".html":
-        from lumigrad.plots.page import event_page
-
+    if suffix == ".html":
         with atomic(output) as scratch:
-            scratch.write_text(
-                event_page(detector, hits, particles, light, title), encoding="utf-8"
-            )
+            scratch.write_text(lg.event_page(detector, hits, particles, light, title), "utf-8")
     else:
-        from lumigrad.plots.event import event_figure
         from lumigrad.plots.files import save_figure
 
-        save_figure(event_figure(detector, hits, particles, light, title), output)
+        save_figure(lg.event_figure(detector, hits, particles, light, title), output)
     common.say(f"wrote {output}")
+
+
+def _fitted_particles(fits: Path, event: int) -> "list[lg.Particle]":
+    """The particles that a fit table has for one event. There are none if its fit failed."""
+    if (fit := lg.read_fits(fits).get(event)) is None:
+        raise InputError(
+            f"{fits}: it has no row for event {event}; choose another --event, or fit this one"
+        )
+    if not fit.tracks:
+        common.warn(
+            f"{fits}: the fit of event {event} failed ({fit.status}), so only the hits are drawn"
+        )
+    return [track.particle for track in fit.tracks]

@@ -2,120 +2,103 @@
 
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from lumigrad.cli.common import DetectorName, Force, Resume, Seed, check_output, progress_bar, say
+import lumigrad as lg
+from lumigrad.cli import common
+from lumigrad.cli.common import argument, check_output, option, output_option, progress_bar, say
 from lumigrad.errors import InputError
+from lumigrad.files import atomic, check_suffix
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Make and check models of a particle's light."
 )
 
-Output = Annotated[
-    Path, typer.Option("--output", "-o", metavar="FILE.npz", help="The file to write.")
-]
-EmitterName = Annotated[
-    str, typer.Argument(metavar="EMITTER", help="A shipped emitter's name, or a file.")
-]
-_PICTURES = (".png", ".pdf", ".svg")
+Output = Annotated[Path, output_option("FILE.npz", "The file to write.")]
+EmitterName = Annotated[str, argument("EMITTER", "A shipped emitter's name, or a file.")]
 
 
 @app.command()
 def build(
     particle: Annotated[str, typer.Option(metavar="mu|e|gamma")],
     output: Output,
-    detector: DetectorName = "sk-like",
-    energy: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH", help="In MeV; by default up to 100 GeV.")
-    ] = None,
-    effort: Annotated[
-        float, typer.Option(metavar="X", help="Scales the number of events; 1 takes minutes.")
-    ] = 1.0,
+    detector: common.DetectorName = "sk-like",
+    energy: Annotated[str | None, option("LOW:HIGH", "In MeV; by default up to 100 GeV.")] = None,
+    effort: Annotated[float, option("X", "Scales the number of events; 1 takes minutes.")] = 1.0,
     steps: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Keep Geant4's steps here, to resume or to build again."),
+        Path | None, option("DIR", "Keep Geant4's steps here, to resume or to build again.")
     ] = None,
-    seed: Seed = 0,
-    force: Force = False,
+    seed: common.Seed = 0,
+    force: common.Force = False,
 ) -> None:
     """Make a particle's tables from Geant4, for the refractive index of a detector's medium."""
     from lumigrad.emission.emitter import save_emitter
     from lumigrad.geant4.build import build_emitter
     from lumigrad.geant4.sample import Sample
-    from lumigrad.io.detectors.file import load_detector
 
     check_output(output, force, detector)
     if steps:
         check_output(steps, True, folder=True)
+    range_mev = _range(energy) if energy else None
     with tempfile.TemporaryDirectory(prefix="lumigrad-steps-") as scratch:
-        sample = Sample.plan(
-            particle, steps or Path(scratch), _range(energy) if energy else None, effort, seed
-        )
-        medium = load_detector(detector).medium
+        sample = Sample.plan(particle, steps or Path(scratch), range_mev, effort, seed)
+        medium = lg.load_detector(detector).medium
         with progress_bar("Geant4") as progress:
             origin = sample.fill(progress)
         with progress_bar("tables") as progress:
             emitter = build_emitter(sample, medium, progress)
     save_emitter(emitter, output, origin)
-    say(
-        f"wrote {output}: {particle} from {sample.range_mev[0]:g} to {sample.range_mev[1]:g} MeV, by {origin}"
-    )
+    low, high = sample.range_mev
+    say(f"wrote {output}: {particle} from {low:g} to {high:g} MeV, by {origin}")
 
 
 @app.command()
 def train(
     name: EmitterName,
     output: Output,
-    steps: Annotated[
-        int | None, typer.Option(metavar="N", help="Optimiser steps. The paper: 150000.")
-    ] = None,
-    width: Annotated[
-        int | None, typer.Option(metavar="N", help="Neurons per layer. The paper: 256.")
-    ] = None,
-    hidden_layers: Annotated[int | None, typer.Option(metavar="N", help="The paper: 3.")] = None,
-    batch: Annotated[
-        int | None, typer.Option(metavar="N", help="Bins per step. The paper: 25000.")
-    ] = None,
-    learning_rate: Annotated[
-        float | None, typer.Option(metavar="X", help="At the start. The paper: 1e-4.")
-    ] = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    force: Force = False,
+    steps: Annotated[int | None, option("N", "Optimiser steps. The paper: 150000.")] = None,
+    width: Annotated[int | None, option("N", "Neurons per layer. The paper: 256.")] = None,
+    hidden_layers: Annotated[int | None, option("N", "The paper: 3.")] = None,
+    batch: Annotated[int | None, option("N", "Bins per step. The paper: 25000.")] = None,
+    learning_rate: Annotated[float | None, option("X", "At the start. The paper: 1e-4.")] = None,
+    seed: common.Seed = 0,
+    resume: common.Resume = False,
+    force: common.Force = False,
 ) -> None:
     """Train the Cherenkov and dE/dx SIRENs on an emitter's tables.
 
     The defaults are those of the shipped networks.
     """
-    from lumigrad.emission.emitter import load_emitter, locate, made_from, save_emitter
+    from lumigrad.emission.emitter import locate, made_from, save_emitter
     from lumigrad.emission.siren import training
 
-    given = {
+    options: dict[str, Any] = {
         "steps": steps,
         "width": width,
         "hidden_layers": hidden_layers,
         "batch": batch,
         "learning_rate": learning_rate,
     }
-    settings = training.Training(
-        seed=seed, **{key: value for key, value in given.items() if value is not None}
-    )  # type: ignore[arg-type]
+    given = {key: value for key, value in options.items() if value is not None}
+    settings = training.Training(seed=seed, **given)
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     check_output(output, force or (resume and checkpoint.exists()), locate(name))
-    emitter = load_emitter(name)
+    emitter = lg.load_emitter(name)
     if checkpoint.exists() and not resume:
         if not force:
             raise InputError(
-                f"{checkpoint}: an earlier training is there; add --resume to go on, or --force to start anew"
+                f"{checkpoint}: an earlier training is there; "
+                "add --resume to go on, or --force to start anew"
             )
         checkpoint.unlink()
     with progress_bar("training") as progress:
         surrogate, losses = training.train(emitter, settings, checkpoint, progress)
     save_emitter(surrogate, output, f"{settings} on tables from {made_from(name)}")
     say(
-        f"wrote {output}; validation loss {losses['light']:.2e} for light and {losses['deposit']:.2e} for dE/dx"
+        f"wrote {output}; validation loss {losses['light']:.2e} for light "
+        f"and {losses['deposit']:.2e} for dE/dx"
     )
     say(f"{checkpoint} is needed only to train further, with --resume and more --steps")
 
@@ -123,31 +106,20 @@ def train(
 @app.command()
 def check(
     name: EmitterName,
-    energy: Annotated[
-        list[float] | None, typer.Option(metavar="MEV", help="Repeat it for several.")
-    ] = None,
-    events: Annotated[
-        int, typer.Option("--events", "-n", min=2, metavar="N", help="Per energy.")
-    ] = 100,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="Also plot.")
-    ] = None,
-    seed: Seed = 0,
-    force: Force = False,
+    energy: Annotated[list[float] | None, option("MEV", "Repeat it for several.")] = None,
+    events: Annotated[int, option("N", "Per energy.", "--events", "-n", min=2)] = 100,
+    output: Annotated[Path | None, output_option("FILE.png", "Also plot.")] = None,
+    seed: common.Seed = 0,
+    force: common.Force = False,
 ) -> None:
     """Compare an emitter's yield, ring and mean emission distance with fresh Geant4 events."""
-    from lumigrad.emission.emitter import load_emitter
-    from lumigrad.files import atomic
     from lumigrad.geant4.check import compare, fresh_events, table
     from lumigrad.geant4.session import Geant4
 
     if output:
-        if output.suffix not in _PICTURES:
-            raise InputError(
-                f"{output}: cannot plot to this kind of file; end its name with one of {', '.join(_PICTURES)}"
-            )
+        check_suffix(output, (".png", ".pdf", ".svg"))
         check_output(output, force, name)
-    emitter = load_emitter(name)
+    emitter = lg.load_emitter(name)
     low, high = emitter.energy_range_mev
     energies = energy or sorted({min(max(usual, low), high) for usual in (250.0, 1000.0)})
     for energy_mev in energies:
@@ -167,7 +139,7 @@ def check(
 
 
 @app.command()
-def tracks(output: Output, force: Force = False) -> None:
+def tracks(output: Output, force: common.Force = False) -> None:
     """Remake the file of bundled Geant4 tracks."""
     from lumigrad.geant4.bundled import write_bundled_tracks
 

@@ -4,15 +4,11 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import typer
-
-from lumigrad.cli.common import EventRange, Json, event_range, warn
+import lumigrad as lg
+from lumigrad.cli.common import EventRange, Json, argument, event_range, warn
 from lumigrad.errors import InputError
-
-if TYPE_CHECKING:
-    from lumigrad.studies.resolution import Resolution
 
 _LABELS = {
     "vertex_cm": ("vertex", "cm"),
@@ -23,10 +19,8 @@ _LABELS = {
 
 
 def evaluate(
-    fits: Annotated[Path, typer.Argument(metavar="FITS", help="A fit table.")],
-    truth: Annotated[
-        Path, typer.Argument(metavar="TRUTH", help="A truth table, or an event file with truth.")
-    ],
+    fits: Annotated[Path, argument("FITS", "A fit table.")],
+    truth: Annotated[Path, argument("TRUTH", "A truth table, or an event file with truth.")],
     events: EventRange = None,
     as_json: Json = False,
 ) -> None:
@@ -35,31 +29,29 @@ def evaluate(
     A resolution is the 68th percentile of the error over all events, and a failed fit is an
     infinite error.
     """
-    from lumigrad.io.results.track_tables import read_fits, read_truth
-    from lumigrad.studies import resolution
-
     wanted = range(2**62)[event_range(events)]
-    fitted = {number: fit for number, fit in read_fits(fits).items() if number in wanted}
-    true = {
-        number: particles for number, particles in read_truth(truth).items() if number in wanted
-    }
+    fitted = {number: fit for number, fit in lg.read_fits(fits).items() if number in wanted}
+    true = {number: one for number, one in lg.read_truth(truth).items() if number in wanted}
     if not true:
         raise InputError(
             f"{truth}: found no true particle of a known kind for these events; give a truth table"
         )
     if unfitted := true.keys() - fitted.keys():
         warn(
-            f"{fits} lacks {len(unfitted)} of the {len(true)} true events, which count as failed; see --events"
+            f"{fits} lacks {len(unfitted)} of the {len(true)} true events, "
+            "which count as failed; see --events"
         )
     if untrue := fitted.keys() - true.keys():
         warn(
-            f"{truth} has no truth for {len(untrue)} of the {len(fitted)} fitted events, which are left out"
+            f"{truth} has no truth for {len(untrue)} of the {len(fitted)} fitted events, "
+            "which are left out"
         )
-    result = resolution.evaluate(fitted, true)
+    result = lg.evaluate(fitted, true)
     print(json.dumps(_plain(dataclasses.asdict(result)), indent=2) if as_json else summary(result))
 
 
-def summary(result: "Resolution") -> str:
+def summary(result: "lg.Resolution") -> str:
+    """The resolutions as a table, and below it how often the fits were right."""
     lines = [
         f"{result.events} events, {result.failed} failed",
         f"{'':10}{'resolution':>12}   68 % interval",
@@ -68,16 +60,17 @@ def summary(result: "Resolution") -> str:
         if not math.isnan(value := getattr(result, name)):
             low, high = result.intervals[name]
             lines.append(f"{label:10}{value:8.2f} {unit:3}   {low:.2f} to {high:.2f}")
-    covers = f"{result.cover_position:.0%} in position, {result.cover_direction:.0%} in direction"
-    lines.append(
-        f"right particle: {result.right_particle:.1%}; lost (beyond 2 m or 15 deg): {result.lost:.1%}"
-    )
-    lines.append(f"within one error (68% is right): {covers}, {result.cover_energy:.0%} in energy")
+    lines += [
+        f"right particle: {result.right_particle:.1%}; "
+        f"lost (beyond 2 m or 15 deg): {result.lost:.1%}",
+        f"within one error (68% is right): {result.cover_position:.0%} in position, "
+        f"{result.cover_direction:.0%} in direction, {result.cover_energy:.0%} in energy",
+    ]
     return "\n".join(lines)
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no infinity and no NaN: both become null."""
+    """A value for JSON, which has no infinity and no NaN: both become null."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):

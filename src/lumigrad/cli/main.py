@@ -1,7 +1,4 @@
-"""The `lumigrad` command.
-
-Command modules import NumPy and JAX inside their functions, so that help is quick.
-"""
+"""The `lumigrad` command: its subcommands, its one-line errors and its exit statuses."""
 
 import errno
 import gc
@@ -14,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+import lumigrad as lg
 from lumigrad.cli import (
     calibrate,
     demo,
@@ -27,9 +25,8 @@ from lumigrad.cli import (
     scale,
     simulate,
 )
-from lumigrad.cli.common import say
+from lumigrad.cli.common import say, warn
 from lumigrad.errors import AlreadyDone, InputError, InputWarning
-from lumigrad.version import __version__
 
 EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
 """Where every core has an event of its own, the libraries' threads would only compete for it."""
@@ -40,23 +37,26 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-# Commands, in the order in which help lists them.
-app.command()(demo.demo)
-app.command()(detector.detector)
-app.command()(simulate.simulate)
-app.command()(predict.predict)
-app.command()(calibrate.calibrate)
-app.command()(scale.scale)
-app.command()(reconstruct.reconstruct)
-app.command()(evaluate.evaluate)
-app.command()(display.display)
-app.command()(design.design)
+# Help lists the commands in this order.
+for _command in (
+    demo.demo,
+    detector.detector,
+    simulate.simulate,
+    predict.predict,
+    calibrate.calibrate,
+    scale.scale,
+    reconstruct.reconstruct,
+    evaluate.evaluate,
+    display.display,
+    design.design,
+):
+    app.command()(_command)
 app.add_typer(emitter.app, name="emitter")
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"lumigrad {__version__}")
+        print(f"lumigrad {lg.__version__}")
         raise typer.Exit
 
 
@@ -72,73 +72,67 @@ def _options(
     """
 
 
-def _line(kind: str, message: object, error: BaseException | None = None) -> None:
-    """Notes on an exception say what became of the work, such as how to resume it."""
+def _fail(status: int, message: object, error: BaseException) -> int:
+    """Print an error as one line, and return the exit status.
+
+    The notes on an exception say what became of the work, such as how to resume it.
+    """
     text = "; ".join([str(message), *getattr(error, "__notes__", ())])
-    say(f"{kind}: {' '.join(text.splitlines())}")
+    say(f"error: {' '.join(text.splitlines())}")
+    return status
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 done, 2 bad input or usage, 1 anything else."""
-    usual = warnings.showwarning
+    show_as_usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, InputWarning):
-            _line("warning", message)
+            warn(str(message))
         else:
-            usual(message, category, *place, **more)
+            show_as_usual(message, category, *place, **more)
 
     command = typer.main.get_command(app)
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", InputWarning)
+        with warnings.catch_warnings(action="default", category=InputWarning):
             warnings.showwarning = show
-            with command.make_context(
-                "lumigrad", list(sys.argv[1:] if arguments is None else arguments)
-            ) as context:
+            with command.make_context("lumigrad", words) as context:
                 command.invoke(context)
     except typer.Exit as done:
         return done.exit_code
     except AlreadyDone as done:
-        _line("warning", done)
+        warn(str(done))
     except InputError as error:
-        _line("error", error, error)
-        return 2
+        return _fail(2, error, error)
     except KeyboardInterrupt as error:
-        _line("error", "interrupted", error)
-        return 1
+        return _fail(1, "interrupted", error)
     except BrokenPipeError:
         return 1
     except MemoryError as error:
-        _line("error", "out of memory", error)
-        return 1
+        return _fail(1, "out of memory", error)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        _line("error", "the disk is full; free some space" if full else error, error)
-        return 1
+        return _fail(1, "the disk is full; free some space" if full else error, error)
     except Exception as error:
-        if not hasattr(
-            error, "format_message"
-        ):  # Typer exports no class that covers all its usage errors.
+        # Typer exports no class that covers all its usage errors.
+        if not hasattr(error, "format_message"):
             raise
-        if type(error).__name__ == "NoArgsIsHelpError":
-            say(error.format_message())
-        else:
-            _line("error", f"{error.format_message()} (see --help)")
+        if type(error).__name__ != "NoArgsIsHelpError":
+            return _fail(2, f"{error.format_message()} (see --help)", error)
+        say(error.format_message())
         return 2
     return 0
 
 
 def main() -> None:
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # A batch system's stop is handled as Ctrl-C is.
+    """Set up this process for a command, run it and exit."""
+    # A batch system's stop is handled as Ctrl-C is.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if sys.argv[1:2] in (["reconstruct"], ["design"]):
         os.environ.update(EVENT_PER_THREAD | dict(os.environ))
     if not {"-h", "--help", "--version"} & set(sys.argv):
-        from lumigrad.cache import use_cache
-
-        use_cache()
+        lg.use_cache()
     # Importing JAX and tracing make millions of objects that all live on. Searching them for
     # garbage at Python's usual pace, and again at exit, takes a fifth of the time to a first fit.
     gc.set_threshold(100_000)

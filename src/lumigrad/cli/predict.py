@@ -1,30 +1,23 @@
 """`lumigrad predict`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.cli.common import argument, flag, option, output_option
 from lumigrad.errors import InputError
+from lumigrad.files import check_suffix
 
 
 def predict(
-    path: Annotated[
-        Path, typer.Argument(metavar="RUNS.toml", help="A detector and its source runs.")
-    ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The counts: .csv or .parquet.")
-    ],
-    rays: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Rays per run.  [default: 1000000]")
-    ] = None,
+    path: Annotated[Path, argument("RUNS.toml", "A detector and its source runs.")],
+    output: Annotated[Path, output_option("FILE", "The counts: .csv or .parquet.")],
+    rays: Annotated[int | None, option("N", "Rays per run.  [default: 1000000]", min=1)] = None,
     sample: Annotated[
-        bool, typer.Option("--sample", help="Draw photon by photon, in place of the mean.")
+        bool, flag("--sample", "Draw photon by photon, in place of the mean.")
     ] = False,
-    times: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="With --sample, also write hit times.")
-    ] = None,
+    times: Annotated[Path | None, option("FILE", "With --sample, also write hit times.")] = None,
     seed: common.Seed = 0,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
@@ -39,11 +32,9 @@ def predict(
         )
 
     from lumigrad.batch.pool import pool, usable_cores
-    from lumigrad.calibration import prediction
-    from lumigrad.io.runs import read_runs, write_counts, write_times
-    from lumigrad.io.tables.table import check_suffix
+    from lumigrad.calibration.prediction import DEFAULT_RAYS
 
-    job = read_runs(path)
+    job = lg.read_runs(path)
     for target in filter(None, (output, times)):
         check_suffix(target)
         common.check_output(target, force, path, job.detector_path)
@@ -51,18 +42,14 @@ def predict(
         common.warn("--sample follows every photon, so --rays has no effect")
 
     with pool(workers, scheduler, usable_cores()) as map_, common.progress_bar("runs") as progress:
+        how: dict[str, Any] = {"seed": seed, "map_": map_, "progress": progress}
         if sample:
-            counts, hits = prediction.sample_runs(
-                job.detector, job.runs, seed=seed, map_=map_, progress=progress
-            )
+            counts, hits = lg.sample_runs(job.detector, job.runs, **how)
         else:
-            rays = rays or prediction.DEFAULT_RAYS
-            counts = prediction.predict(
-                job.detector, job.runs, rays=rays, seed=seed, map_=map_, progress=progress
-            )
+            counts = lg.predict(job.detector, job.runs, rays=rays or DEFAULT_RAYS, **how)
     if times:
-        write_times(times, job.detector, job.runs, hits)
-    write_counts(output, job.detector, job.runs, counts)
+        lg.write_times(times, job.detector, job.runs, hits)
+    lg.write_counts(output, job.detector, job.runs, counts)
     for run, row in zip(job.runs, counts, strict=True):
         if not row.any():
             common.warn(f"run {run.name!r} left no light on any sensor")

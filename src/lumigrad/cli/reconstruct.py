@@ -3,54 +3,31 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
+import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.cli.common import flag, option, output_option
 from lumigrad.errors import InputError
+from lumigrad.files import check_suffix
 
 
 def reconstruct(
-    path: Annotated[
-        Path, typer.Argument(metavar="EVENTS", help="Our HDF5, WatChMaL's, or a hits table.")
-    ],
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="FILE", help="The fit table: .csv or .parquet."),
-    ],
+    path: common.Events,
+    output: Annotated[Path, output_option("FILE", "The fit table: .csv or .parquet.")],
     detector_name: common.OptionalDetectorName = None,
-    particle: Annotated[
-        str, typer.Option(metavar="auto|mu|e|gamma", help="auto chooses by likelihood.")
-    ] = "auto",
-    tracks: Annotated[
-        str, typer.Option(metavar="N|auto", help="How many tracks leave the vertex.")
-    ] = "1",
+    particle: Annotated[str, option("auto|mu|e|gamma", "auto chooses by likelihood.")] = "auto",
+    tracks: Annotated[str, option("N|auto", "How many tracks leave the vertex.")] = "1",
     method: Annotated[
-        str,
-        typer.Option(
-            metavar="quadrature|rays",
-            help="rays is far slower, for media with little direct light.",
-        ),
+        str, option("quadrature|rays", "rays is far slower, for media with little direct light.")
     ] = "quadrature",
     rays: Annotated[
-        int | None,
-        typer.Option(
-            min=1, metavar="N", help="Rays in each step of --method rays.  [default: 150000]"
-        ),
+        int | None, option("N", "Rays in each step of --method rays.  [default: 150000]", min=1)
     ] = None,
     model: Annotated[
-        str,
-        typer.Option(
-            metavar="fluctuating|plain", help="plain fits the average track, which does not bend."
-        ),
+        str, option("fluctuating|plain", "plain fits the average track, which does not bend.")
     ] = "fluctuating",
-    kink: Annotated[
-        bool, typer.Option("--kink", help="Fit one track that turns sharply on its way.")
-    ] = False,
+    kink: Annotated[bool, flag("--kink", "Fit one track that turns sharply on its way.")] = False,
     calibration_error: Annotated[
-        bool,
-        typer.Option(
-            "--calibration-error", help="Also give the errors due to the calibration of -d."
-        ),
+        bool, flag("--calibration-error", "Also give the errors due to the calibration of -d.")
     ] = False,
     emitter: common.Emitters = None,
     seed: common.Seed = 0,
@@ -69,44 +46,39 @@ def reconstruct(
         raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
     if calibration_error and not detector_name:
         raise InputError(
-            "--calibration-error needs a calibration; give -d with the detector.toml that calibrate wrote"
+            "--calibration-error needs a calibration; "
+            "give -d with the detector.toml that calibrate wrote"
         )
     wanted = common.event_range(event_range)
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
-    columns, units = (
-        common.pairs(column, "--column", "time=tdc"),
-        common.pairs(unit, "--unit", "time=us"),
-    )
+    table_options = common.table_options(column, unit, tree)
+    check_suffix(output)
 
     from lumigrad.batch.fits import fit_file
     from lumigrad.batch.jobs import digests
     from lumigrad.batch.pool import Lazy, usable_cores
     from lumigrad.batch.run import Batch
     from lumigrad.io.detectors.store import fingerprint
-    from lumigrad.io.events.formats import read_events
-    from lumigrad.io.tables.table import check_suffix
-    from lumigrad.tracking.reconstruct import Reconstructor
 
-    check_suffix(output)
-    with read_events(path, columns=columns, units=units, tree=tree) as events:
+    with lg.read_events(path, **table_options) as events:
         numbers = events.select(wanted)
         detector = common.detector_for(events, detector_name)
-        variations = []
-        if detector_name and calibration_error:
-            from lumigrad.io.results.calibration import load_variations
-
-            variations = load_variations(detector_name)
-        count = tracks if tracks == "auto" else int(tracks)
+        variations = lg.load_variations(str(detector_name)) if calibration_error else []
         settings = {
             "particle": particle,
-            "tracks": count,
+            "tracks": tracks if tracks == "auto" else int(tracks),
             "method": method,
             "rays": rays,
             "model": model,
             "seed": seed,
         }
         fitter = Lazy(
-            Reconstructor, detector, emitters=emitters, kink=kink, variations=variations, **settings
+            lg.Reconstructor,
+            detector,
+            emitters=emitters,
+            kink=kink,
+            variations=variations,
+            **settings,
         )
         fitter.get()  # Bad settings are refused here and now, not on a worker.
         events.check(detector, numbers)
@@ -116,11 +88,7 @@ def reconstruct(
             "choice of --kink": kink,
             "calibration's error": [fingerprint(varied) for varied in variations],
             "choice of emitters": digests(emitters),
-            "choice of columns, units and tree": [
-                sorted(columns.items()),
-                sorted(units.items()),
-                tree,
-            ],
+            "choice of columns, units and tree": table_options,
         }
         with common.progress_bar("fitting") as progress:
             batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)
