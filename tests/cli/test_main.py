@@ -109,10 +109,11 @@ def test_evaluate(capsys):
 
 
 def test_evaluate_takes_a_hadrons_truth(capsys):
-    write_truth("truth.csv", [(1, [Particle("proton", 500.0, (0.0, 0.0, 0.0), (0.0, 0.0, 1.0))])])
+    write_truth("truth.csv", [(1, [Particle("proton", 400.0, (0.0, 0.0, 0.0), (0.0, 0.0, 1.0))])])
     assert run(["evaluate", "fits.csv", "truth.csv", "--json", "--events", "1:2"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert (result["vertex_cm"], result["right_particle"]) == (pytest.approx(10), 0)
+    # Protons of 500 and 400 MeV have momenta of 1090.08 and 954.26 MeV.
+    assert result["momentum_percent"] == pytest.approx(100 * (1090.08 / 954.26 - 1), abs=0.01)
 
 
 def test_progress_in_a_log_is_a_few_plain_lines(capsys):
