@@ -105,3 +105,14 @@ def test_rays_come_from_a_longer_track(source_of):
     assert np.average(rays.position_m.z, weights=photons) == pytest.approx(
         float(SHARES @ usual.centre_m) / 0.8, rel=0.02
     )
+
+
+@pytest.mark.parametrize(
+    ("particle", "energy_mev", "photons", "distance_m", "distance_error"),
+    [("mu", 330.0, 50_260, 0.6226, 0.0027), ("mu", 1500.0, 347_742, 3.519, 0.0063), ("e", 130.0, 30_506, 0.459, 0.027)],
+)
+def test_emitters_match_geant4_in_lighter_water(particle, energy_mev, photons, distance_m, distance_error):
+    """The figures are from a Geant4 whose water had 0.92 g/cm³. Their yields are good to 0.12 %."""
+    profile = load_emitter(particle).for_medium(water_of(0.92)).average(energy_mev)
+    assert profile.photons == pytest.approx(photons, rel=0.005)
+    assert SHARES @ profile.centre_m == pytest.approx(distance_m, rel=3 * distance_error)

@@ -1,8 +1,7 @@
-"""Emitters by name or from a file, whether tables or networks."""
+"""Loading and saving emitters, whether they are tables or networks."""
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,12 @@ from lumigrad.particles import EMITTING
 DATA = Path(__file__).with_name("data")
 _NETWORKS = [f"{kind}-siren" for kind in EMITTING if (DATA / f"{kind}-siren.npz").exists()]
 SHIPPED = (*EMITTING, *_NETWORKS)
-_AXES, _GROUPS = ("range_mev", "floor_mev", "index"), ("overall", "pooled", "aligned", "modes")
 
 
 def load_emitter(name_or_path: str | Path) -> Emitter:
     """A shipped emitter by name, or a file from `lumigrad emitter build` or `train`.
 
-    Networks are tabulated once.
+    Networks are turned into tables as they are first loaded.
     """
     return _load(name_or_path)[0]
 
@@ -35,37 +33,38 @@ def load_surrogate(name_or_path: str | Path) -> Surrogate:
     surrogate = _load(name_or_path)[1]
     if surrogate is None:
         raise InputError(
-            f"{name_or_path} is a table, not a network; give mu-siren, e-siren or a trained file"
+            f"{name_or_path} is a table, not a network; "
+            f"give {', '.join(_NETWORKS)} or a trained file"
         )
     return surrogate
 
 
 def made_from(name_or_path: str | Path) -> str:
-    """An emitter's own account of its origin."""
-    return str(storage.read(locate(name_or_path))[0].get("made_from", "an unknown source"))
+    """The line in which an emitter's file says where it came from."""
+    header, _ = storage.read(locate(name_or_path))
+    return str(header.get("made_from", "an unknown source"))
 
 
 def save_emitter(emitter: Emitter | Surrogate, path: str | Path, origin: str) -> None:
     """Write tables or networks, with a line on where they came from."""
-    arrays = {name: np.asarray(getattr(emitter, name)) for name in _AXES}
-    arrays |= storage.grouped("overall", emitter.overall)
-    if isinstance(emitter, Surrogate):
-        arrays |= {"timing": np.asarray(emitter.timing)}
-        arrays |= storage.grouped("light", emitter.light) | storage.grouped(
-            "deposit", emitter.deposit
-        )
-    else:
-        for name in _GROUPS[1:]:
-            arrays |= storage.grouped(name, jax.tree.map(storage.shortened, getattr(emitter, name)))
     header = {
-        "particle": EMITTING[int(emitter.kind)],
+        "particle": emitter.particle,
         "density_g_per_cm3": emitter.density_g_per_cm3,
         "made_from": origin,
     }
+    arrays = {
+        name: getattr(emitter, name) for name in ("range_mev", "floor_mev", "index", "overall")
+    }
+    if isinstance(emitter, Surrogate):
+        arrays |= {"light": emitter.light, "deposit": emitter.deposit, "timing": emitter.timing}
+    else:
+        large = {"pooled": emitter.pooled, "aligned": emitter.aligned, "modes": emitter.modes}
+        arrays |= jax.tree.map(storage.shortened, large)
     storage.write(path, header, arrays)
 
 
 def locate(name_or_path: str | Path) -> Path:
+    """The file of a shipped emitter, or the given path if it is a file."""
     if name_or_path in SHIPPED:
         return DATA / f"{name_or_path}.npz"
     path = Path(name_or_path)
@@ -85,24 +84,16 @@ def _load(name_or_path: str | Path) -> tuple[Emitter, Surrogate | None]:
 
 
 @functools.lru_cache(maxsize=16)
-def _read(path: Path, _modified: int) -> tuple[Emitter, Surrogate | None]:
+def _read(path: Path, _modified_ns: int) -> tuple[Emitter, Surrogate | None]:
+    """The time is only a part of the cache's key, so that a changed file is read again."""
     header, arrays = storage.read(path)
-
-    def curves(*names: str) -> dict[str, Any]:
-        return {name: jax.tree.map(floats, storage.group(arrays, name)) for name in names}
-
     try:
-        fields: dict[str, Any] = {name: floats(arrays[name]) for name in _AXES}
+        fields = jax.tree.map(floats, arrays)
         fields["kind"] = jnp.asarray(np.int32(EMITTING.index(header["particle"])))
         fields["density_g_per_cm3"] = float(header.get("density_g_per_cm3", 1))
-        if "timing" in arrays:
-            surrogate = Surrogate(
-                **fields, **curves("overall", "light", "deposit"), timing=floats(arrays["timing"])
-            )
-            emitter = tabulate(surrogate)
-        else:
-            surrogate, emitter = None, Emitter(**fields, **curves(*_GROUPS))
+        surrogate = Surrogate(**fields) if "timing" in fields else None
+        emitter = Emitter(**fields) if surrogate is None else tabulate(surrogate)
         emitter.check()
-    except (KeyError, ValueError, TypeError) as error:
+    except (KeyError, ValueError, TypeError, AttributeError) as error:
         raise storage.damaged(path) from error
     return emitter, surrogate

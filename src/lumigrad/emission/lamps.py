@@ -11,21 +11,21 @@ from lumigrad.optics.spectrum import at, floats
 
 
 class Flash(Source):
-    """An isotropic point source, whose rays lie on a Fibonacci lattice."""
+    """An isotropic point source, whose rays lie on a Fibonacci lattice: the paper's Eqs. 8-9."""
 
     position_m: Array = eqx.field(converter=floats)
     wavelength_nm: Array = eqx.field(converter=floats)
     photons: Array = eqx.field(converter=floats)
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
-        direction = _within_cone(Vec.of([0, 0, 1]), jnp.asarray(-1.0), draws)
-        return Rays(
-            Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons
-        )
+        return _fill_cone(self, Vec.of([0, 0, 1]), edge_cosine=jnp.asarray(-1.0), draws=draws)
 
 
 class Laser(Source):
-    """The tip of a fibre, which fills its cone uniformly in solid angle."""
+    """The tip of a fibre, which fills the cone of the paper's Eq. 10 uniformly in solid angle.
+
+    The paper's Eq. 11 is uniform in the squared sine, which is the same for a narrow cone.
+    """
 
     position_m: Array = eqx.field(converter=floats)
     direction: Array = eqx.field(converter=floats)
@@ -35,12 +35,16 @@ class Laser(Source):
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         edge_sine = self.numerical_aperture / at(medium.index, self.wavelength_nm)
-        direction = _within_cone(Vec.of(self.direction).unit(), jnp.sqrt(1 - edge_sine**2), draws)
-        return Rays(
-            Vec.of(self.position_m), direction, jnp.zeros(()), self.wavelength_nm, self.photons
-        )
+        return _fill_cone(self, Vec.of(self.direction).unit(), jnp.sqrt(1 - edge_sine**2), draws)
 
 
-def _within_cone(axis: Vec, edge_cosine: Array, draws: Draws) -> Vec:
+def _fill_cone(lamp: Flash | Laser, axis: Vec, edge_cosine: Array, draws: Draws) -> Rays:
+    """The lamp's rays at time 0, spread evenly over the solid angle of a cone."""
     outward, turn = draws.even()
-    return axis.deflected(1 - outward * (1 - edge_cosine), turn)
+    return Rays(
+        position_m=Vec.of(lamp.position_m),
+        direction=axis.deflected(1 - outward * (1 - edge_cosine), turn),
+        time_ns=jnp.zeros(()),
+        wavelength_nm=lamp.wavelength_nm,
+        photons=lamp.photons,
+    )

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-SLICES, TILT_MODES, SHIFT_MODES = 24, 8, 4
+SLICES = 24
+TILT_MODES = 8
+SHIFT_MODES = 4
 
 _EVEN = np.arange(SLICES + 1) / SLICES
 EDGES = _EVEN - 0.6 * np.sin(2 * np.pi * _EVEN) / (2 * np.pi)
@@ -15,23 +17,26 @@ EDGES = _EVEN - 0.6 * np.sin(2 * np.pi * _EVEN) / (2 * np.pi)
 Slices are finer at both ends of the track.
 """
 SHARES = np.diff(EDGES)
+"""The share of the light in each slice."""
 
 _RANK = np.linspace(0, 1, 128)
 ANGLE_LEVELS = np.where(_RANK < 0.5, 2 * _RANK**2, 1 - 2 * (1 - _RANK) ** 2)
 """The probabilities of the angular quantiles.
 
-Between two of them, light is uniform in the cosine.
+They crowd towards both tails. Between two of them, light is uniform in the cosine.
 """
 DELAY_COSINES = np.linspace(-1, 1, 9)
+"""The directions at which delays are tabulated."""
 LOSSES_KEV_PER_MM = np.geomspace(100, 25_600, 17)
+"""The values of dE/dx among which the deposit is shared."""
 
 
 class Profile(NamedTuple):
-    """Distances count along the initial direction, from the start of the track or a gamma's first
-    interaction.
+    """The light and the energy deposit of a particle of one energy, in S slices along its track.
 
-    S is the number of slices. A slice holds its part, `SHARES`, of the Cherenkov light. The
-    deposited energy is cut into slices of its own, with the same shares.
+    A slice holds its part, `SHARES`, of the Cherenkov light. The deposited energy is cut into
+    slices of its own, with the same shares. Distances count along the initial direction, from the
+    start of the track or from a gamma's first interaction.
     """
 
     photons: Array
@@ -43,14 +48,14 @@ class Profile(NamedTuple):
     centre_m: Array
     """(S,) mean distance."""
     length_m: Array
-    """(S,) sqrt(12) times the rms distance: the length of a uniform segment with the same spread.
-    """
+    """(S,) the length of a uniform segment with the same spread: sqrt(12) times the rms."""
     angle_rad: Array
     """(S, len(ANGLE_LEVELS)) quantiles of the angle between a photon and its slice's direction."""
     delay_ns: Array
-    """(S, len(DELAY_COSINES)) how much later a distant sensor, at that cosine from the slice's
-    direction, sees the light than it would from a point on the slice's axis that left the start at
-    the speed of light.
+    """(S, len(DELAY_COSINES)) the light's delay, for a distant sensor at each of those cosines.
+
+    The cosine is from the slice's direction. The delay is behind the light of a point on the
+    slice's axis that left the start at the speed of light.
     """
     spread_ns: Array
     """(S, len(DELAY_COSINES)) the rms of that delay, with outliers clipped."""
@@ -65,8 +70,11 @@ class Profile(NamedTuple):
     shift_modes: Array
     """(SHIFT_MODES, S) metres added to `centre_m` per unit Gaussian coefficient."""
     deposit_mev: Array
+    """(S,) the energy left in each slice of the deposit."""
     deposit_centre_m: Array
+    """(S,) as `centre_m`, for the deposit."""
     deposit_length_m: Array
+    """(S,) as `length_m`, for the deposit."""
     deposit_delay_ns: Array
     """(S,) mean time of the deposit, less its distance over c."""
     loss_shares: Array
@@ -77,7 +85,7 @@ def at_density(profile: Profile, density_g_per_cm3: float) -> Profile:
     """A profile in water of 1 g/cm³, scaled to another density.
 
     Every rate per metre is in proportion to the density, so a track is the same in g/cm². Its
-    lengths, times and Cherenkov light go as the inverse of the density, and its dE/dx as the density.
+    dE/dx goes as the density, and its lengths, times and Cherenkov light as the inverse.
     """
     if density_g_per_cm3 == 1:
         return profile
@@ -95,17 +103,19 @@ def at_density(profile: Profile, density_g_per_cm3: float) -> Profile:
 
 
 def angle_shares(angle_rad: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """For each row of quantiles, the share of the light between neighbours among some sorted
-    cosines.
+    """The share of the light between each two neighbours of some sorted cosines.
+
+    `angle_rad` has quantiles on its last axis, and the result has the bins there.
     """
-    within = np.apply_along_axis(
-        lambda row: np.interp(-cosines, -np.cos(row), ANGLE_LEVELS), -1, angle_rad.astype(float)
-    )
-    return np.abs(np.diff(within))
+
+    def share_within(quantiles_rad: np.ndarray) -> np.ndarray:
+        return np.interp(-cosines, -np.cos(quantiles_rad), ANGLE_LEVELS)
+
+    return np.abs(np.diff(np.apply_along_axis(share_within, -1, angle_rad.astype(float))))
 
 
 def distance_shares(centre_m: np.ndarray, length_m: np.ndarray, edges_m: np.ndarray) -> np.ndarray:
-    """For each slice, as a uniform segment, its share in each bin.
+    """The share of each slice, as a uniform segment, in each bin of distance, on a new last axis.
 
     What lies before the first bin joins it.
     """

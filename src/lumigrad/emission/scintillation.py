@@ -11,26 +11,29 @@ from lumigrad.optics.medium import Scintillator
 
 
 def photons_per_mev(scintillator: Scintillator, loss_kev_per_mm: Any) -> Any:
-    """Chou's law, which is Birks's where its second constant is zero. For NumPy or JAX arrays."""
-    birks, chou = scintillator.birks_mm_per_kev, scintillator.chou_mm2_per_kev2
-    return scintillator.photons_per_mev / (1 + birks * loss_kev_per_mm + chou * loss_kev_per_mm**2)
+    """The yield at a given dE/dx, by Chou's law: the paper's Eq. 23. For NumPy or JAX arrays.
+
+    Where its second constant is zero, it is Birks's law.
+    """
+    birks = scintillator.birks_mm_per_kev * loss_kev_per_mm
+    chou = scintillator.chou_mm2_per_kev2 * loss_kev_per_mm**2
+    return scintillator.photons_per_mev / (1 + birks + chou)
 
 
 def scintillation_photons(profile: Profile, scintillator: Scintillator) -> Array:
-    """The photons of each slice of the deposit.
+    """The photons of each slice of the deposit: the paper's Eq. 22, averaged over its dE/dx.
 
-    Differentiable in the yield and in both quenching constants.
+    They are differentiable in the yield and in both quenching constants.
     """
-    return profile.deposit_mev * (
-        profile.loss_shares * photons_per_mev(scintillator, LOSSES_KEV_PER_MM)[None]
-    ).sum(1)
+    quenched = photons_per_mev(scintillator, LOSSES_KEV_PER_MM)
+    return profile.deposit_mev * (profile.loss_shares * quenched[None]).sum(axis=1)
 
 
 def deexcitation_ns(scintillator: Scintillator, branch: Any, rising: Any, falling: Any) -> Any:
-    """Delays from three uniform numbers each: an exponential rise, then a fast or a slow
-    exponential fall.
+    """Delays drawn from the paper's Eq. 24: an exponential rise, then a fast or a slow fall.
 
-    Differentiable in the three times. For NumPy or JAX arrays.
+    `branch`, `rising` and `falling` are uniform numbers, in NumPy or JAX arrays. The delays are
+    differentiable in the three time constants.
     """
     xp = branch.__array_namespace__()
     fall_ns = xp.where(branch < scintillator.fast_share, scintillator.fast_ns, scintillator.slow_ns)
@@ -38,12 +41,11 @@ def deexcitation_ns(scintillator: Scintillator, branch: Any, rising: Any, fallin
 
 
 def branch_weight(scintillator: Scintillator, branch: Array) -> Array:
-    """A factor of 1 on a ray that `deexcitation_ns` delayed, which carries the gradient in the fast
-    share.
+    """A factor of 1 that gives the rays of `deexcitation_ns` a gradient in the fast share.
+
+    That gradient is the score term of the paper's Eq. 13.
     """
-    chance = jnp.where(
-        branch < scintillator.fast_share, scintillator.fast_share, 1 - scintillator.fast_share
-    )
-    return chance / jax.lax.stop_gradient(
-        chance
-    )  # The branch was drawn at the present value of its chance.
+    fast_share = scintillator.fast_share
+    chance = jnp.where(branch < fast_share, fast_share, 1 - fast_share)
+    # The branch was drawn at the present value of its chance.
+    return chance / jax.lax.stop_gradient(chance)

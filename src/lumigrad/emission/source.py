@@ -14,6 +14,7 @@ from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import Medium
 
 _GOLDEN = np.uint32(0x9E3779B9)
+"""2^32 over the golden ratio."""
 
 
 def _mix(bits: Array) -> Array:
@@ -24,14 +25,15 @@ def _mix(bits: Array) -> Array:
 
 
 def _unit_interval(bits: Array) -> Array:
+    """A number strictly between 0 and 1, from the top 23 of 32 bits."""
     return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
 class Draws(eqx.Module):
-    """Uniform numbers for a block of rays: a hash of the seed, the ray's index and a stream number.
+    """Uniform random numbers for a block of rays.
 
-    This costs a small fraction of JAX's own generator, and a ray's numbers do not depend on its
-    block.
+    Each is a hash of the seed, the ray's index and a stream number. This costs a small fraction of
+    JAX's own generator, and a ray's numbers do not depend on its block.
     """
 
     seed: Array
@@ -44,17 +46,14 @@ class Draws(eqx.Module):
 
     @staticmethod
     def from_key(key: Array, count: int, lattice: bool = True) -> "Draws":
-        return Draws(
-            jax.random.bits(key, (2,), jnp.uint32), jnp.arange(count), jnp.asarray(count), lattice
-        )
+        """Draws for `count` rays in one block."""
+        seed = jax.random.bits(key, (2,), jnp.uint32)
+        return Draws(seed, jnp.arange(count), jnp.asarray(count), lattice)
 
     def fork(self, branch: int | Array) -> "Draws":
         """Draws for the same rays that are independent of these."""
-        return eqx.tree_at(
-            lambda d: d.seed,
-            self,
-            _mix(self.seed + _mix(jnp.asarray(branch, jnp.uint32) + _GOLDEN)),
-        )
+        seed = _mix(self.seed + _mix(jnp.asarray(branch, jnp.uint32) + _GOLDEN))
+        return Draws(seed, self.index, self.count, self.lattice)
 
     def uniform(self, stream: int) -> Array:
         """One number strictly between 0 and 1 per ray. Different streams are independent."""
@@ -62,14 +61,17 @@ class Draws(eqx.Module):
         return _unit_interval(_mix(_mix(self.index.astype(jnp.uint32) ^ self.seed[0]) + salt))
 
     def even(self) -> tuple[Array, Array]:
-        """A pair per ray that covers the unit square as a Fibonacci lattice, shifted at random to
-        be unbiased.
+        """Two numbers per ray, which together cover the unit square evenly.
+
+        They are the Fibonacci lattice of the paper's Eqs. 8-9, shifted at random to be unbiased.
+        Without `lattice` they are independent.
         """
-        first, second = self.fork(0x7FFFFFFF).uniform(0), self.fork(0x7FFFFFFF).uniform(1)
+        own = self.fork(0x7FFFFFFF)
         if not self.lattice:
-            return first, second
-        along = jnp.minimum((self.index + first) / self.count, 1 - 2.0**-24)
-        return along, _unit_interval(self.index.astype(jnp.uint32) * _GOLDEN + _mix(self.seed[0]))
+            return own.uniform(0), own.uniform(1)
+        along = jnp.minimum((self.index + own.uniform(0)) / self.count, 1 - 2.0**-24)
+        turn = _unit_interval(self.index.astype(jnp.uint32) * _GOLDEN + _mix(self.seed[0]))
+        return along, turn
 
 
 class Rays(NamedTuple):
@@ -91,7 +93,7 @@ class Source(eqx.Module):
 
     @abstractmethod
     def emit(self, draws: Draws, medium: Medium) -> Rays:
-        """One ray for each of `draws.index`."""
+        """One ray for each of `draws.index`: the paper's Eq. 1."""
 
 
 @dataclass(frozen=True, eq=False)

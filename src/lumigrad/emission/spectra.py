@@ -1,4 +1,4 @@
-"""The colours of emitted light, as weights on `WAVELENGTHS_NM`."""
+"""The spectra of emitted light, as weights on `WAVELENGTHS_NM`, and the Cherenkov angle."""
 
 from functools import partial
 from typing import Any
@@ -14,19 +14,17 @@ from lumigrad.optics.spectrum import WAVELENGTHS_NM
 
 FINE_STRUCTURE = 1 / 137.035999
 _BIN_EDGES_NM = np.append(WAVELENGTHS_NM - 0.5, WAVELENGTHS_NM[-1] + 0.5)
-_PHOTONS_PER_M = (
-    -2e9 * np.pi * FINE_STRUCTURE * np.diff(1 / np.clip(_BIN_EDGES_NM, *CHERENKOV_BAND_NM))
-)
+_PHOTONS_PER_M = -2e9 * np.pi * FINE_STRUCTURE * np.diff(1 / _BIN_EDGES_NM.clip(*CHERENKOV_BAND_NM))
+"""Frank and Tamm's yield in each wavelength's bin, but for the squared sine of the cone's angle."""
+IN_BAND = _PHOTONS_PER_M > 0
+"""The wavelengths at which Cherenkov light is made."""
 _SEEN = (WAVELENGTHS_NM >= 320) & (WAVELENGTHS_NM <= 520)
 """Where photocathodes respond, and so where the cone's angle matters."""
 _QUANTILES = 2048
 
 
 def frank_tamm(index: Any, beta: Any = 1.0) -> Any:
-    """Photons per metre of track in each wavelength's bin, within the band.
-
-    For NumPy or JAX arrays.
-    """
+    """Cherenkov photons per metre of track in each wavelength's bin. For NumPy or JAX arrays."""
     return _PHOTONS_PER_M * (1 - 1 / (index * beta) ** 2).clip(0)
 
 
@@ -43,10 +41,15 @@ def cone_cosine(index: Any, beta: Any = 1.0) -> np.ndarray:
     return 1 / np.maximum(index * beta, 1)
 
 
-def seen_index(index: Any) -> float:
-    """The mean of an index's spectrum over the Cherenkov light that photocathodes respond to."""
+def mean_index(index: Any, wavelengths: np.ndarray = IN_BAND) -> float:
+    """The mean of a refractive index over the Cherenkov light at the wavelengths of a mask."""
     spectrum = np.broadcast_to(np.asarray(index, float), WAVELENGTHS_NM.shape)
-    return np.average(spectrum, weights=_PHOTONS_PER_M * _SEEN)
+    return np.average(spectrum, weights=_PHOTONS_PER_M * wavelengths)
+
+
+def seen_index(index: Any) -> float:
+    """The mean of a refractive index over the Cherenkov light that photocathodes respond to."""
+    return mean_index(index, _SEEN)
 
 
 @partial(jax.jit, inline=True)
@@ -57,10 +60,10 @@ def cherenkov_spectrum(medium: Medium) -> Array:
 
 
 def sample_wavelength(weights: Array, uniform: Array) -> Array:
-    """Wavelengths that follow `weights`, in any normalisation. They have no gradient."""
-    # The colour of the light is not fitted, and an inverse distribution has no slope where a weight
-    # is zero.
+    """Wavelengths in nm that follow `weights`, in any normalisation. They have no gradient."""
+    # The spectrum is not fitted, and an inverse distribution has no slope where a weight is zero.
     cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jax.lax.stop_gradient(weights))])
     levels = jnp.linspace(1e-6, 1 - 1e-6, _QUANTILES) * cumulative[-1]
-    quantiles = jax.lax.optimization_barrier(jnp.interp(levels, cumulative, _BIN_EDGES_NM))
-    return lookup(quantiles, uniform * (_QUANTILES - 1))
+    # The barrier makes XLA compute the table once, and not again for every ray.
+    quantiles_nm = jax.lax.optimization_barrier(jnp.interp(levels, cumulative, _BIN_EDGES_NM))
+    return lookup(quantiles_nm, uniform * (_QUANTILES - 1))

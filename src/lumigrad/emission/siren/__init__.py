@@ -1,1 +1,1 @@
-"""The paper's surrogates: sinusoidal networks for the Cherenkov light and for the energy deposit."""
+"""The paper's surrogates: sinusoidal networks for the Cherenkov light and the energy deposit."""

@@ -1,6 +1,4 @@
-"""A sinusoidal representation network (Sitzmann et al. 2020) that stands for a density on the cube
-[-1, 1]^3.
-"""
+"""A sinusoidal representation network (Sitzmann et al. 2020) for a density on [-1, 1]^3."""
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +19,8 @@ Network = dict[str, Array]
 
 
 def initial(rng: np.random.Generator, width: int, hidden_layers: int) -> Network:
+    """Random weights, within the bounds that keep the spread of the layers' values constant."""
+
     def uniform(bound: float, *shape: int) -> Array:
         return jnp.asarray(rng.uniform(-bound, bound, shape).astype(np.float32))
 
@@ -35,31 +35,29 @@ def initial(rng: np.random.Generator, width: int, hidden_layers: int) -> Network
 
 
 def output(network: Network, points: Array) -> Array:
-    """The squared output at (n, 3) points, which is what training compares with `compressed`
-    densities.
-    """
-    for weights, bias in zip(
-        [network["first"], *network["hidden"]], network["biases"], strict=True
-    ):
-        points = _sine(FREQUENCY * (jnp.dot(points, weights, precision="highest") + bias))
-    return (jnp.dot(points, network["last"], precision="highest") + network["last_bias"]) ** 2
+    """The squared output at (n, 3) points, which training compares with `compressed` densities."""
+    layers = [network["first"], *network["hidden"]]
+    values = points
+    for weights, bias in zip(layers, network["biases"], strict=True):
+        values = _sine(FREQUENCY * (jnp.dot(values, weights, precision="highest") + bias))
+    return (jnp.dot(values, network["last"], precision="highest") + network["last_bias"]) ** 2
 
 
 def density(network: Network, *coordinates: ArrayLike) -> Array:
-    """At three coordinates that broadcast together."""
+    """The density at three coordinates that broadcast together."""
     points = jnp.stack(jnp.broadcast_arrays(*coordinates), axis=-1)
-    return EMPTY * jnp.expm1(
-        np.log(10) * _DECADES * output(network, points.reshape(-1, 3))
-    ).reshape(points.shape[:-1])
+    outputs = output(network, points.reshape(-1, 3)).reshape(points.shape[:-1])
+    return EMPTY * jnp.expm1(np.log(10) * _DECADES * outputs)
 
 
 def compressed(values: np.ndarray) -> np.ndarray:
+    """The output that stands for each density: the inverse of the last step of `density`."""
     return np.log10(1 + values / EMPTY) / _DECADES
 
 
 @jax.custom_jvp
 def _sine(angle: Array) -> Array:
-    """To 1e-5, and several times faster than XLA's own on a CPU."""
+    """The sine to 1e-5, from its series. On a CPU it is several times faster than XLA's own."""
     x = angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
     x = jnp.where(jnp.abs(x) > np.pi / 2, jnp.copysign(np.pi, x) - x, x)
     x2 = x * x

@@ -1,5 +1,7 @@
-"""The paper's training recipe: Adam with clipping, balanced batches, a plateau schedule, the best
-checkpoint.
+"""Training the two networks, by the paper's recipe.
+
+That is Adam with clipping, balanced batches, a rate that falls on plateaus, and the best weights
+on a validation set.
 """
 
 import functools
@@ -26,21 +28,23 @@ from lumigrad.optics.spectrum import floats
 
 ROUND = 50
 """Steps between two validations. Training takes whole rounds."""
-_BRIGHT_SHARE, _VALIDATION_SHARE, _LEAST_RATE = 0.2, 0.01, 5e-7
+_BRIGHT_SHARE = 0.2
+_VALIDATION_SHARE = 0.01
+_LEAST_RATE = 5e-7
 _ROUNDS_PER_CHECKPOINT = 10
 
 
 @dataclass(frozen=True)
 class Training:
-    """The defaults made the shipped networks. The paper's are 256, 3, 150_000, 25_000 and 1e-4."""
+    """The settings of a training. The defaults made the shipped networks.
+
+    The paper has a width of 256, and 150,000 steps of 25,000 bins at a learning rate of 1e-4.
+    """
 
     width: int = 64
     hidden_layers: int = 3
     steps: int = 12_000
-    """For the Cherenkov network.
-
-    The one for dE/dx, whose table is smaller, takes a quarter as many.
-    """
+    """For the Cherenkov network. The one for dE/dx has a smaller table, and takes a quarter."""
     batch: int = 2048
     learning_rate: float = 5e-4
     seed: int = 0
@@ -52,6 +56,8 @@ class Training:
 
 
 class _State(NamedTuple):
+    """The training of one network so far. A checkpoint holds its arrays, in this order."""
+
     network: Network
     optimiser: Any
     rounds: Array
@@ -78,89 +84,71 @@ def train(
         "deposit": math.ceil(settings.steps / 4 / ROUND),
     }
     rng = np.random.default_rng(settings.seed)
-    states = {
-        name: _start(initial(rng, settings.width, settings.hidden_layers), settings.learning_rate)
-        for name in tables
-    }
-    table_digest = hashlib.sha256(
-        b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(emitter))
-    ).hexdigest()
-    job = {name: value for name, value in asdict(settings).items() if name != "steps"} | {
-        "emitter": table_digest[:12]
-    }
+    states = {name: _start(settings, rng) for name in tables}
+    job = _job(emitter, settings)
     if checkpoint and checkpoint.exists():
         states = _restore(checkpoint, job, states)
 
     for name, table in tables.items():
         for state in _rounds(states[name], table.density, rounds[name], settings):
             states[name] = state
-            if checkpoint and (
-                int(state.rounds) % _ROUNDS_PER_CHECKPOINT == 0 or state.rounds == rounds[name]
-            ):
-                storage.write(
-                    checkpoint,
-                    {"job": job},
-                    {str(n): leaf for n, leaf in enumerate(jax.tree.leaves(states))},
-                )
+            is_due = int(state.rounds) % _ROUNDS_PER_CHECKPOINT == 0 or state.rounds == rounds[name]
+            if checkpoint and is_due:
+                arrays = {str(n): leaf for n, leaf in enumerate(jax.tree.leaves(states))}
+                storage.write(checkpoint, {"job": job}, arrays)
             if progress:
-                progress(
-                    ROUND * sum(min(int(states[n].rounds), rounds[n]) for n in rounds),
-                    ROUND * sum(rounds.values()),
-                )
+                done = sum(min(int(states[each].rounds), rounds[each]) for each in tables)
+                progress(ROUND * done, ROUND * sum(rounds.values()))
 
-    overall = emitter.overall | {
-        f"log_{name}_reach_m": floats(table.log_reach_m) for name, table in tables.items()
-    }
-    axes = emitter.kind, emitter.range_mev, emitter.floor_mev, emitter.index
+    reaches = {f"log_{name}_reach_m": floats(table.log_reach_m) for name, table in tables.items()}
     surrogate = Surrogate(
-        *axes,
-        overall,
-        states["light"].best,
-        states["deposit"].best,
-        floats(fit_timing(emitter)),
-        density_g_per_cm3=emitter.density_g_per_cm3,
+        **emitter.common_fields(overall=emitter.overall | reaches),
+        light=states["light"].best,
+        deposit=states["deposit"].best,
+        timing=floats(fit_timing(emitter)),
     )
     return surrogate, {name: float(state.best_loss) for name, state in states.items()}
 
 
 def balanced_chances(density: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The chance of each bin to enter a batch: equal for all energies, and a fifth of it for the
-    brightest bins.
+    """The chance of each bin to enter a batch, of which only the `usable` ones have any.
+
+    All energies have the same chance. A fifth of it is kept for their brightest tenth of the bins.
     """
     bright = usable & (density >= np.quantile(density, 0.9, axis=(1, 2), keepdims=True))
-    even, ring = (bins / bins.sum(axis=(1, 2), keepdims=True) for bins in (usable, bright))
-    return ((1 - _BRIGHT_SHARE) * even + _BRIGHT_SHARE * ring) / len(density)
+    among_usable = usable / usable.sum(axis=(1, 2), keepdims=True)
+    among_bright = bright / bright.sum(axis=(1, 2), keepdims=True)
+    return ((1 - _BRIGHT_SHARE) * among_usable + _BRIGHT_SHARE * among_bright) / len(density)
+
+
+def _job(emitter: Emitter, settings: Training) -> dict[str, Any]:
+    """All that has to be the same for a training to go on from a checkpoint."""
+    tables = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(emitter))
+    fixed = {name: value for name, value in asdict(settings).items() if name != "steps"}
+    return fixed | {"emitter": hashlib.sha256(tables).hexdigest()[:12]}
 
 
 def _rounds(
     state: _State, density: np.ndarray, rounds: int, settings: Training
 ) -> Iterator[_State]:
+    """Train one network until it has had `rounds` rounds, and yield its state after each."""
     rng = np.random.default_rng(settings.seed)
-    kept = (density > EMPTY) | (
-        rng.random(density.shape) < 0.5
-    )  # Half of the empty bins stay, as anchors.
+    # Half of the empty bins stay, to hold the network at zero there.
+    kept = (density > EMPTY) | (rng.random(density.shape) < 0.5)
     held_out = kept & (rng.random(density.shape) < _VALIDATION_SHARE)
-    axes = np.linspace(-1, 1, len(density)), *map(centres, density.shape[1:])
-    bins = (
-        np.stack([*np.meshgrid(*axes, indexing="ij"), compressed(density)], axis=-1)
-        .reshape(-1, 4)
-        .astype(np.float32)
-    )
-    ends, validation = (
-        np.cumsum(balanced_chances(density, kept & ~held_out)),
-        bins[held_out.ravel()],
-    )
+    cumulative = np.cumsum(balanced_chances(density, kept & ~held_out))
+
+    energies = np.linspace(-1, 1, len(density))
+    coordinates = np.meshgrid(energies, *map(centres, density.shape[1:]), indexing="ij")
+    bins = np.stack([*coordinates, compressed(density)], axis=-1, dtype=np.float32).reshape(-1, 4)
+    validation = bins[held_out.ravel()]
+
     for number in range(int(state.rounds), rounds):
         rng = np.random.default_rng([settings.seed, number, 1])
-        drawn = rng.permutation(
-            np.searchsorted(ends, np.sort(rng.random(ROUND * settings.batch)) * ends[-1])
-        )
-        state = _round(
-            state,
-            bins.take(drawn, axis=0).reshape(ROUND, -1, 4),
-            validation,
-            settings.learning_rate,
-        )
+        uniform = np.sort(rng.random(ROUND * settings.batch))  # In order, the search is faster.
+        drawn = rng.permutation(np.searchsorted(cumulative, uniform * cumulative[-1]))
+        batches = bins.take(drawn, axis=0).reshape(ROUND, -1, 4)
+        state = _round(state, batches, validation, settings.learning_rate)
         yield state
 
 
@@ -175,46 +163,55 @@ def _optimiser(rate: float) -> optax.GradientTransformationExtraArgs:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate), plateau)
 
 
-def _start(network: Network, rate: float) -> _State:
+def _start(settings: Training, rng: np.random.Generator) -> _State:
+    network = initial(rng, settings.width, settings.hidden_layers)
     return _State(
-        network,
-        _optimiser(rate).init(network),
-        jnp.int32(0),
-        jnp.float32(1),
-        network,
-        jnp.float32(np.inf),
+        network=network,
+        optimiser=_optimiser(settings.learning_rate).init(network),
+        rounds=jnp.int32(0),
+        loss=jnp.float32(1),
+        best=network,
+        best_loss=jnp.float32(np.inf),
     )
 
 
 def _loss(network: Network, bins: Array) -> Array:
+    """The mean squared error on (n, 4) bins, each three coordinates and a compressed density."""
     return jnp.mean((output(network, bins[:, :3]) - bins[:, 3]) ** 2)
 
 
 @functools.partial(jax.jit, static_argnames="rate")
 def _round(state: _State, batches: Array, validation: Array, rate: float) -> _State:
-    def step(carry: tuple[Network, Any], batch: Array) -> tuple[tuple[Network, Any], None]:
-        network, optimiser = carry
-        updates, optimiser = _optimiser(rate).update(
-            jax.grad(_loss)(network, batch), optimiser, value=state.loss
-        )
-        return (optax.apply_updates(network, updates), optimiser), None
+    """One step for each batch, and then a validation."""
 
-    (network, optimiser), _ = jax.lax.scan(step, (state.network, state.optimiser), batches)
-    loss = _loss(network, validation)
-    best = jax.tree.map(
-        lambda new, old: jnp.where(loss < state.best_loss, new, old), network, state.best
+    def step(now: _State, batch: Array) -> tuple[_State, None]:
+        gradient = jax.grad(_loss)(now.network, batch)
+        updates, optimiser = _optimiser(rate).update(gradient, now.optimiser, value=now.loss)
+        network = optax.apply_updates(now.network, updates)
+        return now._replace(network=network, optimiser=optimiser), None
+
+    state, _ = jax.lax.scan(step, state, batches)
+    loss = _loss(state.network, validation)
+    keep_better = functools.partial(jnp.where, loss < state.best_loss)
+    return state._replace(
+        rounds=state.rounds + 1,
+        loss=loss,
+        best=jax.tree.map(keep_better, state.network, state.best),
+        best_loss=jnp.fmin(loss, state.best_loss),
     )
-    return _State(network, optimiser, state.rounds + 1, loss, best, jnp.fmin(loss, state.best_loss))
 
 
 def _restore(checkpoint: Path, job: dict[str, Any], like: dict[str, _State]) -> dict[str, _State]:
+    """The states in a checkpoint of the same job, which have the structure of `like`."""
     header, arrays = storage.read(checkpoint)
-    saved, (leaves, structure) = header.get("job", {}), jax.tree.flatten(like)
+    begun = header.get("job", {})
     for name, value in job.items():
-        if saved.get(name) != value:
+        if begun.get(name) != value:
             raise InputError(
-                f"{checkpoint}: was begun with {name} {saved.get(name)}, not {value}; use that, or start anew"
+                f"{checkpoint}: was begun with {name} {begun.get(name)}, not {value}; "
+                "use that, or start anew"
             )
+    leaves, structure = jax.tree.flatten(like)
     if len(arrays) != len(leaves):
         raise InputError(f"{checkpoint}: is from another version of lumigrad or optax; start anew")
-    return jax.tree.unflatten(structure, [jnp.asarray(arrays[str(n)]) for n in range(len(leaves))])
+    return jax.tree.unflatten(structure, [jnp.asarray(arrays[str(n)]) for n in range(len(arrays))])
