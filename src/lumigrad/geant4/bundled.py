@@ -25,30 +25,21 @@ class Recorded(NamedTuple):
 def bundled_tracks() -> list[Recorded]:
     """Three muons and two electrons of about 1 GeV, with every step."""
     with np.load(DATA / "tracks.npz") as saved:
-        tracks = zip(
-            saved["kind"].tolist(),
-            saved["energy_mev"].tolist(),
-            split(saved["counts"], saved["rows"]),
-            strict=True,
-        )
-        return [Recorded(*track) for track in tracks]
+        tracks = split(saved["counts"], saved["rows"])
+        return list(map(Recorded, saved["kind"].tolist(), saved["energy_mev"].tolist(), tracks))
 
 
 def write_bundled_tracks(path: str | Path) -> None:
+    """Run Geant4 to make the file that `bundled_tracks` reads."""
     with Geant4() as geant4:
-        fired = [
-            geant4.fire_rows(*shot, seed=track_seed(number), events=1)
-            for number, shot in enumerate(_SHOTS)
-        ]
-    counts, rows = (np.concatenate(parts) for parts in zip(*fired, strict=True))
-    kinds, energies = [kind for kind, _ in _SHOTS], [energy for _, energy in _SHOTS]
+        fired = [geant4.fire_rows(*shot, track_seed(n), events=1) for n, shot in enumerate(_SHOTS)]
     with atomic(path) as scratch, scratch.open("wb") as file:
-        rows = np.asfortranarray(rows)  # Columns compress better than rows.
         np.savez_compressed(
             file,
-            kind=kinds,
-            energy_mev=energies,
-            counts=counts,
-            rows=rows,
+            kind=[kind for kind, _ in _SHOTS],
+            energy_mev=[energy_mev for _, energy_mev in _SHOTS],
+            counts=np.concatenate([counts for counts, _ in fired]),
+            # Columns compress better than rows.
+            rows=np.asfortranarray(np.concatenate([rows for _, rows in fired])),
             made_from=geant4.description,
         )

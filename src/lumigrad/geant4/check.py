@@ -4,25 +4,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from lumigrad.emission.profile import SHARES, angle_shares, distance_shares
 from lumigrad.emission.tables import Emitter
-from lumigrad.errors import InputError
-from lumigrad.geant4.build import from_start
+from lumigrad.geant4.events import Events
 from lumigrad.geant4.light import Cherenkov
 from lumigrad.geant4.sample import BLOCK_EVENTS, BLOCK_MEV
 from lumigrad.geant4.session import Geant4, track_seed
-from lumigrad.geant4.slices import Points
 from lumigrad.geant4.steps import Steps
 
 ANGLE_EDGES_DEG = np.linspace(0, 180, 901)
 _RING_BLUR_DEG = 1.5
-_RESAMPLES, _PHOTONS, _CHECK_STREAM = 100, 1_000_000, 1
+_RESAMPLES = 100
+_PHOTONS = 1_000_000
+_CHECK_STREAM = 1
+_ROW = "{:>8} {:>6} {:>11} {:>15} {:>10} {:>15} {:>12} {:>15}"
+_HEADING = _ROW.format(
+    "MeV", "events", "photons", "off by, %", "ring, deg", "off by, deg", "distance, m", "off by, %"
+)
 
 
 class Pair(NamedTuple):
+    """One figure, from the emitter and from Geant4."""
+
     emitter: float
     geant4: float
     error: float
@@ -39,13 +46,13 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """An emitter's mean event and Geant4's events, at one energy."""
+
     energy_mev: float
     events: int
     photons: Pair
     ring_deg: Pair
-    """The peak of the light against its angle from the initial direction, after a blur of 1.5
-    degrees.
-    """
+    """The peak of the light in its angle to the initial direction, blurred by 1.5 degrees."""
     distance_m: Pair
     """The mean distance along the initial direction."""
     by_angle: Shares
@@ -58,7 +65,7 @@ def fresh_events(
     energy_mev: float,
     events: int,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Steps]:
     """Events with seeds that no emitter is built with."""
     block = int(np.clip(BLOCK_MEV // energy_mev, 1, BLOCK_EVENTS))
@@ -66,86 +73,81 @@ def fresh_events(
     for first in range(0, events, block):
         block_seed = track_seed(_CHECK_STREAM, seed, round(energy_mev * 1e3), first)
         fired += geant4.fire(particle, energy_mev, block_seed, min(block, events - first))
-        if progress:
-            progress(len(fired), events)
+        progress(len(fired), events)
     return fired
 
 
 def compare(emitter: Emitter, energy_mev: float, events: list[Steps]) -> Comparison:
-    """The events' light is made with the emitter's own refractive index."""
-    rng, cherenkov = np.random.default_rng(0), Cherenkov(np.asarray(emitter.index))
-    events = [steps.at_density(emitter.density_g_per_cm3) for steps in events]
-    events = from_start(emitter.particle, events)
-    means = [cherenkov.mean(steps) for steps in events]
-    yields = np.array([mean.sum() for mean in means])
-    if np.count_nonzero(yields) < 2:
-        raise InputError(
-            f"fewer than two of the events at {energy_mev:g} MeV make light; ask for more events"
-        )
-    emitting, totals = Points.choose(events, means, _PHOTONS, rng)
-    photons, profile = cherenkov.photons(emitting, rng), emitter.average(energy_mev)
-
-    angles_deg = np.degrees(np.arccos(photons.direction[:, 2].clip(-1, 1))).reshape(len(totals), -1)
-    distances_m = photons.position_m[:, 2].reshape(len(totals), -1).astype(float)
+    """Compare an emitter with events in water, given its own density and refractive index."""
+    rng = np.random.default_rng(0)
+    steps = [one.at_density(emitter.density_g_per_cm3) for one in events]
+    drawn = Events(emitter.particle, energy_mev, steps, Cherenkov(emitter.index), _PHOTONS, rng)
+    profile = jax.tree.map(np.asarray, emitter.average(energy_mev))
     edges_m = np.linspace(0, float(profile.s_max_m), 61)
-    by_angle, by_distance = (
-        np.array([np.histogram(row, len(edges) - 1, (0, edges[-1]))[0] / len(row) for row in rows])
-        for rows, edges in ((angles_deg, ANGLE_EDGES_DEG), (distances_m, edges_m))
-    )
+    own_angle = SHARES @ angle_shares(profile.angle_rad, np.cos(np.radians(ANGLE_EDGES_DEG)))
+    own_distance = SHARES @ distance_shares(profile.centre_m, profile.length_m, edges_m)
+
+    # These have a row for each event.
+    totals = drawn.light.totals
+    cosines = drawn.photons.direction[:, 2].reshape(len(totals), -1)
+    distances_m = drawn.light.z_m.reshape(len(totals), -1)
+    by_angle = _shares(np.degrees(np.arccos(cosines.clip(-1, 1))), ANGLE_EDGES_DEG)
+    by_distance = _shares(distances_m, edges_m)
+
     # The first row weighs the events as they are, and the others are bootstrap resamples.
     repeats = rng.multinomial(len(totals), np.full(len(totals), 1 / len(totals)), _RESAMPLES)
     weights = np.vstack([totals, totals * repeats])
     weights /= weights.sum(axis=1, keepdims=True)
-    rings, distances = _ring_deg(weights @ by_angle), weights @ distances_m.mean(axis=1)
 
-    own_angle = SHARES @ angle_shares(
-        np.asarray(profile.angle_rad), np.cos(np.radians(ANGLE_EDGES_DEG))
-    )
-    own_distance = SHARES @ distance_shares(
-        np.asarray(profile.centre_m), np.asarray(profile.length_m), edges_m
-    )
+    yield_error = drawn.yields.std(ddof=1) / np.sqrt(len(events))
     return Comparison(
-        energy_mev,
-        len(events),
-        Pair(
-            float(profile.photons),
-            float(yields.mean()),
-            float(yields.std(ddof=1) / np.sqrt(len(yields))),
-        ),
-        Pair(float(_ring_deg(own_angle[None])[0]), float(rings[0]), float(rings[1:].std())),
-        Pair(
-            float(SHARES @ np.asarray(profile.centre_m)),
-            float(distances[0]),
-            float(distances[1:].std()),
-        ),
-        Shares(ANGLE_EDGES_DEG, own_angle, weights[0] @ by_angle),
-        Shares(edges_m, own_distance, weights[0] @ by_distance),
+        energy_mev=energy_mev,
+        events=len(events),
+        photons=Pair(float(profile.photons), float(drawn.yields.mean()), float(yield_error)),
+        ring_deg=_resampled(_ring_deg(own_angle[None])[0], _ring_deg(weights @ by_angle)),
+        distance_m=_resampled(SHARES @ profile.centre_m, weights @ distances_m.mean(axis=1)),
+        by_angle=Shares(ANGLE_EDGES_DEG, own_angle, weights[0] @ by_angle),
+        by_distance=Shares(edges_m, own_distance, weights[0] @ by_distance),
     )
+
+
+def _shares(rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The share of each row's values in each of the equal bins between the edges."""
+    counts = [np.histogram(row, len(edges) - 1, (0, edges[-1]))[0] for row in rows]
+    return np.array(counts) / rows.shape[1]
+
+
+def _resampled(emitter: float, geant4: np.ndarray) -> Pair:
+    """From the emitter's figure, and Geant4's followed by those of its resamples."""
+    return Pair(float(emitter), float(geant4[0]), float(geant4[1:].std()))
 
 
 def _ring_deg(shares: np.ndarray) -> np.ndarray:
     """The peak of each row, from a parabola through its three highest bins."""
-    step = ANGLE_EDGES_DEG[1]
-    smooth = gaussian_filter1d(shares, _RING_BLUR_DEG / step, axis=1)
+    step_deg = ANGLE_EDGES_DEG[1]
+    smooth = gaussian_filter1d(shares, _RING_BLUR_DEG / step_deg, axis=1)
     top = smooth[:, 1:-1].argmax(axis=1) + 1
-    left, middle, right = (smooth[np.arange(len(top)), top + side] for side in (-1, 0, 1))
-    return step * (top + 0.5 + (right - left) / (2 * (2 * middle - left - right)))
+    left, middle, right = np.take_along_axis(smooth, top[:, None] + [-1, 0, 1], axis=1).T
+    return step_deg * (top + 0.5 + (right - left) / (2 * (2 * middle - left - right)))
 
 
 def table(comparisons: list[Comparison]) -> str:
-    """Geant4's figures, and by how much the emitter differs from them."""
-    lines = [
-        f"{'MeV':>8} {'events':>6} {'photons':>11} {'off by, %':>15} {'ring, deg':>10} {'off by, deg':>15} "
-    ]
-    lines[0] += f"{'distance, m':>12} {'off by, %':>15}"
-    for one in comparisons:
-        photons, ring, distance = one.photons, one.ring_deg, one.distance_m
-        lines.append(
-            f"{one.energy_mev:8g} {one.events:6d} {photons.geant4:11.1f} {_off(photons, 100 / photons.geant4)} "
-            f"{ring.geant4:10.2f} {_off(ring, 1)} {distance.geant4:12.4f} {_off(distance, 100 / distance.geant4)}"
+    """Geant4's figures as text, each followed by how much the emitter differs from it."""
+    rows = [
+        _ROW.format(
+            f"{one.energy_mev:g}",
+            one.events,
+            f"{one.photons.geant4:.1f}",
+            _off_by(one.photons, 100 / one.photons.geant4),
+            f"{one.ring_deg.geant4:.2f}",
+            _off_by(one.ring_deg, 1),
+            f"{one.distance_m.geant4:.4f}",
+            _off_by(one.distance_m, 100 / one.distance_m.geant4),
         )
-    return "\n".join(lines)
+        for one in comparisons
+    ]
+    return "\n".join([_HEADING, *rows])
 
 
-def _off(pair: Pair, unit: float) -> str:
-    return f"{(pair.emitter - pair.geant4) * unit:+.2f} +- {pair.error * unit:.2f}".rjust(15)
+def _off_by(pair: Pair, scale: float) -> str:
+    return f"{(pair.emitter - pair.geant4) * scale:+.2f} +- {pair.error * scale:.2f}"

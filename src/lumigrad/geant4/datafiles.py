@@ -19,11 +19,13 @@ HYDROGEN_RADIATION_LOGS = (5.31, 6.144)
 
 
 def bremsstrahlung_mb(z: int, kinetic_mev: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-    """(beta / Z)^2 k dsigma/dk, for a photon that takes `fraction` of the electron's kinetic
-    energy.
+    """The scaled cross-section (beta / Z)^2 k dsigma/dk, in Tsai's notation and in millibarns.
+
+    The photon's energy k is a `fraction` of the electron's kinetic energy.
     """
     kinetic_mev = np.maximum(kinetic_mev, 0.1)
-    total, photon = kinetic_mev + ELECTRON_MEV, np.maximum(fraction, 1e-9) * kinetic_mev
+    total = kinetic_mev + ELECTRON_MEV
+    photon = np.maximum(fraction, 1e-9) * kinetic_mev
     screening = 100 * ELECTRON_MEV * photon / (total * (total - photon))
     gamma, epsilon = screening / np.cbrt(z), screening / np.cbrt(z) ** 2
 
@@ -43,24 +45,18 @@ def bremsstrahlung_mb(z: int, kinetic_mev: np.ndarray, fraction: np.ndarray) -> 
     coulomb = coupling * (1 / (1 + coupling) + 0.20206 - 0.0369 * coupling)
     on_nucleus = phi - 4 / 3 * np.log(z) - 4 * coulomb
     on_electrons = psi - 8 / 3 * np.log(z)
-    if (
-        z == 1
-    ):  # The Thomas-Fermi atom is no model of hydrogen, so full screening is pinned to its known limit.
+    # The Thomas-Fermi atom is no model of hydrogen, so full screening is pinned to its known limit.
+    if z == 1:
         on_nucleus += 4 * (HYDROGEN_RADIATION_LOGS[0] - np.log(184.15)) * np.exp(-gamma)
         on_electrons += 4 * (HYDROGEN_RADIATION_LOGS[1] - np.log(1194)) * np.exp(-epsilon)
 
     left = 1 - photon / total
     leading = (1 + left**2 - 2 / 3 * left) * (on_nucleus.clip(0) + on_electrons.clip(0) / z)
-    small = (
-        4
-        / 9
-        * left
-        * (1 / (1 + 6.5 * gamma + 6 * gamma**2) + 1 / (1 + 40 * epsilon + 400 * epsilon**2) / z)
+    next_order = (
+        1 / (1 + 6.5 * gamma + 6 * gamma**2) + 1 / (1 + 40 * epsilon + 400 * epsilon**2) / z
     )
-    beta_squared = 1 - (ELECTRON_MEV / total) ** 2
-    return np.maximum(
-        FINE_STRUCTURE * ELECTRON_RADIUS_SQUARED_MB * beta_squared * (leading + small), 1e-3
-    )
+    unit_mb = FINE_STRUCTURE * ELECTRON_RADIUS_SQUARED_MB * (1 - (ELECTRON_MEV / total) ** 2)
+    return np.maximum(unit_mb * (leading + 4 / 9 * left * next_order), 1e-3)
 
 
 def prepare(root: Path) -> None:
@@ -76,28 +72,26 @@ def write_tables(root: Path, sandia: Callable[[int, float], np.ndarray]) -> None
     `sandia(Z, MeV)` gives the four coefficients of 1/E to 1/E^4, in barns.
     """
     folder = root / "G4EMLOW8.8"
-    kinetic = np.geomspace(1e-3, 1e4, 57)
-    fraction = np.concatenate(
-        [[1e-12], np.linspace(0.025, 0.95, 38), [0.97, 0.99, 0.995, 0.999, 0.9999, 1]]
-    )
-    for z, edge in K_EDGE_MEV.items():
-        table = bremsstrahlung_mb(z, kinetic[:, None], fraction)
-        _write(
-            folder / f"brem_SB/br{z}",
-            [(4, len(fraction), len(kinetic)), fraction, np.log(kinetic), *table],
-        )
+    kinetic_mev = np.geomspace(1e-3, 1e4, 57)
+    fraction = [1e-12, *np.linspace(0.025, 0.95, 38), 0.97, 0.99, 0.995, 0.999, 0.9999, 1]
+    axes: list[Iterable[float]] = [
+        (4, len(fraction), len(kinetic_mev)),
+        fraction,
+        np.log(kinetic_mev),
+    ]
+    for z, edge_mev in K_EDGE_MEV.items():
+        bremsstrahlung = bremsstrahlung_mb(z, kinetic_mev[:, None], np.array(fraction))
+        _write(folder / f"brem_SB/br{z}", [*axes, *bremsstrahlung])
 
-        energies = np.geomspace(edge, 0.6, 80)
-        times_cube = [np.polyval(sandia(z, energy), energy) / energy for energy in energies]
-        _write_curve(folder / f"epics2017/phot/pe-cs-{z}.dat", energies, times_cube)
+        # The photoelectric effect: E^3 times the cross-section up to 0.6 MeV, and a fit above.
+        energies_mev = np.geomspace(edge_mev, 0.6, 80)
+        times_cube = [np.polyval(sandia(z, energy), energy) / energy for energy in energies_mev]
+        _write_curve(folder / f"epics2017/phot/pe-cs-{z}.dat", energies_mev, times_cube)
         for part in ("low", "high"):
-            _write(
-                folder / f"epics2017/phot/pe-{part}-{z}.dat",
-                [(1, 1, 0.6), (edge, *sandia(z, 1.0), 0, 0)],
-            )
-        _write_curve(
-            folder / f"epics2017/rayl/re-cs-{z}.dat", np.array([1e-6, 1e5]), [1e-60, 1e-60]
-        )
+            fit = [(1, 1, 0.6), (edge_mev, *sandia(z, 1.0), 0, 0)]
+            _write(folder / f"epics2017/phot/pe-{part}-{z}.dat", fit)
+
+        _write_curve(folder / f"epics2017/rayl/re-cs-{z}.dat", np.array([1e-6, 1e5]), [1e-60] * 2)
 
 
 def _write_curve(path: Path, x: np.ndarray, y: Iterable[float]) -> None:
@@ -106,4 +100,5 @@ def _write_curve(path: Path, x: np.ndarray, y: Iterable[float]) -> None:
 
 def _write(path: Path, rows: Iterable[Iterable[float]]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(" ".join(f"{value:.7g}" for value in row) + "\n" for row in rows))
+    lines = (" ".join(f"{value:.7g}" for value in row) + "\n" for row in rows)
+    path.write_text("".join(lines))

@@ -9,9 +9,7 @@ from lumigrad.emission.profile import SHARES, SHIFT_MODES, SLICES, TILT_MODES
 from lumigrad.geant4.slices import Slices
 
 _POOLED_EVENTS = 600
-"""Correlations are averaged over neighbouring energies until about this many events stand behind
-them.
-"""
+"""Correlations are averaged over neighbouring energies, to have about this many events each."""
 _CLIP_SIGMAS = 5.0
 """Without a limit, one hard scatter in a sample makes a mode of its own."""
 
@@ -24,11 +22,11 @@ class Paths:
     """
 
     slope: np.ndarray
-    """(events, 2, slices)"""
+    """(events, 2, slices) dx/dz and dy/dz."""
     offset: np.ndarray
-    """(events, 2, slices)"""
+    """(events, 2, slices) x and y."""
     centre: np.ndarray
-    """(events, slices)"""
+    """(events, slices) z."""
     core_light: np.ndarray
     """Each slice's share of the light that is in the core of its ring."""
     weight: np.ndarray
@@ -36,29 +34,23 @@ class Paths:
 
     @staticmethod
     def measure(slices: Slices) -> "Paths":
+        """From slices that are cut event by event."""
         points = slices.points
         core, core_share = slices.cores()
-        slope = core[:, :2] / np.maximum(
-            core[:, 2:], 0.5
-        )  # No slope describes a slice that has turned round.
-        place = (
-            np.column_stack([slices.own_mean(part) for part in points.position_m.T])
-            / points.scale_m
-        )
-        slope, place = (
-            values.reshape(len(points.totals), SLICES, -1).swapaxes(1, 2)
-            for values in (slope, place)
-        )
+        # No slope describes a slice that has turned round, so slopes are bounded.
+        slope = core[:, :2] / np.maximum(core[:, 2:], 0.5)
+        place_m = np.column_stack([slices.cell_mean(part) for part in points.position_m.T])
+        place = (place_m / points.scale_m).reshape(-1, SLICES, 3).swapaxes(1, 2)
         return Paths(
-            slope,
-            place[:, :2],
-            place[:, 2],
-            SHARES * core_share,
-            points.totals / points.totals.sum(),
+            slope=slope.reshape(-1, SLICES, 2).swapaxes(1, 2),
+            offset=place[:, :2],
+            centre=place[:, 2],
+            core_light=SHARES * core_share,
+            weight=points.totals / points.totals.sum(),
         )
 
     def bending(self) -> np.ndarray:
-        """The covariance of slopes and offsets together. Both transverse axes are samples of it."""
+        """The covariance of all slopes and then all offsets. Both transverse axes sample it."""
         both = np.concatenate([self.slope, self.offset], axis=2)
         for _ in range(3):
             reach = _CLIP_SIGMAS * np.sqrt(np.mean(both**2, axis=(0, 1)))
@@ -66,39 +58,38 @@ class Paths:
         return np.einsum("e,eai,eaj->ij", self.weight / 2, both, both)
 
     def stretching(self) -> np.ndarray:
+        """The covariance of the slices' centres."""
         return np.cov(self.centre.T, aweights=self.weight, ddof=min(1, len(self.weight) - 1))
 
     def rebuilt(self, tilt: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (events x slices, 2) slopes and offsets of the best fit of some modes to each event's
-        slopes.
+        """The (events x slices, 2) slopes and offsets of the modes' best fit to each event.
+
+        `tilt` and `offset` are (modes, slices). Only the slopes are fitted.
         """
-        root = np.sqrt(self.core_light)
-        coefficients = (self.slope * root) @ np.linalg.pinv(tilt * root, rcond=1e-4)
-        slope, moved = (
-            (coefficients @ modes).swapaxes(1, 2).reshape(-1, 2) for modes in (tilt, offset)
-        )
-        return slope, moved
+        root_weight = np.sqrt(self.core_light)
+        coefficients = (self.slope * root_weight) @ np.linalg.pinv(tilt * root_weight, rcond=1e-4)
+        slopes = (coefficients @ tilt).swapaxes(1, 2).reshape(-1, 2)
+        return slopes, (coefficients @ offset).swapaxes(1, 2).reshape(-1, 2)
 
 
 def find_modes(paths: list[Paths], smooth: np.ndarray) -> dict[str, np.ndarray]:
-    """Tilt, offset and shift modes at each energy.
+    """The (energies, modes, slices) tilt, offset and shift modes, from the paths at each energy.
 
-    `smooth` is the matrix that smooths values over the energies.
+    `smooth` is the (energies, energies) matrix that smooths values over the energies.
     """
     events = np.array([len(one.weight) for one in paths])
     core_light = np.exp(smooth @ np.log([one.core_light for one in paths]))
     bending = _pooled(np.array([one.bending() for one in paths]), events, smooth)
     stretching = _pooled(np.array([one.stretching() for one in paths]), events, smooth)
-    bends = _components(bending, core_light, TILT_MODES)
-    shifts = _components(stretching, np.tile(SHARES, (len(paths), 1)), SHIFT_MODES)
+    bends = _continuous_modes(bending, core_light, TILT_MODES)
+    shifts = _continuous_modes(stretching, np.tile(SHARES, (len(paths), 1)), SHIFT_MODES)
     return {"tilt": bends[..., :SLICES], "offset": bends[..., SLICES:], "shift": shifts}
 
 
 def _neighbourhoods(events: np.ndarray) -> np.ndarray:
-    """Positive weights that average each energy with its neighbours: the fewer its events, the more
-    widely.
-    """
-    nodes, width = np.arange(len(events)), np.clip(_POOLED_EVENTS / events / 2.5, 0.5, 4.0)
+    """Weights that average each energy with its neighbours, more widely if its events are few."""
+    nodes = np.arange(len(events))
+    width = np.clip(_POOLED_EVENTS / events / 2.5, 0.5, 4.0)
     kernel = events * np.exp(-0.5 * ((nodes - nodes[:, None]) / width[:, None]) ** 2)
     return kernel / kernel.sum(axis=1, keepdims=True)
 
@@ -112,24 +103,31 @@ def _pooled(covariances: np.ndarray, events: np.ndarray, smooth: np.ndarray) -> 
     return correlations * rms[:, :, None] * rms[:, None, :]
 
 
-def _components(covariances: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """How every variable moves with each leading component of the first `SLICES`, turned to match
-    along energy.
+def _components(covariance: np.ndarray, root_weight: np.ndarray, count: int) -> np.ndarray:
+    """How every variable moves with each leading principal component of the first `SLICES`.
+
+    The result is (count, variables), for components of unit variance.
     """
-    modes = []
-    for covariance, root in zip(covariances, np.sqrt(weights), strict=True):
-        variances, vectors = np.linalg.eigh(covariance[:SLICES, :SLICES] * root * root[:, None])
-        variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
-        vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
-        modes.append(
-            (vectors * root[:, None] / np.sqrt(np.maximum(variances, 1e-14))).T
-            @ covariance[:SLICES]
-        )
+    weighted = covariance[:SLICES, :SLICES] * root_weight * root_weight[:, None]
+    rising_variances, rising_vectors = np.linalg.eigh(weighted)
+    rms = np.sqrt(np.maximum(rising_variances[::-1][:count], 1e-14))
+    vectors = rising_vectors[:, ::-1][:, :count]
+    signs = np.where(vectors.sum(axis=0) < 0, -1, 1)
+    return (vectors * signs * root_weight[:, None] / rms).T @ covariance[:SLICES]
+
+
+def _continuous_modes(covariances: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The `_components` at each energy, rotated among themselves to change smoothly with energy.
+
+    Any rotation of them gives the same covariance. From the middle energy outwards, each takes the
+    one that best matches its inner neighbour.
+    """
+    roots = np.sqrt(weights)
+    modes = [_components(one, root, count) for one, root in zip(covariances, roots, strict=True)]
     middle = len(modes) // 2
-    for node in (*range(middle + 1, len(modes)), *range(middle - 1, -1, -1)):
-        neighbour, root = modes[node - 1 if node > middle else node + 1], np.sqrt(weights[node])
-        turn, _ = orthogonal_procrustes(
-            (modes[node][:, :SLICES] * root).T, (neighbour[:, :SLICES] * root).T
-        )
-        modes[node] = turn.T @ modes[node]
+    for node in (*range(middle + 1, len(modes)), *reversed(range(middle))):
+        inner = node - 1 if node > middle else node + 1
+        own, wanted = (modes[one][:, :SLICES] * roots[node] for one in (node, inner))
+        rotation, _ = orthogonal_procrustes(own.T, wanted.T)
+        modes[node] = rotation.T @ modes[node]
     return np.array(modes)

@@ -1,19 +1,21 @@
-"""Geant4 in a process of its own: it allows one set-up per process, and aborts where Python would
-raise.
+"""Geant4 in a process of its own.
+
+It needs one, since it allows one set-up per process, and aborts where Python would raise.
 """
 
 import importlib.util
-import io
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import weakref
+from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,8 +44,8 @@ def require_particle(kind: str) -> None:
     if species(kind).is_hadron and real_data() is None:
         others = [name for name, one in SPECIES.items() if not one.is_hadron]
         raise InputError(
-            f"{kind} is a hadron, which needs Geant4's real data sets; set GEANT4_DATA_DIR to their folder, "
-            f"or choose from: {', '.join(others)}"
+            f"{kind} is a hadron, which needs Geant4's real data sets; "
+            f"set GEANT4_DATA_DIR to their folder, or choose from: {', '.join(others)}"
         )
 
 
@@ -61,29 +63,20 @@ class Geant4:
         data = real_data()
         scratch = tempfile.mkdtemp(prefix="lumigrad-geant4-")
         self._log = Path(scratch, "log")
-        script = Path(__file__).with_name("worker.py")
+        worker = Path(__file__).with_name("worker.py")
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    str(script),
-                    str(data or scratch),
-                    "real" if data else "own",
-                ],
+                [sys.executable, "-P", worker, data or scratch, "real" if data else "own"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=os.environ
-                | {"OPENBLAS_NUM_THREADS": "1"},  # A process that forks should have one thread.
+                # A process that forks should have one thread.
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 start_new_session=True,
             )
         self._finalizer = weakref.finalize(self, _stop, self._process, scratch)
-        version = int(np.load(self._answer()))
         sets = f"the data sets in {data}" if data else "data files computed by lumigrad"
-        self.description = (
-            f"Geant4 {version // 100}.{version // 10 % 10}.{version % 10} with {sets}"
-        )
+        self.description = f"Geant4 {self._answer()} with {sets}"
 
     def fire(self, kind: str, energy_mev: float, seed: int, events: int = 1) -> list[Steps]:
         """The steps of each of `events` particles."""
@@ -94,36 +87,32 @@ class Geant4:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same as two arrays, for storage: the arguments of `split`."""
         require_particle(kind)
-        answer = self._ask(
-            "fire", species(kind).geant4_name, float(energy_mev), int(events), int(seed)
-        )
-        return np.load(answer), np.load(answer)
+        name = species(kind).geant4_name
+        return self._ask("fire", name, float(energy_mev), int(events), int(seed))
 
     def free_paths_m(self, energies_mev: np.ndarray) -> np.ndarray:
         """The mean distance to a gamma's first interaction."""
-        return np.load(self._ask("free_paths", energies_mev.tolist())) / 1e3
+        return self._ask("free_paths_mm", energies_mev.tolist()) / 1e3
 
-    def _ask(self, *request: object) -> io.BytesIO:
+    def _ask(self, method: str, *arguments: object) -> Any:
+        """What a method of `worker.Water` returns."""
         assert self._process.stdin
-        self._process.stdin.write(json.dumps(request).encode() + b"\n")
+        self._process.stdin.write(json.dumps([method, *arguments]).encode() + b"\n")
         self._process.stdin.flush()
         return self._answer()
 
-    def _answer(self) -> io.BytesIO:
+    def _answer(self) -> Any:
+        """The worker's next answer. If it has stopped instead, the error quotes its log."""
         assert self._process.stdout
-        size = int.from_bytes(self._process.stdout.read(8), "little")
-        payload = self._process.stdout.read(size)
-        if size and len(payload) == size:
-            return io.BytesIO(payload)
-        lines = [
-            line.strip()
-            for line in self._log.read_text(errors="replace").splitlines()
-            if line.strip()
-        ]
+        with suppress(EOFError, pickle.UnpicklingError):
+            return pickle.load(self._process.stdout)
+        log = self._log.read_text(errors="replace")
+        lines = [line.strip() for line in log.splitlines() if line.strip()]
         self.close()
         if lines and lines[-1].startswith(("ImportError", "OSError")):
             raise InputError(
-                f"Geant4 does not load ({lines[-1]}); it needs the system's libGL, libX11, libXext, libSM and libICE "
+                f"Geant4 does not load ({lines[-1]}); "
+                "it needs the system's libGL, libX11, libXext, libSM and libICE "
                 "(on Debian: apt install libgl1 libx11-6 libxext6 libsm6 libice6)"
             )
         raise RuntimeError("Geant4 stopped: " + " | ".join(lines[-8:]))

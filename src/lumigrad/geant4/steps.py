@@ -6,10 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_M_PER_MM = np.float32(1e-3)
+
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """One row per step, for a particle that starts at the origin, along +z, at time 0."""
+    """One row per step, for a particle that starts at the origin, along +z, at time 0.
+
+    Geant4 makes them in water of 1 g/cm³. `at_density` gives those of another medium.
+    """
 
     start_m: np.ndarray
     start_ns: np.ndarray
@@ -17,19 +22,23 @@ class Steps:
     """From the start of the step to its end."""
     duration_ns: np.ndarray
     beta: np.ndarray
-    """At the start and at the end."""
+    """(steps, 2) the speed over c, at the start and at the end."""
     length_m: np.ndarray
     """The true path, which is longer than the chord."""
     deposit_mev: np.ndarray
 
     @staticmethod
     def from_rows(rows: np.ndarray) -> "Steps":
-        """From the worker's columns, in mm, ns and MeV: x y z t, dx dy dz dt, both betas, length,
-        deposit.
-        """
-        metres = np.float32(1e-3)
-        start, chord, length = rows[:, :3] * metres, rows[:, 4:7] * metres, rows[:, 10] * metres
-        return Steps(start, rows[:, 3], chord, rows[:, 7], rows[:, 8:10], length, rows[:, 11])
+        """From the (steps, 12) array that Geant4's process sends, which is in mm, ns and MeV."""
+        return Steps(
+            start_m=rows[:, 0:3] * _M_PER_MM,
+            start_ns=rows[:, 3],
+            chord_m=rows[:, 4:7] * _M_PER_MM,
+            duration_ns=rows[:, 7],
+            beta=rows[:, 8:10],
+            length_m=rows[:, 10] * _M_PER_MM,
+            deposit_mev=rows[:, 11],
+        )
 
     def __len__(self) -> int:
         return len(self.length_m)
@@ -39,18 +48,15 @@ class Steps:
 
     @staticmethod
     def join(parts: Iterable["Steps"]) -> "Steps":
-        return Steps(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
+        """The steps of all the parts, one after another."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Steps(*map(np.concatenate, columns))
 
     def direction(self) -> np.ndarray:
         """The unit vector along each chord, and +z for a step that goes nowhere."""
-        size = np.sqrt(np.einsum("ij,ij->i", self.chord_m, self.chord_m))[:, None]
-        return np.where(
-            size > 0,
-            self.chord_m / np.maximum(size, 1e-30),
-            np.array([0, 0, 1], self.chord_m.dtype),
-        )
+        size_m = np.sqrt(row_dot(self.chord_m, self.chord_m))[:, None]
+        forward = np.array([0, 0, 1], self.chord_m.dtype)
+        return np.where(size_m > 0, self.chord_m / np.maximum(size_m, 1e-30), forward)
 
     def mean_beta(self) -> np.ndarray:
         return (self.beta[:, 0] + self.beta[:, 1]) / 2
@@ -58,16 +64,15 @@ class Steps:
     def somewhere(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The position and time of a random point of each step."""
         along = rng.random(len(self), np.float32)
-        return self.start_m + along[
-            :, None
-        ] * self.chord_m, self.start_ns + along * self.duration_ns
+        position_m = self.start_m + along[:, None] * self.chord_m
+        return position_m, self.start_ns + along * self.duration_ns
 
     def loss_kev_per_mm(self) -> np.ndarray:
         """dE/dx, and 0 for energy that a particle leaves at rest."""
         return np.where(self.length_m > 0, self.deposit_mev / np.maximum(self.length_m, 1e-30), 0.0)
 
     def at_density(self, density_g_per_cm3: float) -> "Steps":
-        """These steps in water of 1 g/cm³, scaled to another density: they are the same in g/cm²."""
+        """These steps in water, scaled to another density. A track is the same in g/cm²."""
         stretched = {
             name: column / density_g_per_cm3
             for name, column in vars(self).items()
@@ -78,7 +83,12 @@ class Steps:
     def from_first_interaction(self) -> "Steps":
         """The same steps, with the earliest as the origin of z and of time."""
         first = self.start_ns.argmin()
-        start_m = self.start_m - np.array([0, 0, self.start_m[first, 2]], self.start_m.dtype)
+        origin_m = np.array([0, 0, self.start_m[first, 2]], self.start_m.dtype)
         return dataclasses.replace(
-            self, start_m=start_m, start_ns=self.start_ns - self.start_ns[first]
+            self, start_m=self.start_m - origin_m, start_ns=self.start_ns - self.start_ns[first]
         )
+
+
+def row_dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The dot product of each row of one array with the same row of another."""
+    return np.einsum("ij,ij->i", one, other)

@@ -1,23 +1,22 @@
 """The process that Geant4 runs in: `python -P worker.py DATA_FOLDER own|real`.
 
-`session` is its only caller.
-
-Each line of standard input is a request: a method of `Water` and its arguments, as a JSON list.
-Each answer, on standard output, is a length and then that many bytes of NumPy arrays.
+`session` is its only caller. Each line of standard input is a request: a method of `Water` and its
+arguments, as a JSON list. Each answer is pickled to standard output. The first, which comes
+unasked, is Geant4's version.
 
 Geant4 keeps state from one event to the next that no reseeding clears. So the process that holds
 the physics tables never fires a requested particle: it forks, and the copy answers one request and
 ends. An answer then depends on its request alone.
 """
 
-import io
 import json
 import os
+import pickle
 import runpy
 import sys
 from array import array
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +29,16 @@ Softer knock-on electrons count as continuous loss.
 """
 GAMMA_PROCESSES = ("conv", "compt", "phot")
 POINT = ("x", "y", "z", "time", "beta", "length", "deposit")
+"""What is recorded where a charged track starts, with a length of -1, and after each step."""
 
 
 class Water:
     """Geant4, set up to fire particles along +z from the middle of a 4 km cube of water."""
 
     def __init__(self, g4: Any, real_data: bool) -> None:
-        self.g4, self.points, self.event_starts = g4, array("d"), []  # type: Any, array[float], list[int]
+        self.g4 = g4
+        self.points = array("d")
+        self.event_starts: list[int] = []
         self.manager = g4.G4RunManagerFactory.CreateRunManager(g4.G4RunManagerType.SerialOnly)
         self._held: list[object] = []  # Geant4 keeps bare pointers, which Python must not collect.
         self.manager.SetUserInitialization(self._world())
@@ -54,34 +56,32 @@ class Water:
     def fire(
         self, particle: str, energy_mev: float, events: int, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The number of charged steps in each event, and the steps in the columns of
-        `steps.Steps.from_rows`.
-        """
+        """The number of charged steps in each event, and their rows for `Steps.from_rows`."""
         del self.points[:], self.event_starts[:]
         self.g4.HepRandom.setTheSeed(seed)
-        self.gun.SetParticleDefinition(
-            self.g4.G4ParticleTable.GetParticleTable().FindParticle(particle)
-        )
+        particles = self.g4.G4ParticleTable.GetParticleTable()
+        self.gun.SetParticleDefinition(particles.FindParticle(particle))
         self.gun.SetParticleEnergy(energy_mev)
         self.manager.BeamOn(events)
+
         points = np.array(self.points).reshape(-1, len(POINT))
-        ends = np.flatnonzero(points[:, 5] >= 0)
-        counts = np.diff(np.searchsorted(ends, [*self.event_starts, len(points)]))
-        before, after = points[ends - 1], points[ends]
-        moved = (
-            after[:, :4] - before[:, :4]
-        )  # In double precision: a short step far from the origin keeps its aim.
-        rows = np.column_stack([before[:, :4], moved, before[:, 4], after[:, 4:]])
+        step_ends = np.flatnonzero(points[:, POINT.index("length")] >= 0)
+        counts = np.diff(np.searchsorted(step_ends, [*self.event_starts, len(points)]))
+        before, after = points[step_ends - 1], points[step_ends]
+        beta = POINT.index("beta")  # The place and the time come before it.
+        # In double precision, a short step far from the origin keeps its direction.
+        moved = after[:, :beta] - before[:, :beta]
+        rows = np.column_stack([before[:, :beta], moved, before[:, beta], after[:, beta:]])
         return counts, rows.astype(np.float32)
 
-    def free_paths(self, energies_mev: list[float]) -> tuple[np.ndarray]:
-        """A gamma's mean free path in mm, from the cross-sections."""
+    def free_paths_mm(self, energies_mev: list[float]) -> np.ndarray:
+        """A gamma's mean free path at each energy, from the cross-sections."""
         rate = self.g4.G4EmCalculator().ComputeCrossSectionPerVolume
-        rates = [
-            sum(rate(energy, "gamma", name, "G4_WATER") for name in GAMMA_PROCESSES)
+        rates_per_mm = [
+            sum(rate(energy, "gamma", process, "G4_WATER") for process in GAMMA_PROCESSES)
             for energy in energies_mev
         ]
-        return (1 / np.array(rates),)
+        return 1 / np.array(rates_per_mm)
 
     def _command(self, *lines: str) -> None:
         for line in lines:
@@ -121,11 +121,10 @@ class Water:
         return physics
 
     def _actions(self) -> list[Any]:
-        """Record a point where each charged track starts, marked by a negative length, and one
-        after each step.
-        """
+        """The hooks through which Geant4 fires the gun, and has each `POINT` recorded."""
         g4, gun, points, event_starts = self.g4, self.gun, self.points, self.event_starts
-        record, charged = points.extend, False
+        record = points.extend
+        charged = False
         readers: list[Any] = []
 
         class Primaries(g4.G4VUserPrimaryGeneratorAction):  # type: ignore[name-defined]
@@ -138,14 +137,16 @@ class Water:
                 nonlocal charged
                 charged = track.GetDefinition().GetPDGCharge() != 0
                 if charged:
-                    at, beta = track.GetPosition(), track.GetVelocity() / g4.c_light
+                    at = track.GetPosition()
+                    beta = track.GetVelocity() / g4.c_light
                     record((at.x, at.y, at.z, track.GetGlobalTime(), beta, -1.0, 0.0))
 
         class Stepping(g4.G4UserSteppingAction):  # type: ignore[name-defined]
             def UserSteppingAction(self, step: Any) -> None:
                 if not charged:
                     return
-                if not readers:  # Geant4 has one step object, and finding its methods costs more than calling them.
+                # Geant4 has one step object, and finding its methods costs more than calling them.
+                if not readers:
                     end = step.GetPostStepPoint()
                     readers.extend([end.GetPosition, end.GetGlobalTime, end.GetBeta])
                     readers.extend([step.GetStepLength, step.GetTotalEnergyDeposit])
@@ -157,9 +158,9 @@ class Water:
 
 
 def _start(folder: Path, real_data: bool) -> Water:
-    datafiles = runpy.run_path(
-        str(Path(__file__).with_name("datafiles.py"))
-    )  # Importing the package would load JAX.
+    """Set up Geant4 with CERN's data sets in `folder`, or with stand-ins written there."""
+    # Importing this from the package would load JAX.
+    datafiles = runpy.run_path(str(Path(__file__).with_name("datafiles.py")))
     if not real_data:
         datafiles["prepare"](folder)
     os.environ["GEANT4_DATA_DIR"] = str(folder)  # Without it, the import starts a download.
@@ -176,24 +177,22 @@ def _start(folder: Path, real_data: bool) -> Water:
     return Water(g4, real_data)
 
 
-def _send(channel: BinaryIO, *arrays: np.ndarray) -> None:
-    payload = io.BytesIO()
-    for values in arrays:
-        np.save(payload, values)
-    channel.write(payload.tell().to_bytes(8, "little") + payload.getvalue())
-    channel.flush()
-
-
 def main() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
+    channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Geant4 prints to standard output.
+
+    def answer(value: object) -> None:
+        pickle.dump(value, channel, pickle.HIGHEST_PROTOCOL)
+        channel.flush()
+
     water = _start(Path(sys.argv[1]), real_data=sys.argv[2] == "real")
-    _send(answers, np.array(water.g4.G4VERSION_NUMBER))
+    version = water.g4.G4VERSION_NUMBER
+    answer(f"{version // 100}.{version // 10 % 10}.{version % 10}")
     for line in sys.stdin:
         child = os.fork()
         if child == 0:
             method, *arguments = json.loads(line)
-            _send(answers, *getattr(water, method)(*arguments))
+            answer(getattr(water, method)(*arguments))
             os._exit(0)
         if os.waitpid(child, 0)[1]:
             os._exit(1)
