@@ -1,1 +1,1 @@
-"""Losses, and the damped Gauss-Newton optimiser that both fits use."""
+"""What every fit shares: losses, the damped Gauss-Newton optimiser, and profiling."""

@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Quadratic(NamedTuple):
-    """A loss at one point, its gradient, and its Gauss-Newton (Fisher) matrix."""
+    """A loss at one point, its gradient (the paper's Eq. 34) and its Fisher matrix (Eq. 20)."""
 
     loss: float
     gradient: np.ndarray
@@ -17,9 +17,15 @@ class Quadratic(NamedTuple):
     def is_finite(self) -> bool:
         return all(np.isfinite(part).all() for part in self)
 
+    def decrease(self, step: np.ndarray) -> float:
+        """How much this model says that the loss falls along a step."""
+        return -(self.gradient + self.curvature @ step / 2) @ step
+
 
 @dataclass(frozen=True)
 class Schedule:
+    """How `minimise` steps, and when it stops."""
+
     steps: int = 30
     """The most evaluations of the loss."""
     damping: float = 1e-3
@@ -35,8 +41,8 @@ class Schedule:
     tail: int = 0
     """For a Monte Carlo loss, the number of last iterates whose mean is the answer.
 
-    Every finite step is then taken. At 0 the loss is exact: a step that raises it is undone and
-    damped harder.
+    That mean is the paper's Eq. 40, and every finite step is then taken. At 0 the loss is exact: a
+    step that raises it is undone and damped harder.
     """
 
 
@@ -78,44 +84,28 @@ def minimise(
         on_step(state)
 
     while len(state.trail) < schedule.steps and state.model.is_finite() and not state.converged:
-        number = len(state.trail)
-        gain = np.interp(number, [1, max(schedule.steps - 1, 2)], schedule.gain)
-        move = gain * _damped_step(state.model, scale, state.damping, schedule.floor)
-        move /= max(1.0, np.max(np.abs(move)) / schedule.clip)
-        point = project(state.point + move * scale)
-        promised = -(state.model.gradient + state.model.curvature @ (point - state.point) / 2) @ (
-            point - state.point
-        )
+        point = project(state.point + _step(state, schedule, scale))
+        promised = state.model.decrease(point - state.point)
         if not schedule.tail and abs(promised) < schedule.tolerance:
             state = replace(state, converged=True)
             break
-
-        model = _evaluate(linearise, point, number)
-        if model.is_finite() and (schedule.tail or model.loss <= state.model.loss):
-            state = replace(
-                state, point=point, model=model, damping=max(state.damping / 4, schedule.damping)
-            )
-        else:
-            state = replace(state, damping=max(8 * state.damping, 0.05))
-        state = replace(
-            state, trail=(*state.trail, state.point), losses=(*state.losses, state.model.loss)
-        )
-        if schedule.tail:
-            state = replace(state, converged=_has_settled(state, schedule))
+        model = _evaluate(linearise, point, len(state.trail))
+        state = _after_trial(state, point, model, schedule)
         on_step(state)
-    return Minimum(
-        np.mean(state.trail[-schedule.tail :], axis=0) if schedule.tail else state.point, state
-    )
+
+    best = np.mean(state.trail[-schedule.tail :], axis=0) if schedule.tail else state.point
+    return Minimum(best, state)
 
 
 def covariance(curvature: np.ndarray) -> np.ndarray:
-    """The inverse of a Fisher matrix.
+    """The inverse of a Fisher matrix, which by the paper's Eq. 36 is the covariance of the fit.
 
     A direction without information gets a huge variance, not an exception.
     """
     unit = np.sqrt(np.maximum(np.diag(curvature), 1e-30))
-    values, vectors = np.linalg.eigh(curvature / np.outer(unit, unit))
-    return (vectors / np.maximum(values, 1e-12)) @ vectors.T / np.outer(unit, unit)
+    units = np.outer(unit, unit)
+    values, vectors = np.linalg.eigh(curvature / units)
+    return (vectors / np.maximum(values, 1e-12)) @ vectors.T / units
 
 
 def _evaluate(
@@ -125,24 +115,33 @@ def _evaluate(
     return Quadratic(float(loss), np.asarray(gradient, float), np.asarray(curvature, float))
 
 
-def _damped_step(
-    model: Quadratic, scale: np.ndarray | float, damping: float, floor: float
-) -> np.ndarray:
-    """In scaled coordinates."""
-    unit = np.broadcast_to(scale, model.gradient.shape)
-    matrix = model.curvature * np.outer(unit, unit)
+def _step(state: State, schedule: Schedule, scale: np.ndarray | float) -> np.ndarray:
+    """The Gauss-Newton step from a state, which is damped and clipped in units of `scale`."""
+    unit = np.broadcast_to(scale, state.point.shape)
+    matrix = state.model.curvature * np.outer(unit, unit)
     diagonal = np.diag(matrix)
-    return -np.linalg.solve(
-        matrix + np.diag(damping * diagonal + floor * np.median(diagonal) + 1e-12),
-        model.gradient * unit,
-    )
+    damping = state.damping * diagonal + schedule.floor * np.median(diagonal) + 1e-12
+    gain = np.interp(len(state.trail), [1, max(schedule.steps - 1, 2)], schedule.gain)
+    step = -gain * np.linalg.solve(matrix + np.diag(damping), state.model.gradient * unit)
+    return step / max(1.0, np.max(np.abs(step)) / schedule.clip) * scale
+
+
+def _after_trial(state: State, point: np.ndarray, model: Quadratic, schedule: Schedule) -> State:
+    """Accept a trial point and relax the damping, or stay and raise the damping."""
+    if model.is_finite() and (schedule.tail or model.loss <= state.model.loss):
+        damping = max(state.damping / 4, schedule.damping)
+    else:
+        point, model = state.point, state.model
+        damping = max(8 * state.damping, 0.05)
+    state = State(point, model, damping, (*state.trail, point), (*state.losses, model.loss))
+    return replace(state, converged=bool(schedule.tail) and _has_settled(state, schedule))
 
 
 def _has_settled(state: State, schedule: Schedule) -> bool:
-    """Whether the tail only wanders: its halves agree, and its mean is within `tolerance` per
-    parameter of the truth.
+    """Whether the last iterates of a Monte Carlo fit only wander about the minimum.
 
-    The scatter of the tail estimates the second. A tolerance of zero therefore runs every step.
+    Their two halves must agree, and their scatter must put their mean within `tolerance` per
+    parameter of the least loss. A tolerance of zero therefore runs every step.
     """
     if len(state.trail) <= max(schedule.tail, 3):
         return False
