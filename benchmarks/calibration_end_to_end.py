@@ -1,4 +1,4 @@
-"""Muons in a tank with murky water, uneven gains and time offsets, fitted under the preset and after calibrating.
+"""Muons in a tank with murky water, uneven efficiencies and time offsets, before and after calibrating.
 
     python benchmarks/calibration_end_to_end.py [--events 40] [-o DIR]
 
@@ -24,15 +24,16 @@ from lumigrad.tracking.reconstruct import Reconstructor
 
 
 def murky():
-    """Gains and offsets have a trend with height, as from cable lengths, and a random part."""
+    """Efficiencies and offsets have a trend with height, as from cable lengths, and a random part."""
     clear, rng = preset("sk-like"), np.random.default_rng(0)
     height, numbers = clear.geometry.positions_m()[:, 2] / 18.1, clear.numbering.numbers
-    gain, offset_ns = 0.1 * height + rng.normal(0, 0.1, len(height)), 2 * height + rng.normal(0, 1.5, len(height))
+    log_efficiency = 0.1 * height + rng.normal(0, 0.1, len(height))
+    offset_ns = 2 * height + rng.normal(0, 1.5, len(height))
     return preset(
         "sk-like",
         medium={"rayleigh_m": {"factor": 0.7}, "absorption_m": {"factor": 0.4}},
         sensors={
-            "efficiency": {"sensor": numbers, "value": np.exp(gain - gain.mean())},
+            "efficiency": {"sensor": numbers, "value": np.exp(log_efficiency - log_efficiency.mean())},
             "time_offset_ns": {"sensor": numbers, "value": offset_ns - offset_ns.mean()},
             "transit_spread_ns": 2.5,
         },

@@ -52,7 +52,7 @@ def drawn(map_, photons=1e8):
     point, spread = rng.uniform(-0.2, 0.2, len(parameters.free)), rng.normal(0, 0.05, len(detector.geometry))
     true, efficiency = parameters.detector_at(point), np.exp(spread - spread.mean())
     true = replace(true, sensors=replace(true.sensors, efficiency=floats(efficiency)))
-    truth = dict(zip((one.label for one in parameters.free), parameters.values(point)[0], strict=True))
+    truth = dict(zip((one.label for one in parameters.free), parameters.values(point), strict=True))
     return detector, runs, sample_runs(true, runs, map_=map_).counts, truth, efficiency
 
 

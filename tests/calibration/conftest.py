@@ -33,7 +33,7 @@ def tank(tmp_path_factory):
     save_detector(replace(built, numbering=Numbering(numbers)), folder / "start.toml")
 
     rng = np.random.default_rng(0)
-    gain, offset_ns = rng.normal(0, 0.1, len(numbers)), rng.normal(0, 8, len(numbers))
+    log_efficiency, offset_ns = rng.normal(0, 0.1, len(numbers)), rng.normal(0, 8, len(numbers))
     true = load_detector(
         folder / "start.toml",
         medium={"rayleigh_m": 12, "absorption_m": 14},
@@ -41,7 +41,7 @@ def tank(tmp_path_factory):
         sensors={
             "light_scale": 0.9,
             "transit_spread_ns": 1.5,
-            "efficiency": {"sensor": numbers, "value": np.exp(gain - gain.mean())},
+            "efficiency": {"sensor": numbers, "value": np.exp(log_efficiency - log_efficiency.mean())},
             "time_offset_ns": {"sensor": numbers, "value": offset_ns - offset_ns.mean()},
         },
     )

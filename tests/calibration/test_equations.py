@@ -5,14 +5,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from lumigrad.calibration.inputs.conditions import OPTICS, brightness, conditions
+from lumigrad.calibration.inputs.conditions import OPTICS, conditions
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
 from lumigrad.calibration.stages.comparison import Comparison, Counts
 from lumigrad.calibration.stages.equations import quadratic
-from lumigrad.calibration.stages.light import Light, Order, fill, smoother_for
+from lumigrad.calibration.stages.light import Light, smoother_for
+from lumigrad.calibration.stages.tracing import Task, trace_run
 from lumigrad.detector.parameters import REFLECTION
 from lumigrad.inference.losses import CHARGE_LOSSES
 
@@ -25,12 +27,12 @@ def traced(tank):
     tracing = replace(tracing_for(detector, tank.runs, BATCH), thinning=0.5)
 
     def light(seed, batches):
-        orders = [
-            Order(run, conditions(detector, run), (), batches, tracing, (seed, half, place))
+        tasks = [
+            Task(run, conditions(detector, run), (), batches, tracing, (seed, half, place))
             for half in (0, 1)
             for place, run in enumerate(runs)
         ]
-        return Light.gathered(orders, [fill(detector, False, order) for order in orders])
+        return Light.gathered(tasks, [trace_run(detector, False, task) for task in tasks])
 
     parameters = Parameters(detector, runs, Freedom(fixed=("rayleigh_m", *REFLECTION)).choose(detector, runs))
     return SimpleNamespace(
@@ -51,7 +53,7 @@ def pulls_of(traced, light, observed_pe, loss="poisson"):
 
 
 def mean_pe(light):
-    return brightness(light.conditions)[:, None] * light.halves[..., 0].sum(2).mean(0)
+    return light.photons * light.halves[..., 0].sum(2).mean(0)
 
 
 def test_optical_derivatives_match_finite_differences(tank, traced):
@@ -62,10 +64,10 @@ def test_optical_derivatives_match_finite_differences(tank, traced):
     row[: len(OPTICS)] = 0.05, 0.1, 0.05, 0.5, 0.5, 0.5, 0.6, 0.5
 
     def light(row, seed, batches=1):
-        return fill(tank.true, False, Order(run, row, (), batches, traced.tracing, (seed,)))[0].sum(0)
+        return trace_run(tank.true, False, Task(run, row, (), batches, traced.tracing, (seed,)))[0].sum(0)
 
-    guide = traced.smoother @ light(row, 99, 4)
-    patterns = guide[:, 1:] / guide[:, :1]
+    smoothed = traced.smoother @ light(row, 99, 4)
+    patterns = smoothed[:, 1:] / smoothed[:, :1]
     slopes = np.array([(patterns * light(row, seed)[:, 1:]).sum(0) for seed in seeds]).mean(0)
     for column, name in enumerate(OPTICS):
         step = np.eye(len(row))[column] * row[column] * (0.9 if "specular" in name else 0.3)
@@ -87,6 +89,28 @@ def test_poisson_is_unbiased_at_two_counts_where_neyman_is_not(traced):
     assert np.abs(neyman.mean(0)).max() > 3.5 / np.sqrt(40)
 
 
+def test_the_error_of_the_light_scale_is_exact_at_a_few_counts(tank, traced):
+    """One run leaves only the gauge condition, which sets the scale to the mean of ln(count + 1/2).
+
+    So the true error follows from the Poisson law, with no noise of its own. The light is even and has no ray noise.
+    """
+    runs, mean, sensors = tank.runs[1:2], 7.0, len(tank.true.geometry)
+    freedom = Freedom(fixed=("rayleigh_m", "absorption_m", *REFLECTION))
+    table, jacobian = Parameters(tank.true, runs, freedom.choose(tank.true, runs)).conditions(np.zeros(1))
+    halves = np.zeros((2, 1, 2, sensors, 1 + len(OPTICS)))
+    halves[:, :, 0, :, 0] = mean / table[0, -2:].prod()
+    light = Light(table, halves, np.zeros((2, 1, 2, sensors)), 2, np.array([[1e12]]))
+
+    variances = []
+    for draw in np.random.default_rng(0).poisson(mean, (100, 1, sensors)).astype(float):
+        counts = Counts(draw, np.ones(draw.shape, bool), np.zeros((1, 1)), np.ones(sensors), True)
+        model = quadratic(Comparison.of(counts, light, traced.smoother), jacobian, CHARGE_LOSSES["poisson"])
+        variances.append(1 / model.curvature.item())
+    law = stats.poisson(mean)
+    true_variance = law.expect(lambda n: np.log(n + 0.5) ** 2) - law.expect(lambda n: np.log(n + 0.5)) ** 2
+    assert np.sqrt(np.mean(variances)) == pytest.approx(np.sqrt(true_variance / sensors), rel=0.01)
+
+
 def test_errors_hold_the_ray_noise_when_it_swamps_the_counting_noise(traced):
     """The counts are a million times too bright to fluctuate, so the spread between seeds is all from rays."""
 
@@ -98,9 +122,9 @@ def test_errors_hold_the_ray_noise_when_it_swamps_the_counting_noise(traced):
     assert 0.35 < pulls.std(0, ddof=1).min() <= pulls.std(0, ddof=1).max() < 1.8
 
 
-def test_carried_light_equals_light_traced_there(tank, traced):
+def test_extrapolated_light_equals_light_traced_there(tank, traced):
     table = traced.fine.conditions.copy()
     table[:, :3] *= 1.1
-    order = Order(tank.runs[1], table[0], (), 8, traced.tracing, (5,))
-    there, here = fill(tank.true, False, order)[0][..., 0].sum(), traced.fine.halves[:, 0, ..., 0].sum() / 2
-    assert abs(traced.fine.carried(table).halves[:, 0, ..., 0].sum() / 2 - there) < 0.15 * abs(here - there)
+    task = Task(tank.runs[1], table[0], (), 8, traced.tracing, (5,))
+    there, here = trace_run(tank.true, False, task)[0][..., 0].sum(), traced.fine.halves[:, 0, ..., 0].sum() / 2
+    assert abs(traced.fine.extrapolated(table).halves[:, 0, ..., 0].sum() / 2 - there) < 0.15 * abs(here - there)

@@ -11,7 +11,8 @@ import numpy as np
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
-from lumigrad.calibration.results.calibration import Calibration, conclude
+from lumigrad.calibration.results.calibration import Calibration
+from lumigrad.calibration.results.conclusion import conclude
 from lumigrad.calibration.stages.checkpoint import Checkpoint
 from lumigrad.calibration.stages.comparison import Counts
 from lumigrad.calibration.stages.descent import Descent
@@ -23,8 +24,7 @@ from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
 _RAYS_PER_COUNT = 1.2
-"""In water, this many rays for each photoelectron add about a tenth to the variance of the counts.
-"""
+"""In water, this many rays per photoelectron add about a tenth to the counts' variance."""
 _MOST_DEFAULT_RAYS = 12_000_000
 _LEAST_RAYS_PER_SENSOR = 200
 
@@ -50,7 +50,8 @@ def calibrate(
     the counts. Every step is saved to `checkpoint`, and a call that finds its own checkpoint
     carries on from there.
     """
-    freedom, counts = freedom or Freedom(), np.asarray(counts, float)
+    freedom = freedom or Freedom()
+    counts = np.asarray(counts, float)
     check_runs(detector, runs)
     if loss not in CHARGE_LOSSES:
         raise unknown("loss", loss, CHARGE_LOSSES)
@@ -60,34 +61,17 @@ def calibrate(
     parameters = Parameters(detector, runs, freedom.choose(detector, runs))
     rays = _default_rays(detector, data) if rays is None else Tracing(rays).rays
 
-    job = _digest(
-        __version__,
-        detector.frame,
-        runs,
-        parameters.free,
-        loss,
-        rays,
-        seed,
-        *data,
-        *jax.tree.leaves(detector),
-    )
+    settings = (__version__, detector.frame, runs, parameters.free, loss, rays, seed)
+    job = _digest(*settings, *data, *jax.tree.leaves(detector))
     saved = Checkpoint.open(Path(checkpoint) if checkpoint else None, job)
-    descent = Descent(
-        parameters,
-        data,
-        CHARGE_LOSSES[loss],
-        rays,
-        seed,
-        saved,
-        map_,
-        progress or (lambda *_: None),
-    )
-    result = conclude(parameters, *descent.run())
+    progress = progress or (lambda done, total: None)
+    descent = Descent(parameters, data, CHARGE_LOSSES[loss], rays, seed, saved, map_, progress)
+    result = conclude(parameters, descent.run())
+
     if times is not None:
-        timing_rays = max(result.rays // 8, _LEAST_RAYS_PER_SENSOR * counts.shape[1])
-        if timing := fit_timing(
-            result.detector, result.runs, times, freedom.fixed, timing_rays, seed, map_
-        ):
+        rays = max(result.rays // 8, _LEAST_RAYS_PER_SENSOR * len(detector.geometry))
+        timing = fit_timing(result.detector, result.runs, times, freedom.fixed, rays, seed, map_)
+        if timing:
             result = result.timed(timing)
         else:
             warnings.warn(
@@ -108,53 +92,55 @@ def _checked_counts(
         raise InputError(
             f"the counts have the shape {counts.shape}; give {shape}, for the runs and the sensors"
         )
-    for run, row in np.argwhere((counts < 0) | np.isinf(counts))[:1]:
+    impossible = (counts < 0) | np.isinf(counts)
+    if impossible.any():
+        place, row = np.argwhere(impossible)[0]
         raise InputError(
-            f"run {runs[run].name!r}, sensor {detector.numbering.numbers[row]}: {counts[run, row]:g} is no count; "
-            "give photoelectrons, or NaN to leave it out"
+            f"run {runs[place].name!r}, sensor {detector.numbering.numbers[row]}: "
+            f"{counts[place, row]:g} is no count; give photoelectrons, or NaN to leave it out"
         )
     given = ~np.isnan(counts) & np.asarray(detector.sensors.live)
     observed_pe = np.where(given, counts, 0.0)
-    for run in np.flatnonzero(~observed_pe.any(1))[:1]:
-        raise InputError(
-            f"run {runs[run].name!r}: no live sensor has a count; check its column, or drop the run"
-        )
-    dark_pe = np.array([[run.dark_pe(detector)] for run in runs])
+    for run, run_pe in zip(runs, observed_pe, strict=True):
+        if not run_pe.any():
+            raise InputError(
+                f"run {run.name!r}: no live sensor has a count; check its column, or drop the run"
+            )
     return Counts(
-        observed_pe, given, dark_pe, np.asarray(detector.sensors.efficiency, float), fit_efficiency
+        observed_pe,
+        given,
+        dark_pe=np.array([[run.dark_pe(detector)] for run in runs]),
+        efficiency=np.asarray(detector.sensors.efficiency, float),
+        fit_efficiency=fit_efficiency,
     )
 
 
 def _check_times(times: HitTimes, runs: int, sensors: int) -> None:
-    fits = (
+    if not (
         len({np.shape(column) for column in times}) == 1
         and len(times.run)
         and np.isfinite(times.time_ns).all()
-    )
-    if not (
-        fits and np.isin(times.run, range(runs)).all() and np.isin(times.row, range(sensors)).all()
+        and np.isin(times.run, range(runs)).all()
+        and np.isin(times.row, range(sensors)).all()
     ):
         raise InputError(
-            "hit times need a run's place, a sensor's row and a finite time each; give three such arrays"
+            "hit times need a run's place, a sensor's row and a finite time each; "
+            "give three such arrays"
         )
 
 
 def _default_rays(detector: Detector, counts: Counts) -> int:
-    """Sparse sensors catch few rays, so open arrays always get the most."""
+    """The rays per run follow the counts. Sparse sensors catch few, so strings get the most."""
     if not detector.geometry.shape.walled:
         return _MOST_DEFAULT_RAYS
     wanted = _RAYS_PER_COUNT * np.median(counts.observed_pe.sum(1))
-    return int(
-        min(max(wanted, _LEAST_RAYS_PER_SENSOR * len(detector.geometry)), _MOST_DEFAULT_RAYS)
-    )
+    least = _LEAST_RAYS_PER_SENSOR * len(detector.geometry)
+    return int(min(max(wanted, least), _MOST_DEFAULT_RAYS))
 
 
 def _digest(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(
-            np.asarray(part).tobytes()
-            if isinstance(part, np.ndarray | jax.Array)
-            else repr(part).encode()
-        )
+        is_array = isinstance(part, np.ndarray | jax.Array)
+        digest.update(np.asarray(part).tobytes() if is_array else repr(part).encode())
     return digest.hexdigest()

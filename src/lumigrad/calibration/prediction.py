@@ -13,6 +13,7 @@ from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.errors import InputError
+from lumigrad.sensors.hits import Pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -22,8 +23,8 @@ T = TypeVar("T")
 DEFAULT_RAYS = 1_000_000
 MOST_PHOTONS = 1e11
 TIMES_PER_SENSOR = 10
-"""A draw keeps the times of this many photoelectrons of each sensor in each run, chosen at random.
-"""
+"""A draw keeps the times of this many random photoelectrons of each sensor in each run."""
+_TIMED = np.dtype([("row", np.int32), ("lot", float), ("time_ns", float)])
 _LEAST_DEPTH = 12
 """With thinning, spare depth is nearly free, and it lets all waters share one compiled program."""
 _FLASHES_AT_ONCE = 10_000
@@ -44,11 +45,9 @@ def predict(
     map_: Map = map,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Expected photoelectrons, dark noise included, with a row for each run and a column for each
-    sensor.
-    """
+    """Expected photoelectrons, dark noise included, of shape (runs, sensors)."""
     check_runs(detector, runs)
-    Tracing(rays)
+    Tracing(rays)  # A bad number is refused before any work.
     expected = map_(partial(_expect, detector, rays, seed), enumerate(runs))
     return np.array(list(_counted(expected, len(runs), progress)))
 
@@ -66,16 +65,19 @@ def sample_runs(
     for run in runs:
         if run.photons > MOST_PHOTONS:
             raise InputError(
-                f"run {run.name!r}: cannot follow {run.photons:g} photons one by one; give at most 1e11"
+                f"run {run.name!r}: cannot follow {run.photons:g} photons one by one; "
+                "give at most 1e11"
             )
-    draws = _counted(map_(partial(_draw, detector, seed), enumerate(runs)), len(runs), progress)
-    counts, rows, times_ns = zip(*draws, strict=True)
-    places = np.repeat(np.arange(len(runs)), list(map(len, rows)))
-    return Draw(np.array(counts), HitTimes(places, np.concatenate(rows), np.concatenate(times_ns)))
+    draws = map_(partial(_draw, detector, seed), enumerate(runs))
+    counts, timed = zip(*_counted(draws, len(runs), progress), strict=True)
+    places = np.repeat(np.arange(len(runs)), list(map(len, timed)))
+    rows = np.concatenate([hits["row"] for hits in timed])
+    times_ns = np.concatenate([hits["time_ns"] for hits in timed])
+    return Draw(np.array(counts), HitTimes(places, rows, times_ns))
 
 
 def tracing_for(detector: Detector, runs: Sequence[Run], rays: int) -> Tracing:
-    """One setting that suits all the runs."""
+    """One setting for all the runs: their median thinning, and their greatest depth."""
     each = [suited_tracing(detector.centred(), run.lamp(detector.frame), rays) for run in runs]
     thinning = sorted(tracing.thinning or 0.0 for tracing in each)[len(each) // 2]
     return Tracing(rays, max(_LEAST_DEPTH, *(tracing.depth for tracing in each)), thinning)
@@ -103,39 +105,39 @@ def _expect(detector: Detector, rays: int, seed: int, numbered: tuple[int, Run])
 
 def _draw(
     detector: Detector, seed: int, numbered: tuple[int, Run]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts of a run, and the rows and times of the photoelectrons that drew each sensor's
-    lowest lots.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts of a run, and its timed photoelectrons as records of `_TIMED`.
+
+    Every photoelectron draws a lot, and each sensor keeps those with the lowest, so that memory
+    does not grow with the light.
     """
     number, run = numbered
-    rng, sensors = np.random.default_rng([seed, number]), len(detector.geometry)
-    counts, highest_lot = np.zeros(sensors, np.int64), np.ones(sensors)
-    kept = np.zeros((3, 0))
-    for row, time_ns in _photoelectrons(detector, run, key_of(seed, number), rng):
-        counts += np.bincount(row, minlength=sensors)
-        lot = rng.random(len(row))
-        kept = np.hstack([kept, np.stack([row, lot, time_ns])[:, lot < highest_lot[row]]])
-        kept = kept[:, np.argsort(kept[0] + kept[1], kind="stable")]
-        rank = np.arange(kept.shape[1]) - np.searchsorted(kept[0], kept[0])
-        last = kept[:, rank == TIMES_PER_SENSOR - 1]
-        highest_lot[last[0].astype(int)] = last[1]
-        kept = kept[:, rank < TIMES_PER_SENSOR]
-    return counts, kept[0].astype(np.int32), kept[2]
+    rng = np.random.default_rng([seed, number])
+    counts = np.zeros(len(detector.geometry), np.int64)
+    lot_to_beat = np.ones(len(counts))
+    kept = np.zeros(0, _TIMED)
+    for pulses in _photoelectrons(detector, run, key_of(seed, number), rng):
+        counts += np.bincount(pulses.row, minlength=len(counts))
+        lots = rng.random(len(pulses.row))
+        fresh = np.rec.fromarrays([pulses.row, lots, pulses.time_ns], dtype=_TIMED)
+        kept = np.concatenate([kept, fresh[lots < lot_to_beat[pulses.row]]])
+        kept = kept[np.argsort(kept["row"] + kept["lot"], kind="stable")]
+        rank = np.arange(len(kept)) - np.searchsorted(kept["row"], kept["row"])
+        last = kept[rank == TIMES_PER_SENSOR - 1]
+        lot_to_beat[last["row"]] = last["lot"]
+        kept = kept[rank < TIMES_PER_SENSOR]
+    return counts, kept
 
 
 def _photoelectrons(
     detector: Detector, run: Run, key: Array, rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows and reported times, in batches of bounded size: first the light, then the dark noise of
-    all flashes.
-    """
+) -> Iterator[Pulses]:
+    """A run's pulses, in batches of bounded size: the light, then the dark noise of all flashes."""
     quiet = with_values(detector, {"dark_rate_hz": 0.0}).sensors
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
-        row, _, time_ns = quiet.pulses(*arrivals, rng)
-        yield row, time_ns
+        yield quiet.pulses(arrivals.row, arrivals.time_ns, rng)
     for start in range(0, run.flashes if run.dark_pe(detector) else 0, _FLASHES_AT_ONCE):
         flashes = min(_FLASHES_AT_ONCE, run.flashes - start)
         rate_hz = detector.sensors.response.dark_rate_hz * flashes
         noisy = with_values(detector, {"dark_rate_hz": rate_hz}).sensors
-        row, _, time_ns = noisy.pulses(np.zeros(0, int), np.zeros(0), rng)
-        yield row, time_ns
+        yield noisy.pulses(np.zeros(0, int), np.zeros(0), rng)

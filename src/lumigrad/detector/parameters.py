@@ -35,6 +35,7 @@ _COSINE = Bounds(-1.0, 1.0, open=True)
 # at the starting value, and 1 is a large step. It may be a NumPy or a JAX scalar.
 
 
+@dataclass(frozen=True)
 class Logarithm:
     """The transform of a positive value: one step is a factor of e."""
 
@@ -103,6 +104,13 @@ class Parameter:
 
     def with_value(self, detector: Detector, value: Any) -> Detector:
         return self.with_leaf(detector, 1 / value if self.inverse else value)
+
+    def shifted(self, value: float, change: float) -> float:
+        """A value moved by `change`, to first order, in a way that keeps it possible."""
+        if isinstance(self.transform, Logarithm):
+            return self.transform.value(value, change / value)
+        margin = 1e-3 if self.bounds.open else 0.0
+        return np.clip(value + change, self.bounds.low + margin, self.bounds.high - margin)
 
 
 class Scale(Parameter):

@@ -1,4 +1,4 @@
-"""The quantities that a calibration can fit, and where each of them sits in a detector or a run."""
+"""A run's conditions, which are all that its light depends on, as one row of numbers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,55 +11,57 @@ from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCATTERING, SPECTRA
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, spectrum_at
 
-OPTICS = tuple(name for name in SPECTRA | SCATTERING | REFLECTION if name != "quantum_efficiency")
-POSITION, DIRECTION = ("x_m", "y_m", "z_m"), ("dir_x", "dir_y", "dir_z")
 FACTORS = ("quantum_efficiency", "photons")
-"""They only multiply the light, so no ray has to be traced for them."""
+"""They only multiply the light, so no ray has to be traced for their derivatives."""
+OPTICS = tuple(name for name in SPECTRA | SCATTERING | REFLECTION if name not in FACTORS)
+POSITION = ("x_m", "y_m", "z_m")
+DIRECTION = ("dir_x", "dir_y", "dir_z")
 COLUMNS = (*OPTICS, *POSITION, *DIRECTION, *FACTORS)
-"""A run's conditions: all that its light depends on, as one row of numbers.
-
-Lengths enter as their inverses.
-"""
-PLACE = slice(len(OPTICS), -len(FACTORS))
+"""The names of a row of conditions. A length enters as its inverse, as the detector holds it."""
 
 
 def conditions(detector: Detector, run: Run) -> np.ndarray:
-    *optics, efficiency = (
-        spectrum_at(PARAMETERS[name].leaf_of(detector), run.wavelength_nm)
-        for name in (*OPTICS, FACTORS[0])
-    )
-    return np.array([*optics, *run.position_m, *run.pointing(), efficiency, run.photons])
+    """The row of conditions of a run in a detector."""
+
+    def held(name: str) -> float:
+        return spectrum_at(PARAMETERS[name].leaf_of(detector), run.wavelength_nm)
+
+    source = [*run.position_m, *run.pointing()]
+    return np.array([*map(held, OPTICS), *source, held("quantum_efficiency"), run.photons])
 
 
-def brightness(table: np.ndarray) -> np.ndarray:
-    """Photons times quantum efficiency, for each row of conditions."""
-    return table[..., -len(FACTORS) :].prod(-1)
+def columns(table: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """A copy of the named entries of a row of conditions, or of each row of a table."""
+    return table[..., [COLUMNS.index(name) for name in names]]
 
 
 def main_axis(run: Run) -> int:
-    """A laser's pointing is fitted by its two smaller components.
-
-    This is the third, which follows from them.
-    """
+    """The largest component of a laser's direction. It follows from the two that are fitted."""
     return int(np.argmax(np.abs(run.pointing())))
 
 
 def moved(run: Run, row: np.ndarray) -> Run:
-    """The run with the place, pointing and brightness of a row of conditions."""
-    position_m, direction = row[PLACE].reshape(2, 3).copy()
-    changes: dict[str, Any] = {"position_m": tuple(position_m.tolist()), "photons": float(row[-1])}
+    """The run with the position, direction and photons of a row of conditions."""
+    changes: dict[str, Any] = {
+        "position_m": tuple(columns(row, POSITION).tolist()),
+        "photons": float(row[COLUMNS.index("photons")]),
+    }
     if run.source == "laser":
+        direction = columns(row, DIRECTION)
         axis = main_axis(run)
-        direction[axis] = np.copysign(
-            np.sqrt(max(1 - np.sum(np.delete(direction, axis) ** 2), 0)), direction[axis]
-        )
+        across = np.sum(np.delete(direction, axis) ** 2)
+        direction[axis] = np.copysign(np.sqrt(max(1 - across, 0)), direction[axis])
         changes["direction"] = tuple(direction.tolist())
     return run.model_copy(update=changes)
 
 
 def value_of(detector: Detector, name: str, wavelength_nm: float | None) -> float:
-    held = spectrum_at(PARAMETERS[name].leaf_of(detector), wavelength_nm or 0.0)
-    return (1 / held if held else np.inf) if PARAMETERS[name].inverse else held
+    """A detector's parameter as users give it. Only a spectrum needs the wavelength."""
+    parameter = PARAMETERS[name]
+    held = spectrum_at(parameter.leaf_of(detector), wavelength_nm or 0.0)
+    if parameter.inverse:
+        return 1 / held if held else np.inf
+    return held
 
 
 def adjusted(
@@ -73,17 +75,16 @@ def adjusted(
     `wavelengths_nm`.
     """
     for name in dict.fromkeys(name for name, _ in values):
+        parameter = PARAMETERS[name]
         if name in SPECTRA:
-            factors = [
+            factors = tuple(
                 values[name, nm] / value_of(detector, name, nm) if (name, nm) in values else 1.0
                 for nm in wavelengths_nm
-            ]
-            kind = spectra.RAYLEIGH if PARAMETERS[name].inverse else spectra.EFFICIENCY
-            curve = kind.evaluate(
-                spectra.Table(tuple(wavelengths_nm), tuple(factors), on=1.0), WAVELENGTHS_NM
             )
-            new = np.asarray(PARAMETERS[name].leaf_of(detector)) * curve
+            knots = spectra.Table(tuple(wavelengths_nm), factors, on=1.0)
+            kind = spectra.RAYLEIGH if parameter.inverse else spectra.EFFICIENCY
+            leaf = np.asarray(parameter.leaf_of(detector)) * kind.evaluate(knots, WAVELENGTHS_NM)
         else:
-            new = np.asarray(values[name, None])
-        detector = PARAMETERS[name].with_leaf(detector, new)
+            leaf = np.asarray(values[name, None])
+        detector = parameter.with_leaf(detector, leaf)
     return detector

@@ -10,24 +10,20 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
-from lumigrad.calibration.inputs.conditions import (
-    DIRECTION,
-    POSITION,
-    main_axis,
-    value_of,
-)
-from lumigrad.calibration.inputs.parameters import Parameter
+from lumigrad.calibration.inputs.conditions import DIRECTION, POSITION, main_axis, value_of
+from lumigrad.calibration.inputs.parameters import FreeParameter
 from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
+from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA, Linear, Logarithm
 from lumigrad.detector.settings import Section
 from lumigrad.errors import InputError, InputWarning, unknown
 
-CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
+_CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
 """These are solved for outside the optimiser. They are free unless fixed, and take no prior."""
 _USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
-_GROUPS = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
-_POINTING_UNIT = 0.05
+_VECTOR_OF = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
+_TURN = Linear(0.05)
+"""The transform of a component of a laser's direction."""
 
 
 class Prior(NamedTuple):
@@ -36,26 +32,33 @@ class Prior(NamedTuple):
     error: float
     relative: bool
 
+    def gaussian(self, one: FreeParameter) -> tuple[float, float]:
+        """The mean and the width of this prior on a parameter."""
+        mean = one.start if self.value is None else self.value
+        if self.relative and not mean:
+            raise InputError(
+                f"fit.prior: a percentage of {one.label}, which is 0, is no width; give a number"
+            )
+        return mean, self.error * (abs(mean) if self.relative else 1)
+
+
+def _is_number(given: Any) -> bool:
+    return isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1e30
+
 
 def _prior(given: Any) -> Prior:
     if isinstance(given, Prior):
         return given
     is_table = isinstance(given, Mapping) and set(given) == {"value", "error"}
-    value, error = (given["value"], given["error"]) if is_table else (None, given)
+    value = given["value"] if is_table else None
+    error = given["error"] if is_table else given
     percent = re.fullmatch(r"(\d+\.?\d*) ?%", error) if isinstance(error, str) else None
     error = float(percent[1]) / 100 if percent else error
-    numbers = (error, 0 if value is None else value)
-    if (
-        not all(
-            isinstance(x, Real) and not isinstance(x, bool) and abs(float(x)) < 1e30
-            for x in numbers
-        )
-        or error < 1e-30
-    ):
+    if not (_is_number(error) and error >= 1e-30 and (value is None or _is_number(value))):
         raise ValueError(
             'expected a positive error such as 0.02 or "5%", or {value = ..., error = ...}'
         )
-    return Prior(value, error, bool(percent))
+    return Prior(value, error, relative=bool(percent))
 
 
 class Freedom(Section):
@@ -68,105 +71,77 @@ class Freedom(Section):
     fixed: tuple[str, ...] = ()
     prior: dict[str, Annotated[Prior, PlainValidator(_prior)]] = {}  # noqa: RUF012
 
-    def choose(self, detector: Detector, runs: Sequence[Run]) -> list[Parameter]:
+    def choose(self, detector: Detector, runs: Sequence[Run]) -> list[FreeParameter]:
         """The free parameters. Where names overlap, the narrower one decides."""
         self.check(detector, runs)
+        mentioned = {*self.free, *self.fixed, *self.prior}
         chosen = []
         for one in _candidates(detector, runs):
-            names = _names(one, runs)
-            said = next(
-                (name for name in names if name in (*self.free, *self.fixed, *self.prior)), None
-            )
-            if said in self.fixed or (said is None and not _is_usually_free(one, detector)):
-                continue
-            if not one.can_move():
+            said = [name for name in _names(one, runs) if name in mentioned]
+            is_free = said[0] not in self.fixed if said else _is_usually_free(one, detector)
+            if is_free and one.can_move():
+                priors = (self.prior[name].gaussian(one) for name in said if name in self.prior)
+                chosen.append(replace(one, prior=next(priors, None)))
+            elif is_free:
                 cause = f"{one.label} cannot be fitted from a start of {one.start:g}"
                 if said:
                     raise InputError(f"fit: {cause}; give it another value in the detector")
                 warnings.warn(f"{cause}, and stays fixed", InputWarning, stacklevel=2)
-            elif prior := next((self.prior[name] for name in names if name in self.prior), None):
-                value = one.start if prior.value is None else prior.value
-                if prior.relative and not value:
-                    raise InputError(
-                        f"fit.prior: a percentage of {one.label}, which is 0, is no width; give a number"
-                    )
-                chosen.append(
-                    replace(one, prior=(value, prior.error * (abs(value) if prior.relative else 1)))
-                )
-            else:
-                chosen.append(one)
         return chosen
 
     def check(self, detector: Detector, runs: Sequence[Run]) -> None:
         """Refuse a name that means nothing for these runs, or that is both free and fixed."""
-        known = dict.fromkeys(
-            [
-                *(name for one in _candidates(detector, runs) for name in _names(one, runs)),
-                *CLOSED_FORM,
-            ]
-        )
+        fitted = [name for one in _candidates(detector, runs) for name in _names(one, runs)]
+        known = dict.fromkeys([*fitted, *_CLOSED_FORM])
         for key, names in (("free", self.free), ("fixed", self.fixed), ("prior", self.prior)):
             for name in names:
                 if name not in known:
-                    family = [
-                        other for other in known if other.startswith(f"{name.partition('@')[0]}@")
-                    ]
-                    raise unknown(
-                        "parameter",
-                        name,
-                        family or [k for k in known if "@" not in k],
-                        f"fit.{key}",
-                    )
+                    stem = name.partition("@")[0]
+                    narrowed = [other for other in known if other.startswith(f"{stem}@")]
+                    plain = [other for other in known if "@" not in other]
+                    raise unknown("parameter", name, narrowed or plain, f"fit.{key}")
                 if key != "fixed" and name in self.fixed:
                     raise InputError(
                         f"fit: {name} is under both {key} and fixed; keep it under one"
                     )
-                if key == "prior" and name in CLOSED_FORM:
+                if key == "prior" and name in _CLOSED_FORM:
                     raise InputError(f"fit.prior: {name} takes no prior; leave it free, or fix it")
 
 
-def _is_usually_free(one: Parameter, detector: Detector) -> bool:
-    return one.quantity in _USUALLY_FREE and (
-        detector.geometry.shape.walled or not one.quantity.startswith("wall")
-    )
+def _is_usually_free(one: FreeParameter, detector: Detector) -> bool:
+    exists = detector.geometry.shape.walled or not one.quantity.startswith("wall")
+    return exists and one.quantity in _USUALLY_FREE
 
 
-def _names(one: Parameter, runs: Sequence[Run]) -> list[str]:
-    """All that a parameter answers to, narrowest first.
+def _names(one: FreeParameter, runs: Sequence[Run]) -> list[str]:
+    """All the names that a parameter answers to, narrowest first.
 
     A source answers to the name of any of its runs.
     """
-    families = list(dict.fromkeys([one.quantity, _GROUPS.get(one.quantity, one.quantity)]))
-    narrow = (
-        [f"{family}@{runs[run].name}" for family in families for run in one.runs]
-        if one.source
-        else [one.label]
-    )
-    return [*narrow, *families]
+    stems = dict.fromkeys([one.quantity, _VECTOR_OF.get(one.quantity, one.quantity)])
+    by_run = [f"{stem}@{runs[place].name}" for stem in stems for place in one.runs]
+    return [*by_run, *stems] if one.source else [one.label, *stems]
 
 
-def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[Parameter]:
-    for quantity in SPECTRA:
+def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[FreeParameter]:
+    """All that these runs could fit: the detector's spectra, its other optics, and the sources."""
+    for name, row in SPECTRA.items():
         for nm in sorted({run.wavelength_nm for run in runs}):
             lit = tuple(place for place, run in enumerate(runs) if run.wavelength_nm == nm)
-            yield Parameter(quantity, lit, value_of(detector, quantity, nm), wavelength_nm=nm)
-    for quantity in SCATTERING | REFLECTION:
-        yield Parameter(quantity, tuple(range(len(runs))), value_of(detector, quantity, None))
+            yield FreeParameter(name, lit, value_of(detector, name, nm), row.transform, nm)
+    every_run = tuple(range(len(runs)))
+    for name, row in (SCATTERING | REFLECTION).items():
+        yield FreeParameter(name, every_run, value_of(detector, name, None), row.transform)
+
     sources = np.array(source_names(runs))
+    shift = Linear(float(detector.geometry.spacing_m))
     for place, run in enumerate(runs):
-        yield Parameter("photons", (place,), run.photons, source=run.name)
-        shared = tuple(np.flatnonzero(sources == run.name).tolist())
-        for axis in range(3 if shared else 0):
-            spacing_m = float(detector.geometry.spacing_m)
-            yield Parameter(
-                POSITION[axis], shared, run.position_m[axis], source=run.name, unit=spacing_m
-            )
-        for axis in range(3 if shared and run.source == "laser" else 0):
-            if axis != main_axis(run):
-                yield Parameter(
-                    DIRECTION[axis],
-                    shared,
-                    float(run.pointing()[axis]),
-                    source=run.name,
-                    unit=_POINTING_UNIT,
-                )
+        yield FreeParameter("photons", (place,), run.photons, Logarithm(), source=run.name)
+        sharing = tuple(np.flatnonzero(sources == run.name).tolist())
+        if not sharing:
+            continue
+        for name, start_m in zip(POSITION, run.position_m, strict=True):
+            yield FreeParameter(name, sharing, start_m, shift, source=run.name)
+        for axis, start in enumerate(run.pointing().tolist()):
+            if run.source == "laser" and axis != main_axis(run):
+                yield FreeParameter(DIRECTION[axis], sharing, start, _TURN, source=run.name)

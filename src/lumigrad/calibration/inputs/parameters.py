@@ -1,24 +1,18 @@
-"""The free parameters of a calibration, and the unbounded coordinates in which the optimiser moves
-them.
-"""
+"""The free parameters of a calibration, and the way from the optimiser's point to their values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lumigrad.calibration.inputs import conditions as quantities
-from lumigrad.calibration.inputs.conditions import COLUMNS
+from lumigrad.calibration.inputs.conditions import COLUMNS, adjusted, conditions, moved
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS, Linear, Logarithm
+from lumigrad.detector.parameters import PARAMETERS, Transform
 from lumigrad.inference.gauss_newton import Quadratic
 
-LEASH = 3.0
-"""The width of a weak prior about the start, in coordinates.
-
-It holds still what the data leave free.
-"""
+_WEAK_PRIOR = 3.0
+"""The width, in coordinates, of a prior about the start. It holds what the data leave free."""
 
 
 def label(name: str, wavelength_nm: float | None) -> str:
@@ -27,16 +21,17 @@ def label(name: str, wavelength_nm: float | None) -> str:
 
 
 @dataclass(frozen=True)
-class Parameter:
+class FreeParameter:
+    """One number to fit: of the detector, at one wavelength or at all, or else of a source."""
+
     quantity: str
     """One of `COLUMNS`."""
     runs: tuple[int, ...]
     """The runs whose light depends on it."""
     start: float
+    transform: Transform
     wavelength_nm: float | None = None
     source: str | None = None
-    unit: float = 1.0
-    """What one coordinate is worth, for a position or a pointing."""
     prior: tuple[float, float] | None = None
     """The mean and the width of a Gaussian in the value."""
 
@@ -49,76 +44,60 @@ class Parameter:
         return label(self.name, self.wavelength_nm)
 
     def can_move(self) -> bool:
-        """Rays take no path that the start forbids, and so say nothing of a process that is
-        switched off.
-        """
-        return self.at(0.0)[1] not in (0.0, np.inf)
-
-    def at(self, coordinate: float) -> tuple[float, float]:
-        """The value and its slope, at a coordinate that is zero at the start: a logarithm, a logit
-        or a shift.
-        """
-        if self.quantity in PARAMETERS:
-            transform = PARAMETERS[self.quantity].transform
-        else:
-            transform = Logarithm() if self.quantity == "photons" else Linear(self.unit)
-        value = transform.value(self.start, coordinate)
-        return value, transform.slope(value)
+        """False for a process that the start switches off, since no ray then takes its paths."""
+        return self.transform.slope(self.start) not in (0.0, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The step from a point of the optimiser to the conditions of every run."""
+    """All the free parameters. A point has one coordinate for each, which is 0 at its start."""
 
     detector: Detector
     runs: Sequence[Run]
-    free: Sequence[Parameter]
+    free: Sequence[FreeParameter]
 
-    def values(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and their slopes in the coordinates."""
-        values, slopes = np.reshape(
-            [one.at(x) for one, x in zip(self.free, point, strict=True)], (-1, 2)
-        ).T
-        return values, slopes
+    def values(self, point: np.ndarray) -> np.ndarray:
+        pairs = zip(self.free, point, strict=True)
+        return np.array([one.transform.value(one.start, coordinate) for one, coordinate in pairs])
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each value in its own coordinate."""
+        pairs = zip(self.free, self.values(point), strict=True)
+        return np.array([one.transform.slope(value) for one, value in pairs])
 
     def conditions(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row of conditions for each run, and their derivatives, of shape (runs, columns,
-        parameters).
-        """
-        table = np.array([quantities.conditions(self.detector, run) for run in self.runs])
-        chain = np.zeros((*table.shape, len(self.free)))
-        for place, (one, value, slope) in enumerate(
-            zip(self.free, *self.values(point), strict=True)
-        ):
+        """The table of conditions (runs, columns), and its Jacobian (runs, columns, parameters)."""
+        table = np.array([conditions(self.detector, run) for run in self.runs])
+        jacobian = np.zeros((*table.shape, len(self.free)))
+        rows = zip(self.free, self.values(point), self.slopes(point), strict=True)
+        for place, (one, value, slope) in enumerate(rows):
             if not one.source and PARAMETERS[one.quantity].inverse:
                 value, slope = 1 / value, -slope / value**2
-            table[one.runs, COLUMNS.index(one.quantity)] = value
-            chain[one.runs, COLUMNS.index(one.quantity), place] = slope
-        return table, chain
+            column = COLUMNS.index(one.quantity)
+            table[one.runs, column] = value
+            jacobian[one.runs, column, place] = slope
+        return table, jacobian
 
     def runs_at(self, point: np.ndarray) -> list[Run]:
-        return [
-            quantities.moved(run, row)
-            for run, row in zip(self.runs, self.conditions(point)[0], strict=True)
-        ]
+        table, _ = self.conditions(point)
+        return list(map(moved, self.runs, table))
 
     def detector_at(self, point: np.ndarray) -> Detector:
-        pairs = zip(self.free, self.values(point)[0], strict=True)
-        values = {
-            (one.quantity, one.wavelength_nm): value for one, value in pairs if not one.source
-        }
-        return quantities.adjusted(self.detector, values, self.wavelengths_nm())
+        pairs = zip(self.free, self.values(point), strict=True)
+        values = {(one.name, one.wavelength_nm): value for one, value in pairs if not one.source}
+        return adjusted(self.detector, values, self.wavelengths_nm())
 
     def wavelengths_nm(self) -> list[float]:
         return sorted({run.wavelength_nm for run in self.runs})
 
     def priors(self, point: np.ndarray) -> Quadratic:
-        """The user's priors, and the leash on the parameters that have none."""
-        values, slopes = self.values(point)
-        pull, steepness = point / LEASH, np.full(len(point), 1 / LEASH)
+        """The loss of the user's priors, and of a weak one on each parameter that has none."""
+        values, slopes = self.values(point), self.slopes(point)
+        pull = point / _WEAK_PRIOR
+        pull_slope = np.full(len(point), 1 / _WEAK_PRIOR)
         for place, one in enumerate(self.free):
             if one.prior:
-                pull[place], steepness[place] = (
-                    np.array([values[place] - one.prior[0], slopes[place]]) / one.prior[1]
-                )
-        return Quadratic(pull @ pull / 2, pull * steepness, np.diag(steepness**2))
+                mean, width = one.prior
+                pull[place] = (values[place] - mean) / width
+                pull_slope[place] = slopes[place] / width
+        return Quadratic(pull @ pull / 2, pull * pull_slope, np.diag(pull_slope**2))

@@ -1,4 +1,4 @@
-"""Source runs: what was fired, from where and how brightly, and the hit times that were recorded."""
+"""Source runs: what was fired, from where and how brightly, and the recorded hit times."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -19,14 +19,16 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Progress = Callable[[int, int], None]
 
 
+def _as_list(given: Any) -> Any:
+    return given.tolist() if hasattr(given, "tolist") else given
+
+
 class Run(Section):
     """One source at one wavelength, in the user's frame. The fields are the keys of a `[[run]]`."""
 
     name: str
     source: Literal["laser", "isotropic"]
-    position_m: Annotated[
-        Triple, BeforeValidator(lambda given: given.tolist() if hasattr(given, "tolist") else given)
-    ]
+    position_m: Annotated[Triple, BeforeValidator(_as_list)]
     wavelength_nm: Annotated[Number, Field(ge=WAVELENGTHS_NM[0], le=WAVELENGTHS_NM[-1])]
     photons: Annotated[float, Field(gt=0, le=1e18, strict=True)]
     """Emitted in the whole run."""
@@ -48,11 +50,11 @@ class Run(Section):
     def _pointing(self) -> Self:
         if self.source == "laser" and not np.linalg.norm(self.direction or 0) > 0:
             raise ValueError("a laser needs a direction that is not zero, such as [0, 0, -1]")
-        if self.source != "laser" and (
-            self.direction or "numerical_aperture" in self.model_fields_set
-        ):
+        has_beam = self.direction or "numerical_aperture" in self.model_fields_set
+        if self.source != "laser" and has_beam:
             raise ValueError(
-                'only a laser has a direction and a numerical_aperture; drop them, or set source = "laser"'
+                "only a laser has a direction and a numerical_aperture; "
+                'drop them, or set source = "laser"'
             )
         return self
 
@@ -62,25 +64,20 @@ class Run(Section):
         light = floats(self.wavelength_nm), floats(self.photons)
         if self.source == "isotropic":
             return Flash(position_m, *light)
-        return Laser(
-            position_m,
-            floats(frame.direction_to_tank(self.pointing())),
-            *light,
-            floats(self.numerical_aperture),
-        )
+        direction = floats(frame.direction_to_tank(self.pointing()))
+        return Laser(position_m, direction, *light, floats(self.numerical_aperture))
 
     def pointing(self) -> np.ndarray:
-        """A laser's direction as a unit vector."""
-        return (
-            np.divide(self.direction, np.linalg.norm(self.direction))
-            if self.direction
-            else np.zeros(3)
-        )
+        """A laser's direction as a unit vector, and zero for a flash."""
+        if not self.direction:
+            return np.zeros(3)
+        return np.divide(self.direction, np.linalg.norm(self.direction))
 
     def dark_pe(self, detector: Detector) -> float:
         """The dark counts that one live sensor adds to this run."""
-        opens_ns, closes_ns = detector.sensors.window_ns
-        return self.flashes * float(detector.sensors.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9
+        response = detector.sensors.response
+        opens_ns, closes_ns = response.window_ns
+        return self.flashes * float(response.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9
 
 
 class HitTimes(NamedTuple):
@@ -91,20 +88,17 @@ class HitTimes(NamedTuple):
     row: np.ndarray
     """The sensor's row in the detector."""
     time_ns: np.ndarray
-    """Since the trigger of its flash, which may lead or lag the light by any fixed time in each
-    run.
-    """
+    """Since the trigger of its flash. Each run's light may lead or lag that by any fixed time."""
 
 
 def source_names(runs: Sequence[Run]) -> list[str]:
-    """Runs from one place, pointing one way, share a source.
+    """The name of each run's source.
 
-    It goes by the name of the first of them.
+    Runs from one place, pointing one way, share a source, which has the name of the first of them.
     """
     first: dict[Any, str] = {}
-    return [
-        first.setdefault((run.position_m, tuple(run.pointing().round(9))), run.name) for run in runs
-    ]
+    places = [(run.position_m, tuple(run.pointing().round(9))) for run in runs]
+    return [first.setdefault(place, run.name) for place, run in zip(places, runs, strict=True)]
 
 
 def check_runs(detector: Detector, runs: Sequence[Run]) -> None:
@@ -114,18 +108,14 @@ def check_runs(detector: Detector, runs: Sequence[Run]) -> None:
     name, count = Counter(run.name for run in runs).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} runs are called {name!r}; give each a name of its own")
-    sensitive_nm = WAVELENGTHS_NM[
-        np.broadcast_to(np.asarray(detector.sensors.quantum_efficiency) > 0, WAVELENGTHS_NM.shape)
-    ]
+    efficiency = np.broadcast_to(detector.sensors.type.quantum_efficiency, WAVELENGTHS_NM.shape)
     for run in runs:
         detector.require_inside(run.position_m, f"the source of run {run.name!r}")
-        if not spectrum_at(detector.sensors.quantum_efficiency, run.wavelength_nm) > 0:
-            band = (
-                f"from {sensitive_nm[0]:g} to {sensitive_nm[-1]:g} nm"
-                if len(sensitive_nm)
-                else "nowhere"
-            )
+        if not spectrum_at(efficiency, run.wavelength_nm) > 0:
+            seen_nm = WAVELENGTHS_NM[efficiency > 0]
+            band = f"from {seen_nm[0]:g} to {seen_nm[-1]:g} nm" if len(seen_nm) else "nowhere"
             raise InputError(
-                f"run {run.name!r}: the sensors have no sensitivity at {run.wavelength_nm:g} nm (they respond {band}); "
+                f"run {run.name!r}: the sensors have no sensitivity at {run.wavelength_nm:g} nm "
+                f"(they respond {band}); "
                 "correct wavelength_nm, or the detector's quantum_efficiency"
             )

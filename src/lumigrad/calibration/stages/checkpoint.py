@@ -16,6 +16,8 @@ VERSION = 1
 
 @dataclass
 class Checkpoint:
+    """The state of each stage so far, and the pooled light. With no path, nothing is saved."""
+
     path: Path | None
     job: str
     """A digest of all that the result depends on."""
@@ -27,12 +29,11 @@ class Checkpoint:
             return
         arrays = {"version": VERSION, "job": self.job, "stages": len(self.stages)}
         for number, state in enumerate(self.stages):
-            parts = state.model._asdict() | {
-                name: part for name, part in vars(state).items() if name != "model"
-            }
-            arrays |= {f"{number}.{name}": part for name, part in parts.items()}
+            parts = vars(state) | state.model._asdict()
+            del parts["model"]
+            arrays |= _prefixed(str(number), parts)
         if self.light:
-            arrays |= {f"light.{name}": part for name, part in vars(self.light).items()}
+            arrays |= _prefixed("light", vars(self.light))
         with atomic(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)  # type: ignore[arg-type]
 
@@ -43,42 +44,37 @@ class Checkpoint:
             return Checkpoint(path, job)
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                arrays = {
-                    name: array if array.ndim else array.item() for name, array in stored.items()
-                }
-            same = (arrays["version"], arrays["job"]) == (VERSION, job)
-            stages = [
-                _state(_under(arrays, str(number)))
-                for number in range(arrays["stages"] if same else 0)
-            ]
-            light = Light(**parts) if same and (parts := _under(arrays, "light")) else None
+                arrays = {name: part if part.ndim else part.item() for name, part in stored.items()}
+            if (arrays["version"], arrays["job"]) == (VERSION, job):
+                stages = [_state(_under(str(number), arrays)) for number in range(arrays["stages"])]
+                light = _under("light", arrays)
+                return Checkpoint(path, job, stages, Light(**light) if light else None)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{path}: this checkpoint is damaged; start again with --force"
             ) from error
-        if not same:
-            raise InputError(
-                f"{path}: it was made from other inputs or settings, or by another version; "
-                "restore them to resume, or start again with --force"
-            )
-        return Checkpoint(path, job, stages, light)
+        raise InputError(
+            f"{path}: it was made from other inputs or settings, or by another version; "
+            "restore them to resume, or start again with --force"
+        )
 
 
-def _under(arrays: dict, prefix: str) -> dict:
-    return {
-        name.partition(".")[2]: part
-        for name, part in arrays.items()
-        if name.startswith(f"{prefix}.")
-    }
+def _prefixed(prefix: str, parts: dict) -> dict:
+    return {f"{prefix}.{name}": part for name, part in parts.items()}
+
+
+def _under(prefix: str, arrays: dict) -> dict:
+    """The inverse of `_prefixed`."""
+    names = [name for name in arrays if name.startswith(f"{prefix}.")]
+    return {name.removeprefix(f"{prefix}."): arrays[name] for name in names}
 
 
 def _state(parts: dict) -> State:
-    model = Quadratic(*(parts[name] for name in Quadratic._fields))
     return State(
-        parts["point"],
-        model,
-        parts["damping"],
-        tuple(parts["trail"]),
-        tuple(parts["losses"]),
-        parts["converged"],
+        point=parts["point"],
+        model=Quadratic(parts["loss"], parts["gradient"], parts["curvature"]),
+        damping=parts["damping"],
+        trail=tuple(parts["trail"]),
+        losses=tuple(parts["losses"]),
+        converged=parts["converged"],
     )
