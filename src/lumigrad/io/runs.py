@@ -53,40 +53,47 @@ class RunsFile:
 
 
 def read_runs(path: str | Path) -> RunsFile:
-    document, folder = read_model(path, _Document), Path(path).parent
+    """The runs, their detector and the choice of free parameters, checked against each other."""
+    document = read_model(path, _Document)
+    folder = Path(path).parent
     RUNS.check(len(document.run), path)
     detector_path = None if document.detector in PRESETS else folder / document.detector
     if detector_path and not detector_path.suffix and not os.path.exists(detector_path):
-        raise InputError(
-            f"{unknown('detector', document.detector, PRESETS, str(path))}, or give a file"
-        )
+        no_preset = unknown("detector", document.detector, PRESETS, str(path))
+        raise InputError(f"{no_preset}, or give a file")
     detector = load_detector(detector_path or document.detector)
     try:
         check_runs(detector, document.run)
         document.fit.check(detector, document.run)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    tables = (folder / name if name else None for name in (document.counts, document.times))
-    return RunsFile(detector, document.run, document.fit, detector_path, *tables)
+    return RunsFile(
+        detector,
+        document.run,
+        document.fit,
+        detector_path,
+        counts_path=folder / document.counts if document.counts else None,
+        times_path=folder / document.times if document.times else None,
+    )
 
 
 def write_runs(path: str | Path, detector: str, runs: Sequence[Run]) -> None:
-    blocks = [f"version = {VERSION}\n{tomli_w.dumps({'detector': detector})}"]
+    """Write a runs TOML. `detector` is the name of a preset, or of a file beside it."""
+    blocks = [tomli_w.dumps({"version": VERSION, "detector": detector})]
     for run in runs:
-        keys = run.model_dump(exclude_defaults=True).items()
-        lines = (
-            f"{key} = {list(it)}\n" if isinstance(it, tuple) else tomli_w.dumps({key: it})
-            for key, it in keys
-        )
-        blocks.append("[[run]]\n" + "".join(lines))
+        keys = run.model_dump(exclude_defaults=True)
+        blocks.append("[[run]]\n" + "".join(map(_toml_line, keys, keys.values())))
     with atomic(path) as scratch:
         scratch.write_text("\n".join(blocks), encoding="utf-8")
 
 
+def _toml_line(key: str, value: object) -> str:
+    """One key. A vector stays on one line, where `tomli_w` would give each component its own."""
+    return f"{key} = {list(value)}\n" if isinstance(value, tuple) else tomli_w.dumps({key: value})
+
+
 def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np.ndarray:
-    """A row for each run and a column for each of the detector's sensors, with NaN for a sensor
-    left out.
-    """
+    """Photoelectrons of shape (runs, sensors), with NaN for a sensor that the table leaves out."""
     table = read_table(path)
     sensor = table.column("sensor")
     if not len(table):
@@ -94,21 +101,24 @@ def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np
     rows = _rows(sensor, detector)
     sensor.require_distinct()
 
-    counts, owners = np.full((len(runs), len(detector.geometry)), np.nan), {sensor: "the sensor"}
+    counts = np.full((len(runs), len(detector.geometry)), np.nan)
+    owners = {sensor: "the sensor"}
     for place, run in enumerate(runs):
         column = table.column(run.name)
         if column in owners:
             raise InputError(
-                f"{path}: found no column {run.name!r}, as {shown(column.name)} also matches {owners[column]}; "
-                "name the columns exactly as the runs"
+                f"{path}: found no column {run.name!r}, as {shown(column.name)} also matches "
+                f"{owners[column]}; name the columns exactly as the runs"
             )
-        owners[column], values = f"run {run.name!r}", column.numbers()
+        owners[column] = f"run {run.name!r}"
+        values = column.numbers()
         column.require(values >= 0, "is negative; give a count of photoelectrons")
         column.require(values < 1e15, "is too large; give a count of photoelectrons")
         counts[place, rows[rows >= 0]] = values[rows >= 0]
         if not np.any(counts[place, np.asarray(detector.sensors.live)] > 0):
             raise InputError(
-                f"{path}, column {shown(column.name)}: no live sensor has a count; check it, or drop the run"
+                f"{path}, column {shown(column.name)}: no live sensor has a count; "
+                "check it, or drop the run"
             )
     return counts
 
@@ -116,25 +126,27 @@ def read_counts(path: str | Path, detector: Detector, runs: Sequence[Run]) -> np
 def write_counts(
     path: str | Path, detector: Detector, runs: Sequence[Run], counts: np.ndarray
 ) -> None:
+    """Write photoelectrons of shape (runs, sensors) as a table with a column for each run."""
     cells = counts.astype(np.float32) if counts.dtype.kind == "f" else counts
-    write_table(
-        path,
-        {"sensor": detector.numbering.numbers} | {run.name: cells[n] for n, run in enumerate(runs)},
-    )
+    by_run = {run.name: cells[place] for place, run in enumerate(runs)}
+    write_table(path, {"sensor": detector.numbering.numbers} | by_run)
 
 
 def read_times(path: str | Path, detector: Detector, runs: Sequence[Run]) -> HitTimes:
-    """Columns `run`, `sensor` and `time_ns`, with a row for each timed photoelectron."""
-    places, parts = {run.name: place for place, run in enumerate(runs)}, []
+    """Read the columns `run`, `sensor` and `time_ns`, with a row for each timed photoelectron."""
+    places = {run.name: place for place, run in enumerate(runs)}
+    parts = []
     for table in read_chunks(path, _ROWS_AT_ONCE):
-        names, times = table.column("run"), table.column("time_ns", "t")
+        names = table.column("run")
+        times = table.column("time_ns", "t")
         run = np.array([places.get(word, -1) for word in names.words()], np.int32)
         names.require(run >= 0, "is not the name of a run; add its [[run]], or drop the row")
-        rows, time_ns = _rows(table.column("sensor"), detector), times.in_unit("ns")
+        rows = _rows(table.column("sensor"), detector).astype(np.int32)
+        time_ns = times.in_unit("ns")
         times.require(
             np.abs(time_ns) < 1e13, "is too large; count times from the trigger of each flash"
         )
-        parts.append([column[rows >= 0] for column in (run, rows.astype(np.int32), time_ns)])
+        parts.append([column[rows >= 0] for column in (run, rows, time_ns)])
     hits = HitTimes(*map(np.concatenate, zip(*parts, strict=True)))
     if not len(hits.run):
         raise InputError(f"{path}: the table has no hits; give a row for each timed photoelectron")
@@ -142,24 +154,24 @@ def read_times(path: str | Path, detector: Detector, runs: Sequence[Run]) -> Hit
 
 
 def write_times(path: str | Path, detector: Detector, runs: Sequence[Run], hits: HitTimes) -> None:
-    names, numbers = np.array([run.name for run in runs]), detector.numbering.numbers
-    parts = (
-        slice(start, start + _ROWS_AT_ONCE)
-        for start in range(0, max(len(hits.run), 1), _ROWS_AT_ONCE)
-    )
-    chunks = (
-        {
+    """Write the table that `read_times` reads, with the times rounded to a picosecond."""
+    names = np.array([run.name for run in runs])
+
+    def chunk(start: int) -> dict[str, np.ndarray]:
+        part = slice(start, start + _ROWS_AT_ONCE)
+        return {
             "run": names[hits.run[part]],
-            "sensor": numbers[hits.row[part]],
+            "sensor": detector.numbering.numbers[hits.row[part]],
             "time_ns": hits.time_ns[part].round(3),
         }
-        for part in parts
-    )
-    write_chunks(path, chunks)
+
+    write_chunks(path, map(chunk, range(0, max(len(hits.run), 1), _ROWS_AT_ONCE)))
 
 
 def _rows(sensor: Column, detector: Detector) -> np.ndarray:
-    numbers, numbering = sensor.integers(), detector.numbering
+    """The detector's row for each number of a column, and -1 for a sensor that it ignores."""
+    numbers = sensor.integers()
+    numbering = detector.numbering
     span = f"whose sensors run from {numbering.numbers.min()} to {numbering.numbers.max()}"
     known = np.isin(numbers, numbering.numbers) | np.isin(numbers, numbering.ignored)
     sensor.require(known, f"is not in the detector, {span}; check the detector, and count from 0")

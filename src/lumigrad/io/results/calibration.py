@@ -45,95 +45,86 @@ class _Covariance(Section):
     efficiency_err: list[FiniteFloat]
     time_offset_err_ns: list[FiniteFloat]
 
+    def uncertainty(self) -> Uncertainty:
+        """The same as arrays. Raises `ValueError` if the fields contradict each other."""
+        square = (len(self.parameters), len(self.parameters))
+        covariance = np.reshape(self.covariance, square)
+        possible: set = {(name, nm) for name in SPECTRA for nm in self.wavelengths_nm}
+        possible |= {(name, None) for name in SCATTERING | REFLECTION}
+        ascending = all(np.diff([0, *self.wavelengths_nm]) > 0)
+        if not (
+            possible.issuperset(self.parameters) and ascending and all(np.diag(covariance) > 0)
+        ):
+            raise ValueError
+        return Uncertainty(
+            parameters=self.parameters,
+            covariance=covariance,
+            influence=np.reshape(self.influence, square),
+            wavelengths_nm=self.wavelengths_nm,
+            efficiency_err=np.array(self.efficiency_err),
+            time_offset_err_ns=np.array(self.time_offset_err_ns),
+        )
+
 
 def save_calibration(result: Calibration, folder: str | Path) -> None:
     """Write the tables and the detector.
 
     `parameters.csv` comes last, so a folder that has it is complete.
     """
-    folder, timing = Path(folder), result.timing
+    folder = Path(folder)
     for name in reversed(FILES):
         (folder / name).unlink(missing_ok=True)
-    sensor = {"sensor": result.detector.numbering.numbers}
-    efficiencies = {
-        "efficiency": result.efficiency,
-        "error": result.efficiency_err,
-        "status": result.status,
-    }
-    write_table(folder / "efficiencies.csv", sensor | efficiencies)
-    if timing:
-        write_table(
-            folder / "time_offsets.csv",
-            sensor | {"time_offset_ns": timing.offset_ns, "error": timing.offset_err_ns},
-        )
-    labels = [estimate.label for estimate in result.estimates]
-    write_table(
-        folder / "correlations.csv",
-        {"name": labels} | dict(zip(labels, result.correlation, strict=True)),
-    )
-    delays = {"delay_ns": timing.delay_ns} if timing else {}
-    write_table(
-        folder / "goodness.csv",
-        {"run": [run.name for run in result.runs]} | result.goodness._asdict() | delays,
-    )
-    write_runs(folder / "fitted_runs.toml", "detector.toml", result.runs)
 
+    sensor = {"sensor": result.detector.numbering.numbers}
+    efficiencies = {"efficiency": result.efficiency, "error": result.efficiency_err}
+    write_table(folder / "efficiencies.csv", sensor | efficiencies | {"status": result.status})
+    goodness = {"run": [run.name for run in result.runs]} | result.goodness._asdict()
+    if timing := result.timing:
+        offsets = {"time_offset_ns": timing.offset_ns, "error": timing.offset_err_ns}
+        write_table(folder / "time_offsets.csv", sensor | offsets)
+        goodness["delay_ns"] = timing.delay_ns
+    write_table(folder / "goodness.csv", goodness)
+    labels = [one.label for one in result.estimates]
+    correlations = dict(zip(labels, result.correlation, strict=True))
+    write_table(folder / "correlations.csv", {"name": labels} | correlations)
+
+    write_runs(folder / "fitted_runs.toml", "detector.toml", result.runs)
+    uncertainty = {"version": 1} | vars(result.uncertainty)
     with atomic(folder / "covariance.json") as scratch:
-        scratch.write_text(
-            json.dumps({"version": 1} | vars(result.uncertainty), default=np.ndarray.tolist)
-        )
+        scratch.write_text(json.dumps(uncertainty, default=np.ndarray.tolist))
     save_detector(result.detector, folder / "detector.toml", covariance="covariance.json")
-    estimates = result.estimates
-    write_table(
-        folder / "parameters.csv",
-        {
-            "name": [one.name for one in estimates],
-            "wavelength_nm": [
-                "" if one.wavelength_nm is None else f"{one.wavelength_nm:.10g}"
-                for one in estimates
-            ],
-            "value": [one.value for one in estimates],
-            "error": [one.error for one in estimates],
-        },
-    )
+
+    wavelengths_nm = [one.wavelength_nm for one in result.estimates]
+    parameters = {
+        "name": [one.name for one in result.estimates],
+        "wavelength_nm": ["" if nm is None else f"{nm:.10g}" for nm in wavelengths_nm],
+        "value": [one.value for one in result.estimates],
+        "error": [one.error for one in result.estimates],
+    }
+    write_table(folder / "parameters.csv", parameters)
 
 
 def load_variations(source: str | Path) -> list[Detector]:
-    """For a calibrated detector's TOML: a few detectors, each off by one error in an independent
-    direction.
-    """
+    """A few detectors, each one error away from a calibrated TOML in an independent direction."""
     settings = load_settings(source)
     path = settings.calibration.covariance
     if path is None:
         raise InputError(
-            f"{source}: this detector has no calibration errors; give the detector.toml that calibrate wrote"
+            f"{source}: this detector has no calibration errors; "
+            "give the detector.toml that calibrate wrote"
         )
-    detector, text = load_detector(settings), read_text(path, limits.FILE_BYTES)
+    detector = load_detector(settings)
+    text = read_text(path, limits.FILE_BYTES)
     try:
-        stored = _Covariance.model_validate_json(text)
-        square = (len(stored.parameters),) * 2
-        covariance, influence = (
-            np.reshape(stored.covariance, square),
-            np.reshape(stored.influence, square),
-        )
-        known = all(
-            name in (SPECTRA | SCATTERING | REFLECTION)
-            and (name in SPECTRA) == (nm in stored.wavelengths_nm)
-            for name, nm in stored.parameters
-        )
-        if not (
-            known and all(np.diag(covariance) > 0) and all(np.diff([0, *stored.wavelengths_nm]) > 0)
-        ):
-            raise ValueError
+        uncertainty = _Covariance.model_validate_json(text).uncertainty()
     except ValueError:
         raise InputError(
             f"{path}: this is damaged, or from another version of lumigrad; calibrate again"
         ) from None
-    errors = np.array(stored.efficiency_err), np.array(stored.time_offset_err_ns)
-    if any(len(column) != len(detector.geometry) for column in errors):
-        raise InputError(
-            f"{path}: it is for {len(errors[0])} sensors, and {source} has {len(detector.geometry)}; calibrate again"
-        )
-    return Uncertainty(
-        stored.parameters, covariance, influence, stored.wavelengths_nm, *errors
-    ).variations(detector)
+    for errors in (uncertainty.efficiency_err, uncertainty.time_offset_err_ns):
+        if len(errors) != len(detector.geometry):
+            raise InputError(
+                f"{path}: it is for {len(errors)} sensors, and {source} has "
+                f"{len(detector.geometry)}; calibrate again"
+            )
+    return uncertainty.variations(detector)
