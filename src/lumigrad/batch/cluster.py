@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from lumigrad import cache
@@ -127,9 +127,16 @@ def _thread_counter(client: Any) -> Callable[[], int]:
     return threads
 
 
-_functions: dict[str, Callable[[Any], Any]] = {}
-"""On a worker, the last few functions that it was sent, by their tokens."""
-_lock = threading.Lock()
+_loading = threading.Lock()
+
+
+@lru_cache(4)
+def _loaded(token: str, function: bytes) -> Callable[[Any], Any]:
+    """On a worker, a function that it was sent. It is unpickled once for each map's `token`."""
+    # A cluster's workers are not started by our command, which would have done this.
+    if cache.FOLDER_VARIABLE in os.environ:
+        cache.use_cache()
+    return pickle.loads(function)
 
 
 def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, list[str]]:
@@ -139,16 +146,8 @@ def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, 
             f"a worker has lumigrad {cache.EXACT_VERSION} but this is {version}; "
             "install the same on all"
         )
-    with _lock:
-        if token not in _functions:
-            # A cluster's workers are not started by our command, which would have done this.
-            if cache.FOLDER_VARIABLE in os.environ:
-                cache.use_cache()
-            _functions[token] = pickle.loads(function)
-            for stale in list(_functions)[:-4]:
-                del _functions[stale]
-        loaded = _functions[token]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
+    with _loading:
+        loaded = _loaded(token, function)
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
         result = loaded(pickle.loads(item))
     return result, [str(one.message) for one in caught if issubclass(one.category, InputWarning)]

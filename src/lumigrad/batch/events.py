@@ -13,7 +13,7 @@ import numpy as np
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.io.detectors.store import fingerprint
-from lumigrad.io.events.formats import output_layout, write_events
+from lumigrad.io.events.formats import write_events
 from lumigrad.io.results.track_tables import write_truth
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
@@ -37,7 +37,6 @@ def simulate_file(
     `build` runs here and once on each worker. `settings` describes what it simulates, so that a run
     is never resumed with others. If `truth` names a file, the truth table is written there.
     """
-    output_layout(output, layout)
     lazy = Lazy(build)
     hit_counts = []
 

@@ -11,7 +11,6 @@ from lumigrad.batch.jobs import digest
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.errors import warn
-from lumigrad.files import check_suffix
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.results.track_tables import FIT_COLUMNS, Row, fit_rows, write_rows
 from lumigrad.sensors.hits import Hits
@@ -32,7 +31,6 @@ def fit_file(
 
     `settings` describes the fitter, so that a run is never resumed with another.
     """
-    check_suffix(output)
     job = {
         "event file": digest(events.path),
         "range of events": f"{numbers.start}:{numbers.stop}",

@@ -6,7 +6,6 @@ from typing import Annotated
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import argument, option, output_option
-from lumigrad.errors import InputError
 
 
 def calibrate(
@@ -29,14 +28,14 @@ def calibrate(
     report = output / "report.html"
     parameters = output / "parameters.csv"  # It is written last, so it marks a finished run.
     if checkpoint.exists() and not (resume or force):
-        raise InputError(
+        raise lg.InputError(
             f"{output}: it holds an unfinished calibration; "
             "add --resume to finish it, or --force to start again"
         )
     common.check_output(output, force or resume, folder=True)
     nothing_to_resume = resume and not force and not checkpoint.exists()
     if nothing_to_resume and not parameters.exists() and any(output.glob("[!.]*")):
-        raise InputError(
+        raise lg.InputError(
             f"{output}: it holds no calibration to resume; add --force, or choose another output"
         )
 
@@ -48,7 +47,7 @@ def calibrate(
 
     job = lg.read_runs(path)
     if job.counts_path is None:
-        raise InputError(
+        raise lg.InputError(
             f"{path}: the key 'counts' is missing; "
             'name the table to fit, as in counts = "counts.csv"'
         )

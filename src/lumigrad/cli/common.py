@@ -4,11 +4,12 @@ Help has to be quick, so no module of `cli` imports NumPy or JAX at its top. The
 names through `lg`, which imports each when it is first used, and import the rest inside functions.
 """
 
+import math
 import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,7 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lumigrad as lg
-from lumigrad.errors import InputError
+from lumigrad.files import check_suffix
 
 if TYPE_CHECKING:
     from lumigrad.io.events.event_file import EventFile
@@ -83,26 +84,34 @@ def warn(message: str) -> None:
     say(f"warning: {' '.join(message.splitlines())}")
 
 
-def check_output(path: Path, force: bool, *inputs: str | Path | None, folder: bool = False) -> None:
+def check_output(
+    path: Path,
+    force: bool,
+    *inputs: str | Path | None,
+    folder: bool = False,
+    suffixes: Sequence[str] = (),
+) -> None:
     """Refuse, before the work, an output that could not or should not be written.
 
-    It may not be one of `inputs`, nor exist unless forced. With `folder`, the output is a folder,
-    and an empty one counts as absent.
+    It may not be one of `inputs`, nor exist unless forced, and it has to end in one of `suffixes`
+    if any are given. With `folder`, the output is a folder, and an empty one counts as absent.
     """
+    if suffixes:
+        check_suffix(path, suffixes)
     if os.path.exists(path):
         if not (path.is_dir() if folder else path.is_file()):
             expected = "folder" if folder else "plain file"
-            raise InputError(f"{path}: this is not a {expected}; choose another output")
+            raise lg.InputError(f"{path}: this is not a {expected}; choose another output")
         if any(given and os.path.exists(given) and path.samefile(given) for given in inputs):
-            raise InputError(f"{path}: this is also an input; choose another output")
+            raise lg.InputError(f"{path}: this is also an input; choose another output")
         if not force and (not folder or any(path.iterdir())):
-            raise InputError(
+            raise lg.InputError(
                 f"{path}: it already exists; add --force to replace it, or choose another output"
             )
     home = path.absolute() if folder else path.absolute().parent
     nearest = next(one for one in (home, *home.parents) if one.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {nearest}; choose another output")
+        raise lg.InputError(f"{path}: cannot write in {nearest}; choose another output")
 
 
 @contextmanager
@@ -157,7 +166,7 @@ def detector_for(events: "EventFile", name: str | None) -> "lg.Detector":
     """The detector that `-d` names, or else the one that the events carry."""
     detector = lg.load_detector(name) if name else events.detector
     if detector is None:
-        raise InputError(
+        raise lg.InputError(
             f"{events.path}: it carries no detector; "
             "give -d with a preset, a detector TOML or a sensor file"
         )
@@ -170,12 +179,21 @@ def pairs(values: list[str] | None, option: str, example: str) -> dict[str, str]
     for value in values or ():
         name, _, setting = (part.strip() for part in value.partition("="))
         if not name or not setting or name in found:
-            raise InputError(
+            raise lg.InputError(
                 f"{option} {value!r}: expected each name once, with a value, "
                 f"as in {option} {example}"
             )
         found[name] = setting
     return found
+
+
+def numbers_in(text: str, separator: str) -> list[float]:
+    """The numbers between separators, or none at all unless every part is a finite number."""
+    try:
+        numbers = [float(part) for part in text.split(separator)]
+    except ValueError:
+        return []
+    return numbers if all(map(math.isfinite, numbers)) else []
 
 
 def event_range(text: str | None) -> slice:
@@ -187,6 +205,6 @@ def event_range(text: str | None) -> slice:
         stop = int(match["stop"]) if match["stop"] else None
         if stop is None or start < stop:
             return slice(start, stop)
-    raise InputError(
+    raise lg.InputError(
         f"--events {text!r}: expected START:STOP with START below STOP; 0:100 is the first hundred"
     )

@@ -4,25 +4,25 @@ from pathlib import Path
 from typing import Annotated
 
 import lumigrad as lg
-from lumigrad.cli import common
+from lumigrad.cli.common import Force, check_output, output_option, progress_bar, say
 
 _EVENTS = 4
-_Folder = Annotated[Path, common.output_option("DIR", "For the events, the fits and a picture.")]
+_Folder = Annotated[Path, output_option("DIR", "For the events, the fits and a picture.")]
 
 
 def demo(
     output: _Folder = Path("lumigrad-demo"),
-    force: common.Force = False,
+    force: Force = False,
 ) -> None:
     """Simulate a few events, fit them, and draw one.
 
     Files that are already in DIR are kept, so it can be run again.
     """
     paths = [output / name for name in ("events.h5", "fits.csv", "event.png")]
-    common.check_output(output, True, folder=True)
+    check_output(output, True, folder=True)
     for path in paths:
-        common.check_output(path, True)
-    common.say(
+        check_output(path, True)
+    say(
         f"Simulating and fitting {_EVENTS} Geant4 tracks in sk-like. "
         "A first run also compiles the code."
     )
@@ -40,7 +40,7 @@ def demo(
         return event, reconstruct(event.hits)
 
     events, fits = [], []
-    with common.progress_bar("fitting") as progress, pool(threads=min(usable_cores(), 2)) as map_:
+    with progress_bar("fitting") as progress, pool(threads=min(usable_cores(), 2)) as map_:
         for event, fit in map_(simulated_and_fitted, simulation.numbers):
             events.append(event)
             fits.append(fit)
@@ -49,7 +49,7 @@ def demo(
 
     for path in paths:
         if path.exists() and not force:
-            common.say(f"kept {path}, which exists; --force replaces it")
+            say(f"kept {path}, which exists; --force replaces it")
             continue
         if path.suffix == ".h5":
             origin = simulation.description
@@ -60,7 +60,7 @@ def demo(
             fitted = [track.particle for track in fits[0].tracks]
             title = "Event 0 and its fitted ring"
             save_figure(lg.event_figure(detector, events[0].hits, fitted, title=title), path)
-        common.say(f"wrote {path}")
+        say(f"wrote {path}")
 
 
 def comparison(events: "list[lg.Event]", fits: "list[lg.EventFit]") -> str:

@@ -5,9 +5,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
+import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import argument, flag, output_option
-from lumigrad.errors import InputError
 
 
 def design(
@@ -24,7 +24,7 @@ def design(
     """Compare the resolutions of detector designs."""
     common.check_output(output, True, folder=True)
     if fast and (workers or scheduler or resume):
-        raise InputError(
+        raise lg.InputError(
             "--fast runs here and saves nothing on its way; "
             "leave out --workers, --scheduler and --resume"
         )

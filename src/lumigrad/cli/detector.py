@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import lumigrad as lg
-from lumigrad.cli import common
-from lumigrad.cli.common import argument, output_option
-from lumigrad.errors import InputError
+from lumigrad.cli.common import Force, Json, argument, check_output, output_option, say
 from lumigrad.files import check_suffix
 
 
@@ -19,11 +17,11 @@ def detector(
             "[DETECTOR]", "A preset, a detector TOML or a sensor file. Leave out to list presets."
         ),
     ] = None,
-    as_json: common.Json = False,
+    as_json: Json = False,
     output: Annotated[
         Path | None, output_option("FILE", "Also save it: a complete .toml, or WatChMaL's .npz.")
     ] = None,
-    force: common.Force = False,
+    force: Force = False,
 ) -> None:
     """Describe or convert a detector, or list the presets."""
     from lumigrad.detector.presets import PRESETS
@@ -46,15 +44,15 @@ def _save(source: str | None, output: Path, force: bool) -> None:
     from lumigrad.io.detectors.writer import detector_files
 
     if source is None:
-        raise InputError(
+        raise lg.InputError(
             f"{output}: there is no detector to save; "
             "give a preset, a detector TOML or a sensor file"
         )
     check_suffix(output, (".toml", ".npz"))
     for written in detector_files(output):
-        common.check_output(written, force, source)
+        check_output(written, force, source)
     lg.save_detector(lg.load_detector(source), output)
-    common.say(f"wrote {output}")
+    say(f"wrote {output}")
 
 
 def _summary(source: str) -> dict[str, Any]:
@@ -65,8 +63,8 @@ def _summary(source: str) -> dict[str, Any]:
     settings = load_settings(source)
     try:
         return summarise(settings)
-    except InputError as error:
-        raise InputError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from None
+    except lg.InputError as error:
+        raise lg.InputError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from None
 
 
 def _outline(summary: dict[str, Any]) -> str:

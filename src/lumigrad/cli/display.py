@@ -6,8 +6,7 @@ from typing import Annotated
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import option, output_option
-from lumigrad.errors import InputError
-from lumigrad.files import atomic, check_suffix
+from lumigrad.files import atomic
 
 
 def display(
@@ -25,11 +24,12 @@ def display(
     force: common.Force = False,
 ) -> None:
     """Draw one event."""
-    common.check_output(output, force, path, detector_name, fits)
-    suffix = check_suffix(output, (".png", ".pdf", ".html"))
+    common.check_output(
+        output, force, path, detector_name, fits, suffixes=(".png", ".pdf", ".html")
+    )
     with lg.read_events(path, **common.table_options(column, unit, tree)) as events:
         if event >= len(events):
-            raise InputError(
+            raise lg.InputError(
                 f"{path}: it has {len(events)} events, counted from 0, so there is no event {event}"
             )
         detector = common.detector_for(events, detector_name)
@@ -42,11 +42,11 @@ def display(
         common.say("predicting the light of the fitted tracks")
         try:
             light = lg.Inspection(detector, hits, particles).light()
-        except InputError as error:
+        except lg.InputError as error:
             common.warn(f"{fits}, event {event}: the rings are drawn with no prediction: {error}")
 
     title = f"{path.name.encode(errors='replace').decode()}, event {event}"
-    if suffix == ".html":
+    if output.suffix.lower() == ".html":
         with atomic(output) as scratch:
             scratch.write_text(lg.event_page(detector, hits, particles, light, title), "utf-8")
     else:
@@ -59,7 +59,7 @@ def display(
 def _fitted_particles(fits: Path, event: int) -> "list[lg.Particle]":
     """The particles that a fit table has for one event. There are none if its fit failed."""
     if (fit := lg.read_fits(fits).get(event)) is None:
-        raise InputError(
+        raise lg.InputError(
             f"{fits}: it has no row for event {event}; choose another --event, or fit this one"
         )
     if not fit.tracks:

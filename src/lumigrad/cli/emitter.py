@@ -8,9 +8,8 @@ import typer
 
 import lumigrad as lg
 from lumigrad.cli import common
-from lumigrad.cli.common import argument, check_output, option, output_option, progress_bar, say
-from lumigrad.errors import InputError
-from lumigrad.files import atomic, check_suffix
+from lumigrad.cli.common import argument, option, output_option
+from lumigrad.files import atomic
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Make and check models of a particle's light."
@@ -38,20 +37,25 @@ def build(
     from lumigrad.geant4.build import build_emitter
     from lumigrad.geant4.sample import Sample
 
-    check_output(output, force, detector)
+    common.check_output(output, force, detector)
     if steps:
-        check_output(steps, True, folder=True)
-    range_mev = _range(energy) if energy else None
+        common.check_output(steps, True, folder=True)
+    ends = common.numbers_in(energy or "", ":")
+    if energy and len(ends) != 2:
+        raise lg.InputError(
+            f"--energy {energy!r}: expected two numbers in MeV, as in --energy 100:3000"
+        )
+    range_mev = (ends[0], ends[1]) if ends else None
     with tempfile.TemporaryDirectory(prefix="lumigrad-steps-") as scratch:
         sample = Sample.plan(particle, steps or Path(scratch), range_mev, effort, seed)
         medium = lg.load_detector(detector).medium
-        with progress_bar("Geant4") as progress:
+        with common.progress_bar("Geant4") as progress:
             origin = sample.fill(progress)
-        with progress_bar("tables") as progress:
+        with common.progress_bar("tables") as progress:
             emitter = build_emitter(sample, medium, progress)
     save_emitter(emitter, output, origin)
     low, high = sample.range_mev
-    say(f"wrote {output}: {particle} from {low:g} to {high:g} MeV, by {origin}")
+    common.say(f"wrote {output}: {particle} from {low:g} to {high:g} MeV, by {origin}")
 
 
 @app.command()
@@ -84,23 +88,23 @@ def train(
     given = {key: value for key, value in options.items() if value is not None}
     settings = training.Training(seed=seed, **given)
     checkpoint = output.with_name(f"{output.name}.checkpoint")
-    check_output(output, force or (resume and checkpoint.exists()), locate(name))
+    common.check_output(output, force or (resume and checkpoint.exists()), locate(name))
     emitter = lg.load_emitter(name)
     if checkpoint.exists() and not resume:
         if not force:
-            raise InputError(
+            raise lg.InputError(
                 f"{checkpoint}: an earlier training is there; "
                 "add --resume to go on, or --force to start anew"
             )
         checkpoint.unlink()
-    with progress_bar("training") as progress:
+    with common.progress_bar("training") as progress:
         surrogate, losses = training.train(emitter, settings, checkpoint, progress)
     save_emitter(surrogate, output, f"{settings} on tables from {made_from(name)}")
-    say(
+    common.say(
         f"wrote {output}; validation loss {losses['light']:.2e} for light "
         f"and {losses['deposit']:.2e} for dE/dx"
     )
-    say(f"{checkpoint} is needed only to train further, with --resume and more --steps")
+    common.say(f"{checkpoint} is needed only to train further, with --resume and more --steps")
 
 
 @app.command()
@@ -117,8 +121,7 @@ def check(
     from lumigrad.geant4.session import Geant4
 
     if output:
-        check_suffix(output, (".png", ".pdf", ".svg"))
-        check_output(output, force, name)
+        common.check_output(output, force, name, suffixes=(".png", ".pdf", ".svg"))
     emitter = lg.load_emitter(name)
     low, high = emitter.energy_range_mev
     energies = energy or sorted({min(max(usual, low), high) for usual in (250.0, 1000.0)})
@@ -127,7 +130,7 @@ def check(
     comparisons = []
     with Geant4() as geant4:
         for energy_mev in energies:
-            with progress_bar(f"{energy_mev:g} MeV") as progress:
+            with common.progress_bar(f"{energy_mev:g} MeV") as progress:
                 fired = fresh_events(geant4, emitter.particle, energy_mev, events, seed, progress)
             comparisons.append(compare(emitter, energy_mev, fired))
     print(f"{name} against {geant4.description}\n{table(comparisons)}")
@@ -143,15 +146,5 @@ def tracks(output: Output, force: common.Force = False) -> None:
     """Remake the file of bundled Geant4 tracks."""
     from lumigrad.geant4.bundled import write_bundled_tracks
 
-    check_output(output, force)
+    common.check_output(output, force)
     write_bundled_tracks(output)
-
-
-def _range(text: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.split(":"))
-    except ValueError:
-        raise InputError(
-            f"--energy {text!r}: expected two numbers in MeV, as in --energy 100:3000"
-        ) from None
-    return low, high

@@ -4,11 +4,10 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import lumigrad as lg
 from lumigrad.cli.common import EventRange, Json, argument, event_range, warn
-from lumigrad.errors import InputError
 
 _LABELS = {
     "vertex_cm": ("vertex", "cm"),
@@ -33,7 +32,7 @@ def evaluate(
     fitted = {number: fit for number, fit in lg.read_fits(fits).items() if number in wanted}
     true = {number: one for number, one in lg.read_truth(truth).items() if number in wanted}
     if not true:
-        raise InputError(
+        raise lg.InputError(
             f"{truth}: found no true particle of a known kind for these events; give a truth table"
         )
     if unfitted := true.keys() - fitted.keys():
@@ -47,7 +46,9 @@ def evaluate(
             "which are left out"
         )
     result = lg.evaluate(fitted, true)
-    print(json.dumps(_plain(dataclasses.asdict(result)), indent=2) if as_json else summary(result))
+    # Strict JSON has no infinity and no NaN, so both become null.
+    plain = json.loads(json.dumps(dataclasses.asdict(result)), parse_constant=lambda _: None)
+    print(json.dumps(plain, indent=2) if as_json else summary(result))
 
 
 def summary(result: "lg.Resolution") -> str:
@@ -67,12 +68,3 @@ def summary(result: "lg.Resolution") -> str:
         f"{result.cover_direction:.0%} in direction, {result.cover_energy:.0%} in energy",
     ]
     return "\n".join(lines)
-
-
-def _plain(value: Any) -> Any:
-    """A value for JSON, which has no infinity and no NaN: both become null."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return list(map(_plain, value))
-    return value if math.isfinite(value) else None

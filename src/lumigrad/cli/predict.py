@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import argument, flag, option, output_option
-from lumigrad.errors import InputError
-from lumigrad.files import check_suffix
+from lumigrad.files import TABLE_SUFFIXES
 
 
 def predict(
@@ -25,9 +24,9 @@ def predict(
 ) -> None:
     """Predict each sensor's photoelectrons in source runs."""
     if times and not sample:
-        raise InputError("--times writes the times of single photoelectrons; add --sample")
+        raise lg.InputError("--times writes the times of single photoelectrons; add --sample")
     if times and times.resolve() == output.resolve():
-        raise InputError(
+        raise lg.InputError(
             f"{output}: it is named for both the counts and the times; choose two files"
         )
 
@@ -36,8 +35,7 @@ def predict(
 
     job = lg.read_runs(path)
     for target in filter(None, (output, times)):
-        check_suffix(target)
-        common.check_output(target, force, path, job.detector_path)
+        common.check_output(target, force, path, job.detector_path, suffixes=TABLE_SUFFIXES)
     if sample and rays:
         common.warn("--sample follows every photon, so --rays has no effect")
 

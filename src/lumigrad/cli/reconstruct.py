@@ -6,8 +6,7 @@ from typing import Annotated
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import flag, option, output_option
-from lumigrad.errors import InputError
-from lumigrad.files import check_suffix
+from lumigrad.files import TABLE_SUFFIXES
 
 
 def reconstruct(
@@ -31,7 +30,7 @@ def reconstruct(
     ] = False,
     emitter: common.Emitters = None,
     seed: common.Seed = 0,
-    event_range: common.EventRange = None,
+    selection: common.EventRange = None,
     column: common.Columns = None,
     unit: common.Units = None,
     tree: common.Tree = None,
@@ -41,18 +40,17 @@ def reconstruct(
     force: common.Force = False,
 ) -> None:
     """Fit tracks to the hits of each event."""
-    common.check_output(output, force or resume, path, detector_name)
+    common.check_output(output, force or resume, path, detector_name, suffixes=TABLE_SUFFIXES)
     if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
-        raise InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
+        raise lg.InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
     if calibration_error and not detector_name:
-        raise InputError(
+        raise lg.InputError(
             "--calibration-error needs a calibration; "
             "give -d with the detector.toml that calibrate wrote"
         )
-    wanted = common.event_range(event_range)
+    wanted = common.event_range(selection)
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
-    table_options = common.table_options(column, unit, tree)
-    check_suffix(output)
+    reading = common.table_options(column, unit, tree)
 
     from lumigrad.batch.fits import fit_file
     from lumigrad.batch.jobs import digests
@@ -60,7 +58,7 @@ def reconstruct(
     from lumigrad.batch.run import Batch
     from lumigrad.io.detectors.store import fingerprint
 
-    with lg.read_events(path, **table_options) as events:
+    with lg.read_events(path, **reading) as events:
         numbers = events.select(wanted)
         detector = common.detector_for(events, detector_name)
         variations = lg.load_variations(str(detector_name)) if calibration_error else []
@@ -88,7 +86,7 @@ def reconstruct(
             "choice of --kink": kink,
             "calibration's error": [fingerprint(varied) for varied in variations],
             "choice of emitters": digests(emitters),
-            "choice of columns, units and tree": table_options,
+            "choice of columns, units and tree": reading,
         }
         with common.progress_bar("fitting") as progress:
             batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)

@@ -1,12 +1,14 @@
 """`lumigrad scale`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import flag, option, output_option
-from lumigrad.errors import InputError
+
+if TYPE_CHECKING:
+    from lumigrad.io.events.event_file import EventFile
 
 
 def scale(
@@ -20,7 +22,7 @@ def scale(
     optics: Annotated[
         bool, flag("--optics", "Also scale the absorption and Rayleigh lengths.")
     ] = False,
-    event_range: common.EventRange = None,
+    selection: common.EventRange = None,
     column: common.Columns = None,
     unit: common.Units = None,
     tree: common.Tree = None,
@@ -28,15 +30,14 @@ def scale(
 ) -> None:
     """Fit a detector's light scale to tracks of known energy."""
     if output.suffix.lower() != ".toml":
-        raise InputError(f"{output}: the output is a detector TOML; give it the suffix .toml")
-    wanted = common.event_range(event_range)
+        raise lg.InputError(f"{output}: the output is a detector TOML; give it the suffix .toml")
 
     from lumigrad.io.detectors.writer import detector_files
 
     for written in detector_files(output):
         common.check_output(written, force, path, detector_name)
     with lg.read_events(path, **common.table_options(column, unit, tree)) as events:
-        numbers = events.select(wanted)
+        numbers = events.select(common.event_range(selection))
         true_mev = (_true_energy_mev(events, number, particle) for number in numbers)
         energy_mev = list(true_mev) if energy is None else energy
         detector = common.detector_for(events, detector_name)
@@ -52,12 +53,12 @@ def scale(
     common.say(f"wrote {output}")
 
 
-def _true_energy_mev(events: "common.EventFile", number: int, particle: str) -> float:
+def _true_energy_mev(events: "EventFile", number: int, particle: str) -> float:
     """An event's true kinetic energy. Its truth has to be one particle of this kind."""
     truth = events.truth(number)
     if [one.kind for one in truth] != [particle]:
         found = " and ".join(one.kind for one in truth) or "no particle"
-        raise InputError(
+        raise lg.InputError(
             f"{events.path}, event {number}: its truth has {found}, not one {particle}; "
             "check --particle, or give --energy"
         )

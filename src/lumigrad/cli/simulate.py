@@ -1,6 +1,5 @@
 """`lumigrad simulate`."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import option, output_option
-from lumigrad.errors import InputError
-from lumigrad.files import check_suffix
+from lumigrad.files import TABLE_SUFFIXES
 from lumigrad.io import limits
 
 if TYPE_CHECKING:
@@ -63,14 +61,13 @@ def simulate(
     """Simulate events, photon by photon."""
     common.check_output(output, force or resume, detector_name, photons)
     if truth:
-        common.check_output(truth, force or resume, detector_name, photons)
+        common.check_output(truth, force or resume, detector_name, photons, suffixes=TABLE_SUFFIXES)
         if truth.resolve() == output.resolve():
-            raise InputError(f"{truth}: this is both the output and --truth; give two names")
-        check_suffix(truth)
+            raise lg.InputError(f"{truth}: this is both the output and --truth; give two names")
     limits.EVENTS.check(count or 1, "--count")
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     if photons and (energy or emitters or generator != "auto" or len(particle) > 1):
-        raise InputError(
+        raise lg.InputError(
             "--photons sets the light and the energy; "
             "give one --particle, and no --energy or generator"
         )
@@ -125,7 +122,7 @@ def _source_of_tracks(generator: str, emitters: dict[str, str]) -> Any:
     from lumigrad.simulation.tracks import choose_tracks
 
     if emitters and generator not in ("auto", "emitter"):
-        raise InputError(
+        raise lg.InputError(
             f"--emitter does not apply to --generator {generator}; leave one of them out"
         )
     if emitters or generator == "emitter":
@@ -148,26 +145,17 @@ def _replay(
 def _each(values: list[str], particles: list[str], option: str) -> list[str]:
     """An option's value for each particle, from one value for all or one for each."""
     if len(values) not in (1, len(particles)):
-        raise InputError(
+        raise lg.InputError(
             f"{option} was given {len(values)} times; give it once, or once for each --particle"
         )
     return values * (len(particles) // len(values))
 
 
-def _numbers(text: str, separator: str) -> list[float]:
-    """The numbers between separators, or none at all unless every part is a finite number."""
-    try:
-        numbers = [float(part) for part in text.split(separator)]
-    except ValueError:
-        return []
-    return numbers if all(map(math.isfinite, numbers)) else []
-
-
 def _energy(text: str) -> Any:
     """The value of `--energy`, in MeV: a number, or a pair of them for a range."""
-    numbers = _numbers(text, ":")
+    numbers = common.numbers_in(text, ":")
     if len(numbers) not in (1, 2):
-        raise InputError(
+        raise lg.InputError(
             f"--energy {text!r}: expected MeV as a number or a range, such as 1000 or 200:2000"
         )
     return numbers[0] if len(numbers) == 1 else tuple(numbers)
@@ -175,7 +163,9 @@ def _energy(text: str) -> Any:
 
 def _triple(text: str, option: str) -> Any:
     """The three numbers of a vertex or a direction, or None for `random`."""
-    numbers = _numbers(text, ",")
+    numbers = common.numbers_in(text, ",")
     if text != "random" and len(numbers) != 3:
-        raise InputError(f"{option} {text!r}: expected random, or three numbers such as 0,-1.5,2")
+        raise lg.InputError(
+            f"{option} {text!r}: expected random, or three numbers such as 0,-1.5,2"
+        )
     return tuple(numbers) or None

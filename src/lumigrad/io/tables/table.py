@@ -178,7 +178,7 @@ def _root_chunks(path: str | Path, rows: int | None, name: str | None) -> Iterat
             )
         tree = trees[name or next(iter(trees))]
         # A branch with several values per row has a type such as `vector<int>` or `int[3]`.
-        flat = [key for key in tree.keys() if not set("<[") & set(tree[key].typename)]  # noqa: SIM118
+        flat = [key for key, branch in tree.items() if not set("<[") & set(branch.typename)]
         total = max(tree.num_entries, 1)
         step = rows or total
         for start in range(0, total, step):

@@ -4,7 +4,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
-from itertools import chain
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,12 +62,9 @@ def _syntax_error(path: str | Path, text: str, complaint: str) -> InputError:
 def _nesting(text: str) -> int:
     """The depth of brackets or of dotted keys, found before a recursive parser meets it."""
     bare = _STRINGS_AND_COMMENTS.sub("", text)
-    depth = deepest = 0
-    for bracket in re.findall(r"[][{}]", bare):
-        depth += 1 if bracket in "[{" else -1
-        deepest = max(deepest, depth)
+    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = [word.count(".") for word in re.split(r"[][{}=,\n]", bare)]
-    return max(deepest, *dots)
+    return max(0, *accumulate(steps), *dots)
 
 
 def validate(model: type[Model], data: Any, place: object = "") -> Model:
