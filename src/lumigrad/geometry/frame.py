@@ -1,6 +1,4 @@
-"""The step between the user's coordinates and the tank's own, which are centred with the axis along
-z.
-"""
+"""The user's coordinates, and the tank's own, which are centred and have its axis along z."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +12,10 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Frame:
-    """Where the tank stands. Plain floats, so that distant centres keep double precision."""
+    """Where the tank stands, in plain floats, so that a distant centre keeps double precision.
+
+    The conversions take arrays whose last axis is x, y, z.
+    """
 
     centre_m: Triple = (0.0, 0.0, 0.0)
     axes: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -39,11 +40,9 @@ class Frame:
         return np.asarray(direction, float) @ np.array(self.axes)
 
     def rays_to_tank(self, position: Vec, direction: Vec) -> tuple[Vec, Vec]:
-        """The same conversion inside a traced computation."""
+        """`point_to_tank` and `direction_to_tank` for rays inside a JAX computation."""
         if self == Frame():
             return position, direction
         axes = [Vec.of(axis) for axis in self.axes]
         centred = position - Vec.of(self.centre_m)
-        return Vec(*(centred.dot(axis) for axis in axes)), Vec(
-            *(direction.dot(axis) for axis in axes)
-        )
+        return Vec(*map(centred.dot, axes)), Vec(*map(direction.dot, axes))

@@ -31,27 +31,22 @@ class Geometry(eqx.Module):
     def build(
         shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True
     ) -> "Geometry":
-        """From (n, 3) positions and one radius or n.
+        """The geometry of sensors at (n, 3) positions, with one radius for all or n radii.
 
-        Sensors face along the wall's normal unless told otherwise.
-
-        The grid is nearly all of the work. Leave it out with `traceable` where no ray will be
-        traced.
+        Sensors face along the wall's normal unless `facing` gives (n, 3) directions. The search
+        grid is nearly all of the work, so set `traceable=False` where no ray will be traced.
         """
         position_m = np.asarray(position_m, float)
         radius_m = np.broadcast_to(np.asarray(radius_m, float), len(position_m))
-        neighbour_m = float(np.median(KDTree(position_m).query(position_m, k=[5])[0]))
-        spacing_m = min(
-            max(neighbour_m, 2 * float(radius_m.min())), float(shape.half_size_m().min())
-        )
+        neighbour_m = np.median(KDTree(position_m).query(position_m, k=[5])[0])
+        spacing_m = float(np.clip(neighbour_m, 2 * radius_m.min(), shape.half_size_m().min()))
         centre = _columns(position_m)
+        wall_normal = jax.jit(type(shape).normal)
         return Geometry(
             shape=shape,
             centre=centre,
             radius_m=jnp.asarray(np.array(radius_m), float),
-            facing=jax.jit(type(shape).normal)(shape, centre)
-            if facing is None
-            else _columns(facing),
+            facing=wall_normal(shape, centre) if facing is None else _columns(facing),
             spacing_m=jnp.asarray(spacing_m, float),
             _grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else None,
         )
@@ -69,19 +64,19 @@ class Geometry(eqx.Module):
         return np.stack([self.centre.x, self.centre.y, self.centre.z], axis=-1).astype(float)
 
     def neighbour_mean(self, count: int) -> csr_array:
-        """The matrix that averages over each sensor's `count` nearest, itself among them."""
-        position_m, count = self.positions_m(), min(count, len(self))
+        """The (n, n) matrix that averages over each sensor's `count` nearest, itself among them."""
+        position_m = self.positions_m()
+        count = min(count, len(self))
         nearest = KDTree(position_m).query(position_m, count)[1].ravel()
-        shares = np.full(len(nearest), 1 / count, np.float32)
-        return csr_array(
-            (shares, nearest, count * np.arange(len(self) + 1)), (len(self), len(self))
-        )
+        weights = np.full(len(nearest), 1 / count, np.float32)
+        row_starts = count * np.arange(len(self) + 1)
+        return csr_array((weights, nearest, row_starts), shape=(len(self), len(self)))
 
     def __len__(self) -> int:
         return len(self.radius_m)
 
 
 def _columns(rows: Any) -> Vec:
-    return Vec(
-        *(jnp.asarray(np.ascontiguousarray(column), float) for column in np.asarray(rows, float).T)
-    )
+    """`Vec.of` for an (n, 3) array, sliced in NumPy so that nothing has to be compiled."""
+    columns = np.ascontiguousarray(np.transpose(rows), float)
+    return Vec(*(jnp.asarray(column, float) for column in columns))

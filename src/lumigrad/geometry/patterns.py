@@ -1,6 +1,4 @@
-"""Regular layouts of exactly the number of sensors asked for, as (n, 3) positions in the tank's
-frame.
-"""
+"""Regular layouts of an exact number of sensors, as (n, 3) positions in the tank's frame."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,32 +15,30 @@ Above the root of 2, those on two faces cannot touch.
 
 
 def on_cylinder(count: int, sensor_radius_m: float, radius_m: float, height_m: float) -> np.ndarray:
-    """Rows round the barrel from the bottom up, then circles on the top cap and on the bottom cap."""
+    """Rows round the barrel from the bottom up, then circles on the top and on the bottom cap."""
     edge_m = EDGE_RADII * sensor_radius_m
-    cap_m, reach_m = max(radius_m - edge_m, 0.0), max(height_m / 2 - edge_m, 0.0)
+    outer_circle_m = max(radius_m - edge_m, 0.0)
+    top_row_m = max(height_m / 2 - edge_m, 0.0)
     pitch_m = np.sqrt(2 * np.pi * radius_m * (height_m + radius_m) / count)
-    circles = round(cap_m / pitch_m)
+    circles = round(outer_circle_m / pitch_m)
 
-    # Circle k takes 6k sensors and the barrel the rest, unless that leaves the barrel far from its
-    # fair share.
-    centres = 2 if count > 2 else 0
-    fair = count * height_m / (height_m + radius_m)
-    on_barrel = count - centres - 6 * circles * (circles + 1)
+    # Each cap has a sensor at its centre and 6k on circle k. The barrel takes the rest, unless that
+    # is far from its share of the area.
+    at_centre = int(count > 2)
+    off_centre = count - 2 * at_centre
+    on_barrel = off_centre - 6 * circles * (circles + 1)
     if circles:
-        on_barrel = min(round(np.clip(on_barrel, 0.8 * fair, 1.2 * fair)), count - centres)
-    per_circle = _share(count - centres - on_barrel, np.tile(np.arange(1, circles + 1), 2)).reshape(
-        2, circles
-    )
+        by_area = count * height_m / (height_m + radius_m)
+        on_barrel = min(round(np.clip(on_barrel, 0.8 * by_area, 1.2 * by_area)), off_centre)
+    per_circle = _share(off_centre - on_barrel, np.tile(np.arange(1, circles + 1), 2))
 
-    rows = max(min(round(2 * reach_m / pitch_m) + 1, on_barrel), 1)
-    heights_m = np.linspace(-reach_m, reach_m, rows) if rows > 1 else np.zeros(1)
-    rings = [
-        _ring(n, radius_m, z)
-        for n, z in zip(_share(on_barrel, np.ones(rows)), heights_m, strict=True)
-    ]
-    for counts, z in zip(per_circle, (height_m / 2, -height_m / 2), strict=True):
-        rings.append(_ring(centres // 2, 0.0, z))
-        rings += [_ring(n, cap_m * k / circles, z) for k, n in enumerate(counts, start=1)]
+    rows = max(min(round(2 * top_row_m / pitch_m) + 1, on_barrel), 1)
+    heights_m = np.linspace(-top_row_m, top_row_m, rows) if rows > 1 else np.zeros(1)
+    per_row = _share(on_barrel, np.ones(rows))
+    rings = [_ring(n, radius_m, z) for n, z in zip(per_row, heights_m, strict=True)]
+    for counts, z in zip(np.split(per_circle, 2), (height_m / 2, -height_m / 2), strict=True):
+        rings.append(_ring(at_centre, 0.0, z))
+        rings += [_ring(n, outer_circle_m * k / circles, z) for k, n in enumerate(counts, start=1)]
     return np.concatenate(rings)
 
 
@@ -51,48 +47,44 @@ def on_sphere(count: int, radius_m: float) -> np.ndarray:
     step = np.arange(count)
     z = (2 * step + 1) / count - 1
     azimuth = np.pi * (3 - np.sqrt(5)) * step
-    return radius_m * np.stack(
-        [np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z], axis=1
-    )
+    return radius_m * _from_cylindrical(np.sqrt(1 - z**2), azimuth, z)
 
 
 def on_box(count: int, sensor_radius_m: float, size_m: Sequence[float]) -> np.ndarray:
     """Rows on each face, in the order -x, +x, -y, +y, -z, +z."""
     sides_m = np.asarray(size_m, float)
-    lines = np.ones(3, int)
-    while 2 * np.sum(lines.prod() // lines) < count:
-        lines[np.argmax((sides_m - 2 * EDGE_RADII * sensor_radius_m) / lines)] += 1
-    faces = []
-    for face, on_face in enumerate(_share(count, np.repeat(lines.prod() // lines, 2))):
+    # Divide the axis with the longest cells once more, until the faces have enough cells.
+    cells = np.ones(3, int)
+    while 2 * np.sum(cells.prod() // cells) < count:
+        cells[np.argmax((sides_m - 2 * EDGE_RADII * sensor_radius_m) / cells)] += 1
+    per_face = _share(count, np.repeat(cells.prod() // cells, 2))
+    rows = []
+    for face, on_face in enumerate(per_face):
         across = face // 2
         short, long = sorted({0, 1, 2} - {across}, key=lambda axis: sides_m[axis])
-        offsets_m = _along(lines[short], sides_m[short], sensor_radius_m)
-        for offset_m, in_row in zip(offsets_m, _share(on_face, np.ones(lines[short])), strict=True):
+        offsets_m = _along(cells[short], sides_m[short], sensor_radius_m)
+        for offset_m, in_row in zip(offsets_m, _share(on_face, np.ones(cells[short])), strict=True):
             row = np.empty((in_row, 3))
             row[:, across] = (face % 2 - 0.5) * sides_m[across]
             row[:, short] = offset_m
             row[:, long] = _along(in_row, sides_m[long], sensor_radius_m)
-            faces.append(row)
-    return np.concatenate(faces)
+            rows.append(row)
+    return np.concatenate(rows)
 
 
 def on_strings(
     strings: int, string_spacing_m: float, modules: int, module_spacing_m: float
 ) -> np.ndarray:
-    """Upright strings on the points of a triangular lattice nearest the axis, each from the bottom
-    up.
-    """
+    """Upright strings on the innermost points of a triangular lattice, each from the bottom up."""
     steps = np.arange(-int(np.sqrt(strings)) - 1, int(np.sqrt(strings)) + 2)
     i, j = (grid.ravel() for grid in np.meshgrid(steps, steps))
     x, y = i + j / 2, j * np.sqrt(3) / 2
-    # Measuring from just beside the middle breaks ties, so that an unfinished ring grows in one
-    # piece.
+    # Measuring from just beside the middle breaks ties, so that the last ring grows in one piece.
     nearest = np.argsort(np.hypot(x - 0.02, y - 0.011), kind="stable")[:strings]
-    feet_m = string_spacing_m * np.stack([x[nearest], y[nearest]], axis=1)
+    anchors_m = string_spacing_m * np.column_stack([x[nearest], y[nearest]])
+    anchors_m -= anchors_m.mean(axis=0)
     heights_m = module_spacing_m * (np.arange(modules) - (modules - 1) / 2)
-    return np.column_stack(
-        [np.repeat(feet_m - feet_m.mean(axis=0), modules, axis=0), np.tile(heights_m, strings)]
-    )
+    return np.column_stack([np.repeat(anchors_m, modules, axis=0), np.tile(heights_m, strings)])
 
 
 def without_overlap(
@@ -110,13 +102,13 @@ def without_overlap(
         trial = min((good + bad) // 2, 4 * good)
         good, bad = (trial, bad) if fits(pattern(trial)) else (good, trial)
     raise InputError(
-        f"geometry: {count} sensors of radius {sensor_radius_m:g} m would overlap, but {good} would fit; "
-        "lower sensors or sensor_radius_m, or enlarge the tank"
+        f"geometry: {count} sensors of radius {sensor_radius_m:g} m would overlap, "
+        f"but {good} would fit; lower sensors or sensor_radius_m, or enlarge the tank"
     )
 
 
 def neighbour_distance_m(position_m: np.ndarray) -> np.ndarray:
-    """From each point to the nearest other one; infinite if there is none."""
+    """The distance from each point to the nearest other one, or infinity if there is none."""
     return KDTree(position_m, balanced_tree=False).query(position_m, k=2)[0][:, 1]
 
 
@@ -126,15 +118,16 @@ def _share(total: int, weights: np.ndarray) -> np.ndarray:
 
 
 def _ring(count: int, radius_m: float, z_m: float) -> np.ndarray:
+    """`count` points evenly spaced round a level circle."""
     azimuth = np.linspace(0, 2 * np.pi, count, endpoint=False)
-    return np.stack(
-        [radius_m * np.cos(azimuth), radius_m * np.sin(azimuth), np.full(count, z_m)], axis=1
-    )
+    return _from_cylindrical(radius_m, azimuth, np.full(count, z_m))
+
+
+def _from_cylindrical(radius: float | np.ndarray, azimuth: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
 def _along(count: int, side_m: float, sensor_radius_m: float) -> np.ndarray:
-    """The middles of equal cells along a side, drawn in from the edges where they would be too
-    close.
-    """
-    reach_m = side_m / 2 - max(side_m / max(count, 1) / 2, EDGE_RADII * sensor_radius_m)
-    return np.linspace(-1, 1, count) * max(reach_m, 0.0)
+    """The middles of equal cells along a side, drawn in where they are too close to an edge."""
+    outermost_m = side_m / 2 - max(side_m / max(count, 1) / 2, EDGE_RADII * sensor_radius_m)
+    return np.linspace(-1, 1, count) * max(outermost_m, 0.0)

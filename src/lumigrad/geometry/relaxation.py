@@ -10,15 +10,16 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from scipy.special import chndtr
 
-from lumigrad.geometry.grid import HALO
+from lumigrad.geometry.grid import MARGIN
 from lumigrad.geometry.intersect import DISCRETE, wall_distance_m
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.search import NO_SENSOR, closest_approach, next_sensor
 from lumigrad.geometry.vector import Vec, lookup, safe_sqrt, take
 
-WIDEST = HALO / 3.5
-"""The widest beam, in sensor radii, whose tails stay within the halo that the search covers."""
+WIDEST = MARGIN / 3.5
+"""The widest beam, in sensor radii, whose tails stay within the margin that the search covers."""
 LAYERS = 3
+"""The most sensors that can share one beam."""
 _POINTS = 256
 
 
@@ -32,8 +33,10 @@ class Footprint(NamedTuple):
 
 @cache
 def overlap_table(width: float) -> np.ndarray:
-    """The share of a Gaussian beam on a unit disc, for impact parameters evenly spaced over 1 ± 3.5
-    `width`.
+    """The share of a Gaussian beam that falls on a unit disc: the paper's Eq. 32.
+
+    The integral is a non-central chi-square distribution. It is tabulated at impact parameters that
+    are evenly spaced over 1 ± 3.5 `width`, and scaled to run from exactly 1 to exactly 0.
     """
     impact = 1 + 3.5 * width * np.linspace(-1, 1, _POINTS)
     overlap = chndtr(1 / width**2, 2, (impact / width) ** 2)
@@ -42,34 +45,34 @@ def overlap_table(width: float) -> np.ndarray:
 
 def overlap(impact: Array, width: float) -> Array:
     """The share of the beam that a sensor intercepts. Both arguments are in sensor radii."""
-    return lookup(
-        jnp.asarray(overlap_table(width), float), ((impact - 1) / (7 * width) + 0.5) * (_POINTS - 1)
-    )
+    row = ((impact - 1) / (7 * width) + 0.5) * (_POINTS - 1)
+    return lookup(jnp.asarray(overlap_table(width), float), row)
 
 
 def footprint(
     geometry: Geometry, origin: Vec, direction: Vec, width: float, active: Array | bool = True
 ) -> Footprint:
-    """Each sensor ahead takes its overlap of what the nearer ones left, so the shares never add to
-    more than 1.
+    """The sensors that each ray's beam falls on, for a Gaussian `width` in sensor radii.
+
+    A sensor's share is the paper's geometric weight. Each takes its overlap of what the nearer ones
+    have left, so the shares never add to more than 1. Rays that are not `active` meet no sensor.
     """
     wall_m = wall_distance_m(geometry, origin, direction)
 
     def layer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Footprint]:
         beyond_m, left = state
-        sensor, passed_m = checkpoint_name(
-            next_sensor(geometry, origin, direction, wall_m, beyond_m, halo=True), DISCRETE
-        )
+        found = next_sensor(geometry, origin, direction, wall_m, beyond_m, relaxed=True)
+        sensor, passed_m = checkpoint_name(found, DISCRETE)
         centre, radius_m = take((geometry.centre, geometry.radius_m), jnp.maximum(sensor, 0))
-        along_m, miss2 = closest_approach(origin, direction, centre)
+        along_m, impact_m2 = closest_approach(origin, direction, centre)
         # The ray ends at the wall, so it passes no closer to a sensor than it has come by then.
-        impact = safe_sqrt(miss2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m
+        impact = safe_sqrt(impact_m2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m
         share = jnp.where(sensor == NO_SENSOR, 0.0, left * overlap(impact, width))
-        # The depth of the sphere's surface, with its vertical edge rounded over the width of the
-        # beam.
-        rim = 2 * width * radius_m**2
-        depth_m = jnp.sqrt(rim * jax.nn.softplus(jnp.maximum((radius_m**2 - miss2) / rim, -20.0)))
-        distance_m = jnp.clip(along_m - depth_m, 0, wall_m)
+        # The half chord's slope is infinite at the rim, so it is rounded over the beam's width.
+        rim_m2 = 2 * width * radius_m**2
+        inside_rim = jnp.maximum((radius_m**2 - impact_m2) / rim_m2, -20.0)
+        half_chord_m = jnp.sqrt(rim_m2 * jax.nn.softplus(inside_rim))
+        distance_m = jnp.clip(along_m - half_chord_m, 0, wall_m)
         left -= share
         beyond_m = jnp.where(left > 1e-6, passed_m + 1e-2 * radius_m, jnp.inf)
         return (beyond_m, left), Footprint(sensor, share, distance_m)

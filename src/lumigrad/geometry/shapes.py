@@ -11,6 +11,7 @@ from jax import Array
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt
 
 Span = tuple[Array, Array]
+"""The signed distances along a line at which it enters a volume, and leaves it."""
 
 
 class Shape(eqx.Module):
@@ -22,10 +23,10 @@ class Shape(eqx.Module):
 
     @abstractmethod
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
-        """Signed distances at which a line enters and leaves the shape, shrunk by `inset_m` on
-        every side.
+        """The signed distances in metres at which each line enters and leaves the shape.
 
-        A line that misses leaves no later than it enters.
+        The shape is first shrunk by `inset_m` on every side. A line that misses it leaves no later
+        than it enters.
         """
 
     @abstractmethod
@@ -34,9 +35,9 @@ class Shape(eqx.Module):
 
     @abstractmethod
     def depth_m(self, points: np.ndarray) -> np.ndarray:
-        """How far inside the wall each of (..., 3) points lies; negative outside.
+        """How far inside the wall each of (..., 3) points lies. It is negative outside.
 
-        In NumPy, for set-up.
+        This is for setting up, and uses NumPy.
         """
 
     @abstractmethod
@@ -45,6 +46,7 @@ class Shape(eqx.Module):
 
 
 def length(metres: Any) -> Array:
+    """The converter for a shape's fields, which makes them arrays of floats."""
     return jnp.asarray(metres, dtype=float)
 
 
@@ -56,21 +58,19 @@ class Cylinder(Shape):
     height_m: Array = eqx.field(converter=length)
 
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
-        flat = jnp.zeros_like(origin.z)
-        barrel = _round_span(
-            Vec(origin.x, origin.y, flat),
-            Vec(direction.x, direction.y, flat),
-            self.radius_m - inset_m,
-        )
+        zero = jnp.zeros_like(origin.z)
+        start_xy = Vec(origin.x, origin.y, zero)
+        velocity_xy = Vec(direction.x, direction.y, zero)
+        barrel = _round_span(start_xy, velocity_xy, self.radius_m - inset_m)
         return _common(barrel, _slab_span(origin.z, direction.z, self.height_m / 2 - inset_m))
 
     def normal(self, point: Vec) -> Vec:
-        flat = jnp.zeros_like(point.z)
-        radial = Vec(point.x, point.y, flat)
-        on_cap = self.height_m / 2 - jnp.abs(point.z) < self.radius_m - safe_sqrt(
-            radial.dot(radial)
-        )
-        return -choose(on_cap, Vec(flat, flat, jnp.where(point.z < 0, -1.0, 1.0)), radial.unit())
+        zero = jnp.zeros_like(point.z)
+        radial = Vec(point.x, point.y, zero)
+        from_cap_m = self.height_m / 2 - jnp.abs(point.z)
+        on_cap = from_cap_m < self.radius_m - safe_sqrt(radial.dot(radial))
+        axial = Vec(zero, zero, jnp.where(point.z < 0, -1.0, 1.0))
+        return -choose(on_cap, axial, radial.unit())
 
     def depth_m(self, points: np.ndarray) -> np.ndarray:
         from_barrel = float(self.radius_m) - np.hypot(points[..., 0], points[..., 1])
@@ -81,15 +81,15 @@ class Cylinder(Shape):
 
 
 class Strings(Cylinder):
-    """Open water or ice around an array of modules: a cylinder, wider than the array, that has no
-    wall.
-    """
+    """The open water or ice around an array: a cylinder, wider than the array, with no wall."""
 
     name: ClassVar[str] = "strings"
     walled: ClassVar[bool] = False
 
 
 class Sphere(Shape):
+    """A sphere about the origin."""
+
     name: ClassVar[str] = "sphere"
     radius_m: Array = eqx.field(converter=length)
 
@@ -107,16 +107,17 @@ class Sphere(Shape):
 
 
 class Box(Shape):
+    """A box whose edges lie along the axes."""
+
     name: ClassVar[str] = "box"
     size_m: Array = eqx.field(converter=length)
     """The three full sides."""
 
     def span(self, origin: Vec, direction: Vec, inset_m: Any = 0.0) -> Span:
         half = Vec.of(self.size_m / 2 - inset_m)
-        across = _common(
-            _slab_span(origin.x, direction.x, half.x), _slab_span(origin.y, direction.y, half.y)
-        )
-        return _common(across, _slab_span(origin.z, direction.z, half.z))
+        in_x = _slab_span(origin.x, direction.x, half.x)
+        in_xy = _common(in_x, _slab_span(origin.y, direction.y, half.y))
+        return _common(in_xy, _slab_span(origin.z, direction.z, half.z))
 
     def normal(self, point: Vec) -> Vec:
         gaps = Vec.of(self.size_m / 2) - Vec(jnp.abs(point.x), jnp.abs(point.y), jnp.abs(point.z))
@@ -137,7 +138,7 @@ SHAPES: dict[str, Any] = {shape.name: shape for shape in (Cylinder, Sphere, Box,
 
 
 def _slab_span(start: Array, speed: Array, half: Array) -> Span:
-    """Where |start + speed t| <= half.
+    """The range of t in which |start + speed t| <= half.
 
     A parallel line is tilted by 1e-9, which keeps gradients finite.
     """
@@ -147,7 +148,7 @@ def _slab_span(start: Array, speed: Array, half: Array) -> Span:
 
 
 def _round_span(start: Vec, velocity: Vec, radius: Array) -> Span:
-    """Where |start + velocity t| <= radius."""
+    """The range of t in which |start + velocity t| <= radius."""
     speed2 = jnp.maximum(velocity.dot(velocity), 1e-12)
     middle = -start.dot(velocity) / speed2
     closest = start + velocity * middle
@@ -156,4 +157,5 @@ def _round_span(start: Vec, velocity: Vec, radius: Array) -> Span:
 
 
 def _common(a: Span, b: Span) -> Span:
+    """The part of a line that lies in both spans."""
     return jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])

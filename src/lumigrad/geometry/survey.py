@@ -17,83 +17,84 @@ _WALLED = ("sphere", "cylinder", "box")
 _SAMPLE = 1500
 _FEWEST_FOR_A_WALL = 12
 _FILLED = 0.12
-"""Sensors whose median depth is above this share of the tank's least half-size fill it, rather than
-line it.
-"""
+"""Sensors fill a tank if their median depth is above this share of its least half-size."""
 _NEGLIGIBLE = 1e-4
 """A tilt in radians, or an offset in tank sizes, that is the rounding of the file."""
 
 
 def survey(position_m: np.ndarray, shape: str | None = None) -> Tank:
-    """The tank of the given shape, or else of the best one, that just holds all positions."""
+    """The tank of the given shape, or else of the best one, that just holds (n, 3) positions."""
     middle_m = position_m.mean(axis=0)
     scale_m = float(np.linalg.norm(position_m - middle_m, axis=1).max()) or 1.0
-    points = (position_m - middle_m) / scale_m
-    sample = points[np.random.default_rng(0).permutation(len(points))[:_SAMPLE]]
-    upright = string_direction(points) if shape in (None, "strings") else None
-    flat = np.linalg.eigvalsh(points.T @ points / len(points))[0] < 1e-8
-    if shape is None and (upright is not None or flat or len(points) < _FEWEST_FOR_A_WALL):
-        shape = "strings"
-
-    if shape != "strings":
-        directions = _likely_directions(sample)
-        fits = [_fit(name, sample, directions) for name in ([shape] if shape else _WALLED)]
-        tank = min(fits, key=lambda fit: round(_misfit(fit, sample), 6))
-        if (
-            shape is None
-            and np.median(tank.depth_m(tank.local(sample))) > _FILLED * tank.half_size_m.min()
-        ):
-            shape = "strings"
-    if shape == "strings":
-        tank = Tank(
-            "strings", np.zeros(3), axes=_about(_odd_axis(points) if upright is None else upright)
-        )
-
-    tank = enclose(
-        replace(tank, centre_m=middle_m + scale_m * tank.centre_m, axes=_tidy(tank)), position_m
-    )
+    tank = _fit_any((position_m - middle_m) / scale_m, shape)
+    tank = replace(tank, centre_m=middle_m + scale_m * tank.centre_m, axes=_tidy(tank))
+    tank = enclose(tank, position_m)
     centre_m = np.where(np.abs(tank.centre_m) < _NEGLIGIBLE * scale_m, 0.0, tank.centre_m.round(6))
     return enclose(replace(tank, centre_m=centre_m), position_m, recentre=False)
 
 
 def enclose(tank: Tank, position_m: np.ndarray, recentre: bool = True) -> Tank:
-    """The tank with each face moved to its outermost sensor, so that no sensor is behind the wall."""
+    """The tank with each face moved to its outermost sensor, so that none is behind the wall.
+
+    With `recentre`, the centre first moves to midway between each pair of flat faces.
+    """
     local_m = tank.local(position_m)
     if recentre:
         flat_sided = {"box": [1, 1, 1], "sphere": [0, 0, 0]}.get(tank.shape, [0, 0, 1])
         shift_m = (local_m.min(axis=0) + local_m.max(axis=0)) / 2 * flat_sided
-        tank, local_m = (
-            replace(tank, centre_m=tank.centre_m + shift_m @ tank.axes),
-            local_m - shift_m,
-        )
+        tank = replace(tank, centre_m=tank.centre_m + shift_m @ tank.axes)
+        local_m -= shift_m
     point = replace(tank, half_size_m=np.zeros(3))
     return point.grown(-point.face_depths_m(local_m).min(axis=0))
 
 
 def clear_bare_faces(tank: Tank, position_m: np.ndarray, radius_m: np.ndarray) -> Tank:
-    """Move a face that bears no sensors, such as a missing cap, off those at the edge of its
-    neighbours.
+    """The tank with any face that bears no sensors moved off those at the edge of the next face.
+
+    Such a face is, for example, the cap of a cylinder that has sensors only on its barrel.
     """
-    depths_m = tank.face_depths_m(tank.local(position_m))
-    touching = depths_m < radius_m[:, None]
-    alone = touching & (touching.sum(axis=1, keepdims=True) == 1)
-    return tank.grown(
-        np.where(alone.any(axis=0), 0.0, np.max(radius_m[:, None] - depths_m, axis=0))
-    )
+    overhang_m = radius_m[:, None] - tank.face_depths_m(tank.local(position_m))
+    touching = overhang_m > 0
+    mounted = touching & (touching.sum(axis=1, keepdims=True) == 1)
+    return tank.grown(np.where(mounted.any(axis=0), 0.0, overhang_m.max(axis=0)))
 
 
 def string_direction(position_m: np.ndarray) -> np.ndarray | None:
-    """The direction of the parallel lines that the sensors hang on, if they do."""
+    """The direction of the parallel lines that the sensors hang on, or None if they do not."""
     if len(position_m) < 2:
         return None
-    sample = position_m[np.random.default_rng(0).permutation(len(position_m))[:_SAMPLE]]
-    gaps_m, rows = KDTree(position_m).query(sample, k=range(2, min(len(position_m), 6) + 1))
-    steps = (position_m[rows] - sample[:, None]) / np.maximum(gaps_m, 1e-30)[..., None]
+    sample = _sample(position_m)
+    gaps_m, neighbours = KDTree(position_m).query(sample, k=range(2, min(len(position_m), 6) + 1))
+    steps = (position_m[neighbours] - sample[:, None]) / np.maximum(gaps_m, 1e-30)[..., None]
     direction = _principal_axes(steps[:, 0])[2]
     along = np.abs(steps @ direction) > np.cos(np.radians(10))
     # On a wall, a sensor has a neighbour to the side that is hardly further than the one in line.
     on_line = np.all(along | (gaps_m > 1.3 * gaps_m[:, :1]), axis=1)
     return _principal_axes(steps[on_line, 0])[2] if on_line.mean() > 0.9 else None
+
+
+def _sample(points: np.ndarray) -> np.ndarray:
+    """A random choice of the points, which is the same on every call."""
+    return points[np.random.default_rng(0).permutation(len(points))[:_SAMPLE]]
+
+
+def _fit_any(points: np.ndarray, shape: str | None) -> Tank:
+    """The shape, centre and axes for points that are centred and scaled to the unit ball.
+
+    Unless a shape is named, points that line no wall become an open array.
+    """
+    upright = string_direction(points) if shape in (None, "strings") else None
+    flat = np.linalg.eigvalsh(points.T @ points / len(points))[0] < 1e-8
+    may_line_a_wall = upright is None and not flat and len(points) >= _FEWEST_FOR_A_WALL
+    if shape in _WALLED or (shape is None and may_line_a_wall):
+        sample = _sample(points)
+        directions = _likely_directions(sample)
+        fits = [_fit(name, sample, directions) for name in ([shape] if shape else _WALLED)]
+        tank = min(fits, key=lambda fit: round(_misfit(fit, sample), 6))
+        if shape or np.median(tank.depth_m(tank.local(sample))) <= _FILLED * tank.half_size_m.min():
+            return tank
+    axis = _odd_axis(points) if upright is None else upright
+    return Tank("strings", np.zeros(3), axes=_about(axis))
 
 
 def _likely_directions(points: np.ndarray) -> np.ndarray:
@@ -116,63 +117,49 @@ def _likely_directions(points: np.ndarray) -> np.ndarray:
 
 
 def _fit(shape: str, points: np.ndarray, directions: np.ndarray) -> Tank:
+    """The tank of one shape whose wall the points lie on, started from the best of `directions`."""
     if shape == "sphere":
         frames = [_principal_axes(points)]
     elif shape == "cylinder":
         frames = [_about(z) for z in directions]
     else:
-        frames = [
-            _about(z, x)
-            for i, z in enumerate(directions)
-            for x in directions[:i]
-            if abs(z @ x) < 0.2
-        ]
-    starts = [
-        enclose(Tank(shape, np.zeros(3), _middle(shape, points, axes), axes), points)
-        for axes in frames
-    ]
-    start = min(starts, key=lambda tank: _misfit(tank, points))
-    # The second pass heeds only sensors that are on the wall, so that those which stand off it do
-    # not tilt it.
-    fitted = enclose(
-        _refine(_refine(start, points, "soft_l1", 1e-2), points, "cauchy", 1e-3), points
-    )
+        square_pairs = np.argwhere(np.tril(np.abs(directions @ directions.T) < 0.2))
+        frames = [_about(z, x) for z, x in directions[square_pairs]]
+    starts = [Tank(shape, np.zeros(3), _middle(shape, points, axes), axes) for axes in frames]
+    start = min((enclose(tank, points) for tank in starts), key=lambda tank: _misfit(tank, points))
+    rough = _refine(start, points, "soft_l1", 1e-2)
+    # This pass heeds only the sensors on the wall, so that those which stand off it do not tilt it.
+    fitted = enclose(_refine(rough, points, "cauchy", 1e-3), points)
     return fitted if _misfit(fitted, points) < 2 * _misfit(start, points) else start
 
 
 def _refine(start: Tank, points: np.ndarray, loss: str, tolerance: float) -> Tank:
-    faces = start.face_depths_m(points[:1]).shape[1]
+    """The tank shifted, grown and turned to minimise a robust `loss` of the points' depths."""
+    faces = start.face_of_axis.max() + 1
     turns = {"sphere": 0, "cylinder": 2, "box": 3}[start.shape]
 
     def moved(step: np.ndarray) -> Tank:
-        turn = Rotation.from_rotvec(
-            np.concatenate([step[3 + faces :], np.zeros(3 - turns)])
-        ).as_matrix()
-        tank = replace(
-            start, centre_m=start.centre_m + step[:3] @ start.axes, axes=turn @ start.axes
-        )
-        return tank.grown(step[3 : 3 + faces])
+        shift, growth, turn = np.split(step, [3, 3 + faces])
+        rotation = Rotation.from_rotvec(np.append(turn, np.zeros(3 - turns))).as_matrix()
+        centre_m = start.centre_m + shift @ start.axes
+        return replace(start, centre_m=centre_m, axes=rotation @ start.axes).grown(growth)
 
-    def depths(step: np.ndarray) -> np.ndarray:
+    def residuals(step: np.ndarray) -> np.ndarray:
         tank = moved(step)
         # The step itself is a weak residual, which holds still whatever the sensors leave open.
         return np.concatenate([tank.depth_m(tank.local(points)), 1e-3 * step])
 
-    return moved(
-        least_squares(
-            depths, np.zeros(3 + faces + turns), loss=loss, f_scale=tolerance, max_nfev=20
-        ).x
-    )
+    no_step = np.zeros(3 + faces + turns)
+    return moved(least_squares(residuals, no_step, loss=loss, f_scale=tolerance, max_nfev=20).x)
 
 
 def _misfit(tank: Tank, points: np.ndarray) -> float:
+    """The mean distance of the points from the tank's wall."""
     return float(np.abs(tank.depth_m(tank.local(points))).mean())
 
 
 def _middle(shape: str, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The centre of the sphere through the points, or of the circle through their outline along the
-    axis.
-    """
+    """The centre of the sphere through the points, or of the circle round a cylinder's outline."""
     if shape == "box":
         return np.zeros(3)
     axes = axes if shape == "sphere" else axes[:2]
@@ -185,7 +172,7 @@ def _middle(shape: str, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 def _principal_axes(vectors: np.ndarray) -> np.ndarray:
-    """As rows, by ascending spread."""
+    """The principal axes of (n, 3) vectors, as rows in the order of ascending spread."""
     return np.linalg.eigh(vectors.T @ vectors)[1].T
 
 
@@ -208,7 +195,7 @@ def _about(z: np.ndarray, near_x: np.ndarray | None = None) -> np.ndarray:
 
 
 def _tidy(tank: Tank) -> np.ndarray:
-    """Of all axes that describe the same tank, those most like the user's."""
+    """The axes that are most like the user's, among all that describe the same tank."""
     if tank.shape == "sphere":
         return np.eye(3)
     if tank.shape == "box":

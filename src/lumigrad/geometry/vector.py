@@ -1,4 +1,6 @@
-"""Three-vectors kept as three arrays, which XLA's CPU back end vectorises far better than an (n, 3)
+"""Three-vectors, and the small operations on arrays that the kernels share.
+
+Vectors are kept as three arrays, which XLA's CPU back end vectorises far better than one (n, 3)
 array.
 """
 
@@ -62,17 +64,17 @@ class Vec:
     def across(self) -> tuple[Vec, Vec]:
         """Two unit vectors that complete this unit vector to a basis, with no singular direction.
 
-        After Duff et al., JCGT 6 (2017) 1.
+        The method and the names `a` and `b` are those of Duff et al., JCGT 6 (2017) 1.
         """
         sign = jnp.where(self.z < 0, -1.0, 1.0)
         a = -1 / (sign + self.z)
         b = self.x * self.y * a
-        return Vec(1 + sign * self.x**2 * a, sign * b, -sign * self.x), Vec(
-            b, sign + self.y**2 * a, -self.y
-        )
+        first = Vec(1 + sign * self.x**2 * a, sign * b, -sign * self.x)
+        second = Vec(b, sign + self.y**2 * a, -self.y)
+        return first, second
 
     def deflected(self, cosine: ArrayLike, turn: ArrayLike) -> Vec:
-        """The unit vector at the given cosine from this one, at an azimuth of `turn` whole circles."""
+        """The unit vector at a polar `cosine` from this one, and an azimuth of 2 pi `turn`."""
         first, second = self.across()
         sine = safe_sqrt(1 - jnp.square(cosine))
         along_first, along_second = _on_circle(jnp.asarray(turn))
@@ -80,13 +82,15 @@ class Vec:
 
 
 def _on_circle(turn: Array) -> tuple[Array, Array]:
-    """cos and sin of 2 pi `turn`, to 1e-6. XLA calls the C library once per element for its own."""
+    """The cosine and sine of 2 pi `turn`, to 1e-6, from the Taylor series of the half angle.
+
+    This vectorises, whereas XLA's own functions call the C library once for each element.
+    """
     half = jnp.pi * (turn - jnp.round(turn))
     h2 = half * half
     sine = half * (1 - h2 / 6 * (1 - h2 / 20 * (1 - h2 / 42 * (1 - h2 / 72 * (1 - h2 / 110)))))
-    cosine = 1 - h2 / 2 * (
-        1 - h2 / 12 * (1 - h2 / 30 * (1 - h2 / 56 * (1 - h2 / 90 * (1 - h2 / 132))))
-    )
+    tail = 1 - h2 / 12 * (1 - h2 / 30 * (1 - h2 / 56 * (1 - h2 / 90 * (1 - h2 / 132))))
+    cosine = 1 - h2 / 2 * tail
     return 1 - 2 * sine * sine, 2 * sine * cosine
 
 
@@ -127,7 +131,7 @@ def lookup(table: Array, position: ArrayLike) -> Array:
 
 
 def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) -> np.ndarray:
-    """Three orthonormal rows, of which the first is along `direction`. In NumPy."""
+    """A (3, 3) NumPy array of orthonormal rows, of which the first is along `direction`."""
     if roughly_across is None:
         roughly_across = np.cross(direction, np.eye(3)[np.argmin(np.abs(direction))])
     third = np.cross(direction, roughly_across)
@@ -136,7 +140,5 @@ def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) 
 
 
 def single(values: Any) -> Any:
-    """As a single-precision NumPy array, which a compiled kernel takes far more cheaply than a new
-    JAX array.
-    """
+    """The values in single precision and NumPy, which a kernel takes faster than a JAX array."""
     return np.asarray(values, np.float32)
