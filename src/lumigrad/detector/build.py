@@ -1,6 +1,6 @@
-"""From settings to the pytree.
+"""From settings to the detector's pytree.
 
-Spectra and per-sensor arrays are always whole, so new values never recompile.
+Spectra and per-sensor arrays always have their full length, so that new values never recompile.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ import numpy as np
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.placement import place
-from lumigrad.detector.settings import MediumSettings, PerSensor, SensorSettings, Settings
+from lumigrad.detector.settings import MediumSettings, PerSensor, ScintillatorSettings, SensorSettings, Settings
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
@@ -29,9 +29,8 @@ from lumigrad.sensors.types import SensorType
 def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     """The detector that the settings describe.
 
-    Whatever was assumed about a sensor file comes as a warning.
-
-    For `traceable`, see `Geometry.build`.
+    Whatever had to be assumed about a sensor file comes as a warning. With `traceable=False` the
+    search grid is left out, as in `Geometry.build`.
     """
     placed = place(settings)
     if measured := settings.sensors.file:
@@ -51,55 +50,55 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
 
 
 def _medium(given: MediumSettings) -> Medium:
-    nm = WAVELENGTHS_NM
-    index = spectra.INDEX.evaluate(given.index, nm)
-    values: dict[str, Any] = {
-        "rayleigh_per_m": spectra.RAYLEIGH.evaluate(given.rayleigh_m, nm),
-        "mie_per_m": spectra.MIE.evaluate(given.mie_m, nm),
-        "absorption_per_m": spectra.ABSORPTION.evaluate(given.absorption_m, nm),
-        "mie_asymmetry": given.mie_asymmetry,
-        "index": index,
-        "group_index": np.maximum(group_index(nm, index), 1.0),
-        "cherenkov_index": index,
-        "density_g_per_cm3": given.density_g_per_cm3,
-    }
-    if given.group_index is not None:
-        values["group_index"] = spectra.GROUP_INDEX.evaluate(given.group_index, nm)
-    if given.cherenkov_index is not None:
-        values["cherenkov_index"] = spectra.INDEX.evaluate(given.cherenkov_index, nm)
-    if given.scintillator is not None:
-        spectrum = floats(spectra.EMISSION.evaluate(given.scintillator.spectrum, nm))
-        values["scintillator"] = Scintillator(**dict(given.scintillator) | {"spectrum": spectrum})
-    return Medium(**values)
+    """The group index and the Cherenkov index follow from the phase index unless they are given."""
+    index = spectra.INDEX.evaluate(given.index)
+    if given.group_index is None:
+        group = np.maximum(group_index(WAVELENGTHS_NM, index), 1.0)
+    else:
+        group = spectra.GROUP_INDEX.evaluate(given.group_index)
+    return Medium(
+        rayleigh_per_m=spectra.RAYLEIGH.evaluate(given.rayleigh_m),
+        mie_per_m=spectra.MIE.evaluate(given.mie_m),
+        absorption_per_m=spectra.ABSORPTION.evaluate(given.absorption_m),
+        mie_asymmetry=given.mie_asymmetry,
+        index=index,
+        group_index=group,
+        cherenkov_index=spectra.INDEX.evaluate(given.cherenkov_index or given.index),
+        scintillator=_scintillator(given.scintillator) if given.scintillator else None,
+        density_g_per_cm3=given.density_g_per_cm3,
+    )
+
+
+def _scintillator(given: ScintillatorSettings) -> Scintillator:
+    return Scintillator(**dict(given, spectrum=spectra.EMISSION.evaluate(given.spectrum)))
 
 
 def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
-    masked = PerSensor(np.array(given.masked, np.int64), np.zeros(len(given.masked)))
     angular = bulb_response() if given.angular_response == "bulb" else given.angular_response
+    quantum_efficiency = spectra.EFFICIENCY.evaluate(given.quantum_efficiency)
     sensor_type = SensorType(
-        surface=Surface(floats(given.reflectivity), floats(given.specular)),
-        quantum_efficiency=floats(
-            given.light_scale
-            * spectra.EFFICIENCY.evaluate(given.quantum_efficiency, WAVELENGTHS_NM)
-        ),
+        surface=Surface(given.reflectivity, given.specular),
+        quantum_efficiency=given.light_scale * quantum_efficiency,
         angular_response=None if given.angular_response == "isotropic" else floats(angular),
         per_incident_photon=given.per_incident_photon,
     )
+    response = {field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}
     return Sensors(
         type=sensor_type,
-        response=Response(
-            **{field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}
-        ),
-        efficiency=_each(given.efficiency, 1.0, numbering),
-        time_offset_ns=_each(given.time_offset_ns, 0.0, numbering),
-        live=_each(masked, 1.0, numbering) > 0,
+        response=Response(**response),
+        efficiency=_per_row(given.efficiency, 1.0, numbering),
+        time_offset_ns=_per_row(given.time_offset_ns, 0.0, numbering),
+        live=~np.isin(numbering.numbers, given.masked),
     )
 
 
-def _each(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:
+def _per_row(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:
+    """A value for each row of the detector. Sensors that are not named get the `neutral` one."""
     if not isinstance(given, PerSensor):
         return np.full(len(numbering.numbers), given)
     values = np.full(len(numbering.numbers), neutral)
     rows = numbering.rows(given.sensor)
     values[rows[rows >= 0]] = given.value[rows >= 0]
     return values
+
+

@@ -19,40 +19,37 @@ from lumigrad.sensors.tubes import bulb_response
 
 
 def settings_of(detector: Detector) -> Settings:
-    """Settings that state every value, so they owe nothing to any preset.
+    """Settings that state every value of a detector, and so owe nothing to any preset.
 
-    Unphysical values are refused.
+    Unphysical values are refused, and so is any part of a user's own class.
     """
     if not isinstance(detector, Detector):
         raise InputError(
             f"expected a preset's name, a file or a Detector, but found {type(detector).__name__}"
         )
     require_built_in(detector)
-    shape, frame = detector.geometry.shape, detector.frame
-    geometry = {
-        "shape": shape.name,
-        **_plain(shape),
-        "centre_m": frame.centre_m,
-        "axes": frame.axes,
-    }
-    radius_m = _short(detector.geometry.radius_m)
-    if not np.ptp(radius_m):
-        geometry["sensor_radius_m"] = radius_m[0]
+    geometry, frame = detector.geometry, detector.frame
+    radius_m = _short(geometry.radius_m)
+    # Rounding undoes the error of the change of frame, and adding 0 turns -0 into 0.
     measured = Measured(
-        frame.point_to_user(_rows(detector.geometry.centre)).round(9) + 0.0,
-        detector.numbering.numbers,
-        radius_m,
-        facing=frame.direction_to_user(_rows(detector.geometry.facing)).round(15) + 0.0,
+        position_m=frame.point_to_user(_rows(geometry.centre)).round(9) + 0.0,
+        numbers=detector.numbering.numbers,
+        radius_m=radius_m,
+        facing=frame.direction_to_user(_rows(geometry.facing)).round(15) + 0.0,
         ignored=detector.numbering.ignored,
     )
     sections = {
-        "geometry": geometry,
+        "geometry": {
+            "shape": geometry.shape.name,
+            **_plain(geometry.shape),
+            **dataclasses.asdict(frame),
+            "sensor_radius_m": None if np.ptp(radius_m) else radius_m[0],
+        },
         "medium": _medium(detector.medium),
         "wall": _plain(detector.wall),
+        "sensors": _sensors(detector) | {"file": measured},
     }
-    return override(
-        Settings(), sections | {"sensors": _sensors(detector) | {"file": measured}}, "the detector"
-    )
+    return override(Settings(), sections, "the detector")
 
 
 def _medium(medium: Medium) -> dict[str, Any]:
@@ -74,35 +71,33 @@ def _medium(medium: Medium) -> dict[str, Any]:
 
 def _sensors(detector: Detector) -> dict[str, Any]:
     sensors, numbers = detector.sensors, detector.numbering.numbers
-    keys = _plain(sensors.surface) | {
-        "quantum_efficiency": _spectrum(sensors.quantum_efficiency, spectra.EFFICIENCY),
-        "per_incident_photon": sensors.per_incident_photon,
-        "window_ns": sensors.window_ns,
-        "masked": numbers[~np.broadcast_to(np.asarray(sensors.live, bool), numbers.shape)].tolist(),
+    live = np.broadcast_to(np.asarray(sensors.live, bool), numbers.shape)
+    return {
+        **_plain(sensors.type.surface),
+        **_plain(sensors.response),
+        "quantum_efficiency": _spectrum(sensors.type.quantum_efficiency, spectra.EFFICIENCY),
+        "per_incident_photon": sensors.type.per_incident_photon,
+        "angular_response": _angular_response(sensors.type.angular_response),
+        "efficiency": _per_sensor(sensors.efficiency, numbers),
+        "time_offset_ns": _per_sensor(sensors.time_offset_ns, numbers),
+        "masked": numbers[~live].tolist(),
     }
-    for key in (
-        "transit_spread_ns",
-        "charge_spread",
-        "threshold_pe",
-        "dark_rate_hz",
-        "time_walk_ns",
-    ):
-        keys[key] = _short(getattr(sensors, key))
-    for key in ("efficiency", "time_offset_ns"):
-        values = np.broadcast_to(_short(getattr(sensors, key)), numbers.shape)
-        keys[key] = {"sensor": numbers, "value": values} if np.ptp(values) else float(values[0])
-    if sensors.angular_response is None:
-        return keys | {"angular_response": "isotropic"}
-    response = np.asarray(sensors.angular_response)
-    return keys | {
-        "angular_response": "bulb" if _same(bulb_response(), response) else _short(response)
-    }
+
+
+def _angular_response(factors: Any) -> str | np.ndarray:
+    if factors is None:
+        return "isotropic"
+    return "bulb" if _same(bulb_response(), np.asarray(factors)) else _short(factors)
+
+
+def _per_sensor(values: Any, numbers: np.ndarray) -> float | dict[str, np.ndarray]:
+    """One number if all sensors have the same value, and otherwise a value for each."""
+    values = np.broadcast_to(_short(values), numbers.shape)
+    return {"sensor": numbers, "value": values} if np.ptp(values) else float(values[0])
 
 
 def _spectrum(values: Any, quantity: spectra.Quantity) -> Any:
-    """The shortest description that is exact: a number, a model's name, or a table at every
-    nanometre.
-    """
+    """The shortest setting that is exact: a number, a model's name, or a full table."""
     values = np.broadcast_to(values, WAVELENGTHS_NM.shape)
     written = _lengths(values) if quantity.is_length else _short(values)
     if np.all(values == values[0]):
@@ -124,11 +119,12 @@ def _lengths(rates: np.ndarray) -> np.ndarray:
 
 
 def _same(exact: np.ndarray, stored: np.ndarray) -> bool:
+    """Whether `stored` is `exact`, rounded to the precision in which it is stored."""
     return np.array_equal(exact.astype(stored.dtype), stored)
 
 
 def _short(values: Any) -> np.ndarray:
-    """As doubles with no more digits than the values need: 0.05 rather than 0.05000000074505806."""
+    """Doubles with no more digits than the values need: 0.05 rather than 0.05000000074505806."""
     return np.asarray(values).astype(str).astype(float)
 
 
@@ -137,7 +133,6 @@ def _rows(vectors: Vec) -> np.ndarray:
 
 
 def _plain(module: Any) -> dict[str, Any]:
-    return {
-        field.name: _short(getattr(module, field.name)).tolist()
-        for field in dataclasses.fields(module)
-    }
+    """The fields of a module that holds only numbers, as Python's floats and lists."""
+    names = [field.name for field in dataclasses.fields(module)]
+    return {name: _short(getattr(module, name)).tolist() for name in names}

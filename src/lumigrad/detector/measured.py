@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One row per sensor, in the user's frame."""
+    """One row for each sensor, in the user's frame. Positions and directions are (n, 3)."""
 
     position_m: np.ndarray
     numbers: np.ndarray
@@ -17,9 +17,9 @@ class Measured:
     ignored: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Numbers that exist but take no part, such as the tubes of an outer detector."""
     medium: str | None = None
-    """Given by the formats that list modules in the open, rather than sensors on a wall."""
+    """Only the formats that list modules in the open, not sensors on a wall, name a medium."""
     likely_radius_m: float | None = None
-    """Where the file gives no size, that of the detector whose sensors these replace."""
+    """The radius in the detector whose sensors these replace, for a file that gives no size."""
     source: str = "sensors.file"
     format: str = "positions"
     notes: tuple[str, ...] = ()

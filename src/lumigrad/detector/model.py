@@ -38,9 +38,9 @@ class Numbering:
         strangers = np.setdiff1d(np.asarray(numbers)[~known], self.ignored)
         if len(strangers):
             raise InputError(
-                f"{place + ': ' if place else ''}sensor {strangers[0]} is not in the detector, whose "
-                f"{len(self.numbers)} sensors run from {self.numbers.min()} to {self.numbers.max()}; "
-                "check the detector, and count from 0"
+                f"{place + ': ' if place else ''}sensor {strangers[0]} is not in the detector, "
+                f"whose {len(self.numbers)} sensors run from {self.numbers.min()} to "
+                f"{self.numbers.max()}; check the detector, and count from 0"
             )
         return np.where(known, rows, -1)
 
@@ -52,9 +52,10 @@ class Numbering:
 
 
 class Detector(eqx.Module):
-    """Differentiable in `medium`, `wall` and `sensors`.
+    """A tank, what fills it, its wall and its sensors.
 
-    To change the geometry, see `with_geometry`.
+    It is differentiable in `medium`, `wall` and `sensors`. To change the geometry, see
+    `with_geometry`.
     """
 
     geometry: Geometry
@@ -67,42 +68,23 @@ class Detector(eqx.Module):
     def with_geometry(
         self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None
     ) -> "Detector":
-        """The same medium, wall and kind of sensor in another shape, whose coordinates become the
-        user's.
+        """The same medium, wall and kind of sensor in another shape.
 
-        Give (n, 3) positions, and one radius or n. The sensors are numbered from 0, are all alike,
-        and face along the wall's normal unless `facing` has a direction for each.
+        Give (n, 3) positions, and one radius or n. The shape's coordinates become the user's. The
+        sensors are numbered from 0, are all alike, and face along the wall's normal unless `facing`
+        has a direction for each.
         """
-        position_m, radius_m = np.asarray(position_m, float), np.asarray(radius_m, float)
-        if position_m.shape[1:] != (3,) or not position_m.size or not np.isfinite(position_m).all():
-            raise InputError(
-                f"the positions have the shape {position_m.shape}; give three finite numbers per sensor"
-            )
-        count = len(position_m)
-        if radius_m.shape not in ((), (count,)) or not np.all(
-            (radius_m > 0) & np.isfinite(radius_m)
-        ):
-            raise InputError(
-                f"cannot use these radii for {count} sensors; give one above 0 for all, or one for each"
-            )
-        if np.any(outside := shape.depth_m(position_m) < -radius_m):
-            raise InputError(
-                f"sensor {outside.argmax()} is outside the shape; give metres from the shape's centre"
-            )
+        position_m = np.asarray(position_m, float)
+        _check_layout(shape, position_m, np.asarray(radius_m, float), facing)
         if facing is not None:
-            if np.shape(facing) != position_m.shape or not np.all(
-                np.linalg.norm(facing, axis=1) > 0
-            ):
-                raise InputError(
-                    f"cannot use `facing` for {count} sensors; give each a direction that is not zero"
-                )
             facing = facing / np.linalg.norm(facing, axis=1, keepdims=True)
-        alike: Any = {
-            "efficiency": np.ones(count),
-            "time_offset_ns": np.zeros(count),
-            "live": np.ones(count, bool),
-        }
-        sensors = dataclasses.replace(self.sensors, **alike)
+        count = len(position_m)
+        sensors = dataclasses.replace(
+            self.sensors,
+            efficiency=np.ones(count),
+            time_offset_ns=np.zeros(count),
+            live=np.ones(count, bool),
+        )
         geometry = Geometry.build(shape, position_m, radius_m, facing)
         return Detector(geometry, self.medium, self.wall, sensors, Numbering(np.arange(count)))
 
@@ -112,20 +94,44 @@ class Detector(eqx.Module):
 
     def require_inside(self, position_m: object, what: str) -> None:
         """Refuse a position, in the user's frame, that is outside the tank or inside a sensor."""
-        point = self.frame.point_to_tank(position_m)
-        shown = ", ".join(f"{value:g}" for value in np.asarray(position_m, float))
-        if not self.geometry.shape.depth_m(point) > 0:
-            size = " x ".join(f"{2 * half:g}" for half in self.geometry.shape.half_size_m())
-            centre = ", ".join(f"{value:g}" for value in self.frame.centre_m)
+        geometry = self.geometry
+        point_m = self.frame.point_to_tank(position_m)
+        found = f"{what} at ({_listed(position_m)}) m"
+        if not geometry.shape.depth_m(point_m) > 0:
+            size = _listed(2 * geometry.shape.half_size_m(), " x ")
             raise InputError(
-                f"{what} at ({shown}) m is outside the detector, which measures {size} m about ({centre}); "
-                "give a position inside it, in metres"
+                f"{found} is outside the detector, which measures {size} m about "
+                f"({_listed(self.frame.centre_m)}); give a position inside it, in metres"
             )
-        gaps = np.linalg.norm(self.geometry.positions_m() - point, axis=1) - np.asarray(
-            self.geometry.radius_m
+        distances_m = np.linalg.norm(geometry.positions_m() - point_m, axis=1)
+        gaps_m = distances_m - np.asarray(geometry.radius_m)
+        if gaps_m.min() < 0:
+            number = self.numbering.numbers[gaps_m.argmin()]
+            raise InputError(f"{found} is inside sensor {number}; move it clear of the sensor")
+
+
+def _listed(values: Any, separator: str = ", ") -> str:
+    return separator.join(f"{value:g}" for value in np.asarray(values, float))
+
+
+def _check_layout(shape: Shape, position_m: np.ndarray, radius_m: np.ndarray, facing: Any) -> None:
+    """Refuse arguments of `with_geometry` that describe no sensors in the shape."""
+    if position_m.shape[1:] != (3,) or not position_m.size or not np.isfinite(position_m).all():
+        raise InputError(
+            f"the positions have the shape {position_m.shape}; give three finite numbers per sensor"
         )
-        if gaps.min() < 0:
-            number = self.numbering.numbers[gaps.argmin()]
-            raise InputError(
-                f"{what} at ({shown}) m is inside sensor {number}; move it clear of the sensor"
-            )
+    count = len(position_m)
+    if radius_m.shape not in ((), (count,)) or not np.all((radius_m > 0) & (radius_m < np.inf)):
+        raise InputError(
+            f"cannot use these radii for {count} sensors; give one above 0 for all, or one for each"
+        )
+    if np.any(outside := shape.depth_m(position_m) < -radius_m):
+        raise InputError(
+            f"sensor {outside.argmax()} is outside the shape; give metres from the shape's centre"
+        )
+    if facing is None:
+        return
+    if np.shape(facing) != position_m.shape or not np.all(np.linalg.norm(facing, axis=1) > 0):
+        raise InputError(
+            f"cannot use `facing` for {count} sensors; give each a direction that is not zero"
+        )

@@ -25,8 +25,9 @@ FILE_KEYS = ("unit", "columns", "table", "per_sensor")
 """Keys of [sensors] that the reader of a TOML uses up."""
 
 _COMMON_KEYS = ("shape", "sensor_radius_m", "centre_m", "axes")
-SPECTRAL_KEYS = {"rayleigh_m", "mie_m", "absorption_m", "index", "group_index", "cherenkov_index"}
-SPECTRAL_KEYS |= {"quantum_efficiency", "spectrum"}
+MODELLED_KEYS = ("rayleigh_m", "mie_m", "absorption_m", "index")
+"""The spectra for which every named medium has a model."""
+SPECTRAL_KEYS = {*MODELLED_KEYS, "group_index", "cherenkov_index", "quantum_efficiency", "spectrum"}
 
 
 def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Settings:
@@ -43,14 +44,9 @@ def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Se
         return Settings(
             geometry=_geometry(tank, given["geometry"], measured=sensors.file is not None),
             medium=_medium(base.medium, given["medium"]),
-            wall=_changed(schema.WallSettings, dict(base.wall), given["wall"], "wall"),
+            wall=_changed(base.wall, given["wall"], "wall"),
             sensors=sensors,
-            calibration=_changed(
-                schema.CalibrationSettings,
-                dict(base.calibration),
-                given["calibration"],
-                "calibration",
-            ),
+            calibration=_changed(base.calibration, given["calibration"], "calibration"),
         )
     except InputError as error:
         raise InputError(f"{place}: {error}" if place else str(error)) from None
@@ -72,10 +68,11 @@ def vary(base: Settings, changes: Mapping[str, Any], place: str = "") -> Setting
 def _geometry(
     base: schema.GeometrySettings, changes: Mapping[str, Any], measured: bool
 ) -> schema.GeometrySettings:
-    inherited = dict(base)
+    """The changed geometry, with all the keys that its shape needs and none that do not apply."""
+    # The size of a tank means nothing to an open array, nor the reverse.
     if (changes.get("shape", base.shape) == "strings") != (base.shape == "strings"):
-        inherited |= {"radius_m": None, "height_m": None}
-    geometry = _changed(schema.GeometrySettings, inherited, changes, "geometry")
+        base = base.model_copy(update={"radius_m": None, "height_m": None})
+    geometry = _changed(base, changes, "geometry")
 
     sizes = SIZE_KEYS[geometry.shape] if geometry.shape else ()
     if measured:
@@ -99,66 +96,58 @@ def _geometry(
 
 
 def _medium(base: schema.MediumSettings, changes: Mapping[str, Any]) -> schema.MediumSettings:
-    inherited, changes = dict(base), dict(changes)
+    """The changed medium. The key `base` replaces all of it before the other keys apply."""
     if "base" in changes:
-        name = changes["base"]
-        if not isinstance(name, str) or name not in MEDIA:
-            raise unknown("medium", name, MEDIA, "medium.base")
-        inherited = dict.fromkeys(("rayleigh_m", "mie_m", "absorption_m", "index"), name)
-        inherited |= {
-            "mie_asymmetry": MEDIA[name].mie_asymmetry,
-            "density_g_per_cm3": MEDIA[name].density_g_per_cm3,
-            "scintillator": MEDIA[name].scintillator,
-        }
+        base = _named_medium(changes["base"])
     if "index" in changes:
-        inherited |= {"group_index": None, "cherenkov_index": None}
+        base = base.model_copy(update={"group_index": None, "cherenkov_index": None})
     if changes.get("scintillator") is not None:
-        start = {
-            "spectrum": "wbls",
-            **dict(inherited["scintillator"] or MEDIA["wbls-5"].scintillator or {}),
-        }
-        if inherited["scintillator"] is None:
-            del start["photons_per_mev"]
-        section = _require_section("medium.scintillator", changes["scintillator"])
-        changes["scintillator"] = _changed(
-            schema.ScintillatorSettings, start, section, "medium.scintillator"
-        )
-    return _changed(schema.MediumSettings, inherited, changes, "medium")
+        section = "medium.scintillator"
+        given = _require_section(section, changes["scintillator"])
+        scintillator = _changed(base.scintillator or _without_yield(), given, section)
+        changes = {**changes, "scintillator": scintillator}
+    return _changed(base, changes, "medium")
+
+
+def _named_medium(name: Any) -> schema.MediumSettings:
+    if not isinstance(name, str) or name not in MEDIA:
+        raise unknown("medium", name, MEDIA, "medium.base")
+    keys = ("mie_asymmetry", "density_g_per_cm3", "scintillator")
+    values = {key: getattr(MEDIA[name], key) for key in keys}
+    return schema.MediumSettings(**dict.fromkeys(MODELLED_KEYS, name), **values)
+
+
+def _without_yield() -> schema.ScintillatorSettings:
+    """What a medium that does not scintillate starts from: `wbls-5`, with its yield still open."""
+    values: dict[str, Any] = dict(MEDIA["wbls-5"].scintillator or {})
+    del values["photons_per_mev"]
+    return schema.ScintillatorSettings.model_construct(**values)
 
 
 def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSettings:
     for key in changes:
         if key in FILE_KEYS or (key == "file" and not isinstance(changes[key], schema.Measured)):
             raise InputError(
-                f"sensors.{key} concerns a file; set it in a detector TOML, or through load_detector"
+                f"sensors.{key} concerns a file; "
+                "set it in a detector TOML, or through load_detector"
             )
     if "file" in changes:
-        changes = {
-            **changes,
-            "file": replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m),
-        }
-    return _changed(schema.SensorSettings, dict(base.sensors), changes, "sensors")
+        measured = replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)
+        changes = {**changes, "file": measured}
+    return _changed(base.sensors, changes, "sensors")
 
 
-def _changed(
-    model: type[S], inherited: Mapping[str, Any], changes: Mapping[str, Any], section: str
-) -> S:
-    values = dict(inherited)
+def _changed(base: S, changes: Mapping[str, Any], section: str) -> S:
+    """A section with some keys changed, and checked. `section` names it in error messages."""
+    model = type(base)
+    values = dict(base)
     for key, value in changes.items():
         if key not in model.model_fields:
-            raise unknown(
-                "key",
-                key,
-                [*model.model_fields, *(FILE_KEYS if section == "sensors" else ())],
-                section,
-            )
+            file_keys = FILE_KEYS if section == "sensors" else ()
+            raise unknown("key", key, [*model.model_fields, *file_keys], section)
         if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "factor" in value:
             try:
-                if inherited.get(key) is None:
-                    raise ValueError(
-                        "it follows from index, so there is nothing to scale; give values, not factors"
-                    )
-                value = spectra.scaled(inherited[key], value)
+                value = spectra.scaled(values[key], value)
             except ValueError as error:
                 raise InputError(f"{section}.{key}: {error}") from None
         values[key] = value
@@ -166,29 +155,32 @@ def _changed(
         return model(**values)
     except ValidationError as error:
         first = error.errors()[0]
-        cause = first["msg"].removeprefix("Value error, ")
-        if first["type"] not in ("value_error", "missing"):
-            cause = f"found {first['input']!r:.60}, but {cause[0].lower()}{cause[1:]}".replace(
-                "input should", "it must"
-            )
-        elif first["type"] == "missing":
-            cause = (
-                "too few values; add the rest"
-                if len(first["loc"]) > 1
-                else "missing; give it a value"
-            )
-        raise InputError(f"{section}.{first['loc'][0]}: {cause}") from None
+        raise InputError(f"{section}.{first['loc'][0]}: {_cause(first)}") from None
+
+
+def _cause(error: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, in the words of our other messages."""
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] == "value_error":
+        return message
+    if error["type"] == "missing":
+        in_list = len(error["loc"]) > 1
+        return "too few values; add the rest" if in_list else "missing; give it a value"
+    rule = (message[0].lower() + message[1:]).replace("input should", "it must")
+    return f"found {error['input']!r:.60}, but {rule}"
 
 
 def _require_section(name: str, changes: Any) -> Mapping[str, Any]:
     if not isinstance(changes, Mapping):
         raise InputError(
-            f"{name} is a section; write [{name}] with its keys below it, not {name} = {changes!r:.40}"
+            f"{name} is a section; write [{name}] with its keys below it, "
+            f"not {name} = {changes!r:.40}"
         )
     return changes
 
 
 def _misplaced(name: str) -> InputError:
+    """The error for a name at the top of a TOML that is not a section."""
     homes = [f"[{section}]" for section, values in Settings() if name in type(values).model_fields]
     if homes and name != "base":
         return InputError(f"{name} is outside any section; put it under {' or '.join(homes)}")

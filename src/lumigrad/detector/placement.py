@@ -1,6 +1,6 @@
 """Where the wall and the sensors of some settings stand.
 
-In NumPy, so that describing a detector needs no JAX.
+It is all in NumPy, so that describing a detector needs no JAX.
 """
 
 from dataclasses import dataclass, replace
@@ -28,14 +28,15 @@ from lumigrad.sensors.tubes import COMMON_RADII_M
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Positions and directions are in the tank's own frame."""
+    """A tank and its sensors. Positions and directions are (n, 3), in the tank's own frame."""
 
     tank: Tank
     position_m: np.ndarray
     radius_m: np.ndarray
-    facing: np.ndarray | None
     numbers: np.ndarray
     ignored: np.ndarray
+    facing: np.ndarray | None = None
+    """None stands for the normal of the wall."""
     assumptions: tuple[str, ...] = ()
 
 
@@ -43,15 +44,25 @@ def place(settings: Settings) -> Placement:
     """Lay the sensors out, and refuse whatever in the settings does not fit them."""
     sensors = settings.sensors
     placed = _regular(settings) if sensors.file is None else _around(sensors.file, settings)
+    hidden = placed.tank.depth_m(placed.position_m) <= -placed.radius_m
+    if hidden.any():
+        raise InputError(
+            f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape}; "
+            "enlarge it, or leave its size out to have it derived from the sensors"
+        )
     named = {key: value.sensor for key, value in sensors if isinstance(value, PerSensor)}
-    for key, numbers in (named | {"masked": np.array(sensors.masked, np.int64)}).items():
-        if len(
-            strangers := np.setdiff1d(numbers, np.concatenate([placed.numbers, placed.ignored]))
-        ):
+    named["masked"] = np.array(sensors.masked, np.int64)
+    for key, numbers in named.items():
+        strangers = np.setdiff1d(numbers, np.concatenate([placed.numbers, placed.ignored]))
+        if len(strangers):
             raise InputError(
-                f"sensors.{key}: sensor {strangers[0]} is not in the detector, whose sensors run from "
-                f"{placed.numbers.min()} to {placed.numbers.max()}; check the numbers, and count from 0"
+                f"sensors.{key}: sensor {strangers[0]} is not in the detector, whose sensors run "
+                f"from {placed.numbers.min()} to {placed.numbers.max()}; "
+                "check the numbers, and count from 0"
             )
+    if placed.facing is None and placed.tank.shape == "strings":
+        downward = np.tile([0.0, 0.0, -1.0], (len(placed.numbers), 1))
+        return replace(placed, facing=downward)
     return placed
 
 
@@ -61,70 +72,63 @@ def shape_of(measured: Measured, shape: str | None = None) -> str:
 
 
 def _regular(settings: Settings) -> Placement:
+    """Sensors in a regular pattern on the wall, or on strings."""
     geometry: Any = settings.geometry
-    tank = _sized(_moved(Tank(geometry.shape, np.zeros(3)), geometry), geometry)
+    tank = Tank(geometry.shape, np.zeros(3))
     if geometry.shape == "strings":
         position_m = _string_array(geometry)
-        tight = enclose(Tank("strings", np.zeros(3)), position_m, recentre=False)
-        margin_m = geometry.sensor_radius_m + open_margin_m(settings.medium)
-        tank = _sized(replace(tank, half_size_m=np.ceil(tight.half_size_m + margin_m)), geometry)
+        tank = enclose(tank, position_m, recentre=False)
+        tank = _with_open_margin(tank, geometry.sensor_radius_m, settings.medium)
     else:
-        position_m = _on_wall(tank, geometry.sensors, geometry.sensor_radius_m)
-    numbers, radius_m = (
-        np.arange(len(position_m)),
-        np.full(len(position_m), geometry.sensor_radius_m),
+        position_m = _on_wall(_sized(tank, geometry), geometry.sensors, geometry.sensor_radius_m)
+    return Placement(
+        tank=_sized(_moved(tank, geometry), geometry),
+        position_m=position_m.round(6),
+        radius_m=np.full(len(position_m), geometry.sensor_radius_m),
+        numbers=np.arange(len(position_m)),
+        ignored=np.zeros(0, int),
     )
-    return _checked(Placement(tank, position_m.round(6), radius_m, None, numbers, np.zeros(0, int)))
 
 
 def _around(measured: Measured, settings: Settings) -> Placement:
+    """Sensors from a file, in a tank that is derived from them where the settings are silent."""
     geometry = settings.geometry
     assumptions = list(measured.assumptions)
     radius_m = _radii(measured, geometry.sensor_radius_m, assumptions)
     shape = shape_of(measured, geometry.shape)
     stated = all(getattr(geometry, key) for key in (*SIZE_KEYS[shape], "centre_m", "axes"))
-    if stated:
-        tank = _moved(Tank(shape, np.zeros(3)), geometry)
-    else:
-        tank = _surveyed(measured, geometry.shape or ("strings" if measured.medium else None))
-        tank = enclose(
-            _moved(tank, geometry),
-            measured.position_m,
-            recentre=geometry.centre_m is None and bool(geometry.axes),
-        )
-        if shape == "strings":
-            margin_m = radius_m.max() + open_margin_m(settings.medium)
-            tank = replace(tank, half_size_m=np.ceil(tank.half_size_m + margin_m))
-        else:
-            tank = clear_bare_faces(tank, measured.position_m, radius_m)
-            tank = replace(tank, half_size_m=tank.half_size_m.round(6))
-    tank = _sized(tank, geometry)
+    tank = Tank(shape, np.zeros(3)) if stated else _derived_tank(measured, radius_m, settings)
+    tank = _sized(_moved(tank, geometry), geometry)
 
     position_m = tank.local(measured.position_m).round(6)
     facing = None if measured.facing is None else (measured.facing @ tank.axes.T).round(12)
     if facing is not None and shape != "strings" and not stated:
-        outward = (np.sum(facing * tank.inward(position_m), axis=1) < -0.5) & (
-            tank.depth_m(position_m) < radius_m
-        )
+        on_wall = tank.depth_m(position_m) < radius_m
+        outward = on_wall & (np.sum(facing * tank.inward(position_m), axis=1) < -0.5)
         if outward.any():
             facing[outward] *= -1
             assumptions.append(
                 f"{outward.sum():,} normals point outward, into the wall: they were turned inward"
             )
-    return _checked(
-        Placement(
-            tank,
-            position_m,
-            radius_m,
-            facing,
-            measured.numbers,
-            measured.ignored,
-            tuple(assumptions),
-        )
+    return Placement(
+        tank, position_m, radius_m, measured.numbers, measured.ignored, facing, tuple(assumptions)
     )
 
 
+def _derived_tank(measured: Measured, radius_m: np.ndarray, settings: Settings) -> Tank:
+    """The tank that just holds the measured sensors, about any centre and axes that are given."""
+    geometry = settings.geometry
+    tank = _surveyed(measured, geometry.shape or ("strings" if measured.medium else None))
+    only_turned = geometry.centre_m is None and geometry.axes is not None
+    tank = enclose(_moved(tank, geometry), measured.position_m, recentre=only_turned)
+    if tank.shape == "strings":
+        return _with_open_margin(tank, radius_m.max(), settings.medium)
+    tank = clear_bare_faces(tank, measured.position_m, radius_m)
+    return replace(tank, half_size_m=tank.half_size_m.round(6))
+
+
 def _surveyed(measured: Measured, shape: str | None) -> Tank:
+    """`survey`, remembered, because loading one file asks for it several times."""
     return _remembered_survey(np.asarray(measured.position_m, float).tobytes(), shape)
 
 
@@ -134,64 +138,52 @@ def _remembered_survey(positions: bytes, shape: str | None) -> Tank:
 
 
 def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) -> np.ndarray:
-    """The user's size, or else the file's, or else a guess."""
+    """Each sensor's radius: the user's, or else the file's, or else a guess."""
     gaps_m = patterns.neighbour_distance_m(measured.position_m)
-    if given_m is not None:
-        radius_m = np.full(len(gaps_m), given_m)
-    elif measured.radius_m is not None:
-        radius_m = measured.radius_m
-    else:
-        room_m = 0.505 * np.quantile(gaps_m, 0.01, method="lower")
-        likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
-        guess_m = next(
-            (size for size in (likely_m, *COMMON_RADII_M) if size <= room_m),
-            max(0.9 * room_m, 1e-4),
-        )
-        why = (
-            "that of the base detector"
-            if guess_m == likely_m
-            else "the largest common tube that fits"
-        )
-        assumptions.append(
-            f"the file gives no sensor size: the radius was taken as {guess_m:.4g} m, {why}; "
-            "set [geometry] sensor_radius_m if it is not"
-        )
-        radius_m = np.full(len(gaps_m), guess_m)
+    radius_m = measured.radius_m
+    if given_m is not None or radius_m is None:
+        radius_m = np.full(len(gaps_m), given_m or _guess_radius_m(measured, gaps_m, assumptions))
     if np.mean(gaps_m < 1.5 * radius_m) > 0.5:
         raise InputError(
-            f"{measured.source}: sensors of radius {np.median(radius_m):.4g} m would overlap, being "
-            f"{np.median(gaps_m):.4g} m apart; check [sensors] unit and [geometry] sensor_radius_m in a detector TOML"
+            f"{measured.source}: sensors of radius {np.median(radius_m):.4g} m would overlap, "
+            f"being {np.median(gaps_m):.4g} m apart; "
+            "check [sensors] unit and [geometry] sensor_radius_m in a detector TOML"
         )
     if overlapping := np.count_nonzero(gaps_m < 1.9 * radius_m):
         assumptions.append(
-            f"{overlapping:,} sensors overlap a neighbour: light goes to the one that it meets first"
+            f"{overlapping:,} sensors overlap a neighbour: "
+            "light goes to the one that it meets first"
         )
     return radius_m
 
 
-def _checked(placed: Placement) -> Placement:
-    """Refuse a wall that hides a sensor. Modules on strings look down unless told otherwise."""
-    hidden = placed.tank.depth_m(placed.position_m) <= -placed.radius_m
-    if hidden.any():
-        raise InputError(
-            f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape}; "
-            "enlarge it, or leave its size out to have it derived from the sensors"
-        )
-    if placed.facing is None and placed.tank.shape == "strings":
-        return replace(placed, facing=np.tile([0.0, 0.0, -1.0], (len(placed.numbers), 1)))
-    return placed
+def _guess_radius_m(measured: Measured, gaps_m: np.ndarray, assumptions: list[str]) -> float:
+    """The base detector's radius if it fits between the neighbours, or else a smaller tube's."""
+    room_m = 0.505 * np.quantile(gaps_m, 0.01, method="lower")
+    likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
+    fitting_m = (radius_m for radius_m in (likely_m, *COMMON_RADII_M) if radius_m <= room_m)
+    guess_m = next(fitting_m, max(0.9 * room_m, 1e-4))
+    why = "that of the base detector" if guess_m == likely_m else "the largest common tube that fits"
+    assumptions.append(
+        f"the file gives no sensor size: the radius was taken as {guess_m:.4g} m, {why}; "
+        "set [geometry] sensor_radius_m if it is not"
+    )
+    return guess_m
 
 
-def open_margin_m(medium: MediumSettings) -> float:
-    """How far an array's volume extends beyond its modules: two diffusion lengths of its clearest
-    light.
-    """
+def _with_open_margin(tank: Tank, sensor_radius_m: float, medium: MediumSettings) -> Tank:
+    """An array's volume, widened by two diffusion lengths of its clearest light, up to 300 m."""
     nm = np.arange(300.0, 601.0, 10.0)
     absorption = spectra.ABSORPTION.evaluate(medium.absorption_m, nm)
-    scattering = spectra.RAYLEIGH.evaluate(medium.rayleigh_m, nm)
-    scattering = scattering + spectra.MIE.evaluate(medium.mie_m, nm) * (1 - medium.mie_asymmetry)
+    effective_mie = spectra.MIE.evaluate(medium.mie_m, nm) * (1 - medium.mie_asymmetry)
+    scattering = spectra.RAYLEIGH.evaluate(medium.rayleigh_m, nm) + effective_mie
     decay_per_m = np.sqrt(3 * absorption * (absorption + scattering)).min()
-    return float(np.ceil(2 / max(decay_per_m, 2 / 300)))
+    margin_m = sensor_radius_m + np.ceil(2 / max(decay_per_m, 2 / 300))
+    return replace(tank, half_size_m=np.ceil(tank.half_size_m + margin_m))
+
+
+
+
 
 
 def _moved(tank: Tank, geometry: GeometrySettings) -> Tank:
@@ -216,21 +208,23 @@ def _sized(tank: Tank, geometry: GeometrySettings) -> Tank:
 
 
 def _on_wall(tank: Tank, count: int, sensor_radius_m: float) -> np.ndarray:
+    """The (count, 3) positions of the regular pattern on a tank's wall."""
     if tank.half_size_m.min() < patterns.EDGE_RADII * sensor_radius_m:
         raise InputError(
             f"geometry: a sensor of radius {sensor_radius_m:g} m is too large for a tank that is "
-            f"{2 * tank.half_size_m.min():g} m across; give sensor_radius_m and the tank's size in metres"
+            f"{2 * tank.half_size_m.min():g} m across; "
+            "give sensor_radius_m and the tank's size in metres"
         )
-    sizes: Any = tank.sizes()
-    pattern = {
+    pattern: Any = {
         "cylinder": partial(patterns.on_cylinder, sensor_radius_m=sensor_radius_m),
         "box": partial(patterns.on_box, sensor_radius_m=sensor_radius_m),
-        "sphere": partial(patterns.on_sphere),
+        "sphere": patterns.on_sphere,
     }[tank.shape]
-    return patterns.without_overlap(partial(pattern, **sizes), count, sensor_radius_m)
+    return patterns.without_overlap(partial(pattern, **tank.sizes()), count, sensor_radius_m)
 
 
 def _string_array(geometry: Any) -> np.ndarray:
+    """The (n, 3) positions of the modules of a regular array."""
     count = geometry.strings * geometry.modules_per_string
     if count > MAX_SENSORS:
         raise InputError(

@@ -17,15 +17,22 @@ if TYPE_CHECKING:
 def _cylinder(
     radius_m: float, height_m: float, sensors: int, sensor_radius_m: float
 ) -> dict[str, Any]:
-    size = {"shape": "cylinder", "radius_m": radius_m, "height_m": height_m}
-    return size | {"sensors": sensors, "sensor_radius_m": sensor_radius_m}
+    return {
+        "shape": "cylinder",
+        "radius_m": radius_m,
+        "height_m": height_m,
+        "sensors": sensors,
+        "sensor_radius_m": sensor_radius_m,
+    }
 
 
 def _strings(
     strings: int, apart_m: float, modules: int, step_m: float, sensor_radius_m: float
 ) -> dict[str, Any]:
-    feet = {"shape": "strings", "strings": strings, "string_spacing_m": apart_m}
-    return feet | {
+    return {
+        "shape": "strings",
+        "strings": strings,
+        "string_spacing_m": apart_m,
         "modules_per_string": modules,
         "module_spacing_m": step_m,
         "sensor_radius_m": sensor_radius_m,
@@ -82,17 +89,16 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 
 
 def preset_settings(name: str, **sections: Mapping[str, Any]) -> Settings:
-    """The settings of a preset, with any keys changed as the sections of a detector TOML would
-    change them.
-    """
+    """The settings of a preset. `sections` change them as those of a detector TOML would."""
     if name not in PRESETS:
         raise unknown("preset", name, PRESETS)
     return override(override(Settings(), PRESETS[name]), sections)
 
 
 def preset(name: str, **sections: Mapping[str, Any]) -> "Detector":
-    """A detector by name, as in `preset("sk-like", geometry={"sensors": 5000},
-    medium={"rayleigh_m": 50})`.
+    """A detector by name. `sections` change it as those of a detector TOML would.
+
+    An example is `preset("sk-like", geometry={"sensors": 5000}, medium={"rayleigh_m": 50})`.
     """
     from lumigrad.detector.build import build_detector
 

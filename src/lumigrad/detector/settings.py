@@ -20,10 +20,12 @@ from pydantic import (
 
 from lumigrad.detector import spectra
 from lumigrad.detector.measured import Measured
+from lumigrad.detector.parameters import PARAMETERS
 from lumigrad.detector.spectra import Spectral
 
 MAX_SENSORS = 1_000_000
 MAX_SIZE_M = 1e5
+_LARGEST = 10**12
 
 
 def _plain(given: Any) -> Any:
@@ -33,12 +35,19 @@ def _plain(given: Any) -> Any:
     return given.tolist() if hasattr(given, "tolist") else given
 
 
-Number = Annotated[float, BeforeValidator(_plain), Field(ge=-1e12, le=1e12, allow_inf_nan=False)]
-Amount = Annotated[float, BeforeValidator(_plain), Field(ge=0, le=1e12, allow_inf_nan=False)]
-Share = Annotated[float, BeforeValidator(_plain), Field(ge=0, le=1, allow_inf_nan=False)]
-Length = Annotated[
-    float, BeforeValidator(_plain), Field(ge=1e-4, le=MAX_SIZE_M, allow_inf_nan=False)
-]
+def _bounds(parameter: str) -> Any:
+    """A field within the bounds that the table of parameters gives, and of a sane size."""
+    bounds = PARAMETERS[parameter].bounds
+    limits: dict[str, Any] = {
+        "gt" if bounds.open else "ge": max(bounds.low, -_LARGEST),
+        "lt" if bounds.open and bounds.high < np.inf else "le": min(bounds.high, _LARGEST),
+    }
+    return Field(**limits, allow_inf_nan=False)
+
+
+Float = Annotated[float, BeforeValidator(_plain)]
+Number = Annotated[Float, Field(ge=-_LARGEST, le=_LARGEST, allow_inf_nan=False)]
+Length = Annotated[Float, Field(ge=1e-4, le=MAX_SIZE_M, allow_inf_nan=False)]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=MAX_SENSORS)]
 SensorNumber = Annotated[int, BeforeValidator(_plain), Field(ge=0, lt=2**63)]
 Triple = tuple[Number, Number, Number]
@@ -54,9 +63,10 @@ class PerSensor:
 
 
 def _per_sensor(given: Any) -> float | PerSensor:
+    """Check one number for all sensors, or `{sensor = [...], value = [...]}`."""
     if isinstance(given, PerSensor):
         return given
-    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1e12:
+    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < _LARGEST:
         return float(given)
     expected = (
         "expected a finite number, or two lists of one length as {sensor = [...], value = [...]}"
@@ -64,12 +74,8 @@ def _per_sensor(given: Any) -> float | PerSensor:
     if not isinstance(given, Mapping) or set(given) != {"sensor", "value"}:
         raise ValueError(expected)
     sensor, value = np.asarray(given["sensor"]), np.asarray(given["value"])
-    if (
-        sensor.ndim != 1
-        or sensor.shape != value.shape
-        or value.dtype.kind not in "if"
-        or not all(abs(value) < 1e12)
-    ):
+    paired = sensor.ndim == 1 and sensor.shape == value.shape
+    if not (paired and value.dtype.kind in "if" and all(abs(value) < _LARGEST)):
         raise ValueError(expected)
     if len(sensor) and (sensor.dtype.kind not in "iu" or len(np.unique(sensor)) < len(sensor)):
         raise ValueError("sensor must list whole numbers, each of them once")
@@ -77,14 +83,12 @@ def _per_sensor(given: Any) -> float | PerSensor:
 
 
 def _angular_response(given: Any) -> str | tuple[float, ...]:
+    """Check the name of an angular response, or its list of factors."""
     given = given.tolist() if hasattr(given, "tolist") else given
     if given in ("bulb", "isotropic"):
         return given
-    if (
-        isinstance(given, list | tuple)
-        and len(given) > 1
-        and all(isinstance(v, int | float) and 0 <= v < 100 for v in given)
-    ):
+    is_list = isinstance(given, list | tuple) and len(given) > 1
+    if is_list and all(isinstance(factor, int | float) and 0 <= factor < 100 for factor in given):
         return tuple(map(float, given))
     raise ValueError(
         'expected "bulb", "isotropic", or factors at evenly spaced cosines from -1 (behind) to 1'
@@ -92,6 +96,8 @@ def _angular_response(given: Any) -> str | tuple[float, ...]:
 
 
 class Section(BaseModel):
+    """One section of a detector TOML. It cannot be changed, and takes no unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
@@ -115,6 +121,7 @@ class GeometrySettings(Section):
     @field_validator("axes")
     @classmethod
     def _rotation(cls, axes: Any) -> Any:
+        """Axes that were typed with few digits become the nearest exact rotation."""
         if axes is None:
             return None
         flaw = np.abs(np.array(axes) @ np.transpose(axes) - np.eye(3)).max()
@@ -125,13 +132,13 @@ class GeometrySettings(Section):
 
 
 class ScintillatorSettings(Section):
-    photons_per_mev: Amount
-    birks_mm_per_kev: Amount
-    chou_mm2_per_kev2: Amount
-    rise_ns: Amount
-    fast_ns: Annotated[Amount, Field(gt=0)]
-    slow_ns: Annotated[Amount, Field(gt=0)]
-    fast_share: Share
+    photons_per_mev: Annotated[Float, _bounds("photons_per_mev")]
+    birks_mm_per_kev: Annotated[Float, _bounds("birks_mm_per_kev")]
+    chou_mm2_per_kev2: Annotated[Float, _bounds("chou_mm2_per_kev2")]
+    rise_ns: Annotated[Float, _bounds("rise_ns")]
+    fast_ns: Annotated[Float, _bounds("fast_ns")]
+    slow_ns: Annotated[Float, _bounds("slow_ns")]
+    fast_share: Annotated[Float, Field(ge=0, le=1, allow_inf_nan=False)]
     spectrum: Annotated[Spectral, PlainValidator(spectra.EMISSION.parse)] = "wbls"
     """Photons per nanometre, in any normalisation."""
 
@@ -149,19 +156,19 @@ class MediumSettings(Section):
     rayleigh_m: Annotated[Spectral, PlainValidator(spectra.RAYLEIGH.parse)] = "water"
     mie_m: Annotated[Spectral, PlainValidator(spectra.MIE.parse)] = "water"
     absorption_m: Annotated[Spectral, PlainValidator(spectra.ABSORPTION.parse)] = "water"
-    mie_asymmetry: Annotated[float, BeforeValidator(_plain), Field(gt=-1, lt=1)] = 0.95
+    mie_asymmetry: Annotated[Float, _bounds("mie_asymmetry")] = 0.95
     index: Index = "water"
     group_index: Annotated[Spectral, PlainValidator(spectra.GROUP_INDEX.parse)] | None = None
     """By default it follows from the dispersion of `index`."""
     cherenkov_index: Index | None = None
     """By default it is `index`."""
-    density_g_per_cm3: Annotated[float, BeforeValidator(_plain), Field(ge=1e-4, le=25)] = 1.0
+    density_g_per_cm3: Annotated[Float, Field(ge=1e-4, le=25, allow_inf_nan=False)] = 1.0
     scintillator: ScintillatorSettings | None = None
 
 
 class WallSettings(Section):
-    reflectivity: Share = 0.05
-    specular: Share = 0.55
+    reflectivity: Annotated[Float, _bounds("wall_reflectivity")] = 0.05
+    specular: Annotated[Float, _bounds("wall_specular")] = 0.55
 
 
 class SensorSettings(Section):
@@ -169,19 +176,19 @@ class SensorSettings(Section):
 
     file: InstanceOf[Measured] | None = None
     """Measured positions, in place of a regular layout. A TOML gives the name of their file."""
-    reflectivity: Share = 0.25
-    specular: Share = 0.90
+    reflectivity: Annotated[Float, _bounds("sensor_reflectivity")] = 0.25
+    specular: Annotated[Float, _bounds("sensor_specular")] = 0.90
     quantum_efficiency: Annotated[Spectral, PlainValidator(spectra.EFFICIENCY.parse)] = "r3600"
-    light_scale: Annotated[Amount, Field(gt=0)] = 1.0
+    light_scale: Annotated[Float, _bounds("light_scale")] = 1.0
     """One factor on the quantum efficiency, for all that is unknown about the amount of light."""
     per_incident_photon: bool = True
     angular_response: Annotated[str | tuple[float, ...], PlainValidator(_angular_response)] = "bulb"
-    transit_spread_ns: Amount = 2.1
-    charge_spread: Amount = 0.4
+    transit_spread_ns: Annotated[Float, _bounds("transit_spread_ns")] = 2.1
+    charge_spread: Annotated[Float, _bounds("charge_spread")] = 0.4
     """The relative width of one photoelectron's charge."""
-    threshold_pe: Amount = 0.25
-    dark_rate_hz: Amount = 4200.0
-    time_walk_ns: Number = 0.0
+    threshold_pe: Annotated[Float, _bounds("threshold_pe")] = 0.25
+    dark_rate_hz: Annotated[Float, _bounds("dark_rate_hz")] = 4200.0
+    time_walk_ns: Annotated[Float, _bounds("time_walk_ns")] = 0.0
     """How much later a hit is stamped for each factor of e in its charge."""
     window_ns: tuple[Number, Number] = (-400.0, 950.0)
     efficiency: Annotated[float | PerSensor, PlainValidator(_per_sensor)] = 1.0
@@ -198,15 +205,15 @@ class SensorSettings(Section):
     @field_validator("efficiency")
     @classmethod
     def _not_negative(cls, efficiency: float | PerSensor) -> float | PerSensor:
-        if np.any(
-            np.less(efficiency.value if isinstance(efficiency, PerSensor) else efficiency, 0)
-        ):
+        values = efficiency.value if isinstance(efficiency, PerSensor) else efficiency
+        if np.any(values < 0):
             raise ValueError("an efficiency cannot be negative")
         return efficiency
 
     @field_validator("quantum_efficiency", "light_scale")
     @classmethod
     def _a_probability(cls, value: Any, info: ValidationInfo) -> Any:
+        """The two keys together may not take the efficiency above 1 at any wavelength."""
         known = {"light_scale": 1.0, **info.data, str(info.field_name): value}
         if "quantum_efficiency" in known:
             peak = known["light_scale"] * spectra.EFFICIENCY.peak(known["quantum_efficiency"])

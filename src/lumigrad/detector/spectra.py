@@ -1,6 +1,4 @@
-"""How a setting describes a quantity that depends on wavelength: as a number, a table or a named
-model.
-"""
+"""Settings that depend on wavelength, each given as a number, a table or a named model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +12,7 @@ from lumigrad.optics import media
 from lumigrad.sensors.tubes import r3600_efficiency
 
 _WHOLE_RANGE_NM = np.arange(200.0, 801.0)
+"""The wavelengths of a detector's spectra. They are stated again here so as not to import JAX."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Table:
     wavelength_nm: tuple[float, ...]
     value: tuple[float, ...]
     on: "Spectral | None" = None
+    """The spectrum that the values multiply, if they are factors."""
 
 
 Spectral: TypeAlias = float | str | Table
@@ -47,7 +47,7 @@ class Quantity:
         """
         if isinstance(given, Table):
             if given.on is not None and not self.is_length:
-                values = self.evaluate(given, _WHOLE_RANGE_NM)
+                values = self.evaluate(given)
                 self._allowed(values.min())
                 self._allowed(values.max())
             return given
@@ -60,29 +60,27 @@ class Quantity:
             return Table(wavelength_nm, tuple(map(self._allowed, value)))
         if isinstance(given, bool) or not isinstance(given, Real):
             raise ValueError(
-                "expected a number, a model's name, or a table {wavelength_nm = [...], value = [...]}"
+                "expected a number, a model's name, "
+                "or a table {wavelength_nm = [...], value = [...]}"
             )
         return self._allowed(float(given))
 
-    def evaluate(self, spectrum: Spectral, nm: np.ndarray) -> np.ndarray:
+    def evaluate(self, spectrum: Spectral, nm: np.ndarray = _WHOLE_RANGE_NM) -> np.ndarray:
+        """The values at the wavelengths `nm`. Those of a length are rates per metre."""
         if isinstance(spectrum, str):
             return self.models[spectrum](nm)
         if not isinstance(spectrum, Table):
             return np.full(nm.shape, 1 / spectrum if self.is_length else spectrum)
-        knots_nm, values = np.array(spectrum.wavelength_nm), np.array(spectrum.value)
-        curve = _smooth(
-            knots_nm, 1 / values if self.is_length else values, nm, logarithmic=self.is_length
-        )
+        knots_nm = np.array(spectrum.wavelength_nm)
+        values = 1 / np.array(spectrum.value) if self.is_length else np.array(spectrum.value)
+        curve = _smooth(knots_nm, values, nm, logarithmic=self.is_length)
         if spectrum.on is not None:
             return curve * self.evaluate(spectrum.on, nm)
-        return (
-            np.where((nm < knots_nm[0]) | (nm > knots_nm[-1]), 0.0, curve)
-            if self.dark_outside
-            else curve
-        )
+        outside = (nm < knots_nm[0]) | (nm > knots_nm[-1])
+        return np.where(outside & self.dark_outside, 0.0, curve)
 
     def peak(self, spectrum: Spectral) -> float:
-        return float(self.evaluate(spectrum, _WHOLE_RANGE_NM).max())
+        return float(self.evaluate(spectrum).max())
 
     def _allowed(self, value: float) -> float:
         if not self.low <= value <= self.high:
@@ -92,10 +90,12 @@ class Quantity:
         return value
 
 
-def scaled(base: Spectral, given: Mapping[str, Any]) -> Table:
-    """The spectrum that `{factor = 0.8}` or `{wavelength_nm = [...], factor = [...]}` makes of
-    `base`.
-    """
+def scaled(base: Spectral | None, given: Mapping[str, Any]) -> Table:
+    """`base` times `{factor = 0.8}`, or times `{wavelength_nm = [...], factor = [...]}`."""
+    if base is None:
+        raise ValueError(
+            "it follows from index, so there is nothing to scale; give values, not factors"
+        )
     if set(given) == {"factor"} and isinstance(given["factor"], Real):
         given = {"wavelength_nm": [400.0], "factor": [given["factor"]]}
     wavelength_nm, factors = _columns(given, "factor")
@@ -108,7 +108,8 @@ def _columns(given: Mapping[str, Any], name: str) -> tuple[tuple[float, ...], tu
     """The wavelengths in ascending order, and the column `name` beside them."""
     if set(given) != {"wavelength_nm", name}:
         raise ValueError(
-            f"a table has the keys wavelength_nm and value (or factor); found {', '.join(given) or 'none'}"
+            f"a table has the keys wavelength_nm and value (or factor); "
+            f"found {', '.join(given) or 'none'}"
         )
     try:
         nm, values = (np.asarray(given[key], float) for key in ("wavelength_nm", name))
@@ -116,13 +117,15 @@ def _columns(given: Mapping[str, Any], name: str) -> tuple[tuple[float, ...], tu
         raise ValueError(f"wavelength_nm and {name} must be lists of numbers") from None
     if nm.ndim != 1 or nm.shape != values.shape or not len(nm):
         raise ValueError(
-            f"wavelength_nm and {name} must be lists of one length; found {nm.size} and {values.size}"
+            f"wavelength_nm and {name} must be lists of one length; "
+            f"found {nm.size} and {values.size}"
         )
     order = np.argsort(nm)
     nm, values = nm[order], values[order]
     if not (0 < nm[0] <= 800 and 200 <= nm[-1] < 1e6):
         raise ValueError(
-            f"wavelengths run from {nm[0]:g} to {nm[-1]:g}; give them in nanometres, within 200 to 800"
+            f"wavelengths run from {nm[0]:g} to {nm[-1]:g}; "
+            "give them in nanometres, within 200 to 800"
         )
     if (repeats := np.diff(nm) < 1e-6).any():
         raise ValueError(
@@ -136,7 +139,7 @@ def _smooth(
 ) -> np.ndarray:
     """A cubic through the knots that never overshoots, constant beyond them.
 
-    In logarithms it keeps power laws.
+    If it is `logarithmic`, it is drawn in the logarithms of both axes, which keeps power laws.
     """
     from scipy.interpolate import PchipInterpolator
 
@@ -149,6 +152,7 @@ def _smooth(
 
 
 def _of_media(field: str) -> dict[str, media.Curve]:
+    """One curve of each named medium, under the medium's name."""
     return {name: getattr(material, field) for name, material in media.MEDIA.items()}
 
 

@@ -58,3 +58,10 @@ class Tank:
         if self.shape == "box":
             return {"size_m": [2 * x, 2 * y, 2 * z]}
         return {"radius_m": x} if self.shape == "sphere" else {"radius_m": x, "height_m": 2 * z}
+
+    def area_m2(self) -> float:
+        """The area of the wall."""
+        x, y, z = self.half_size_m
+        if self.shape == "box":
+            return 8 * (x * y + y * z + z * x)
+        return 4 * np.pi * x**2 if self.shape == "sphere" else 2 * np.pi * x * (x + 2 * z)

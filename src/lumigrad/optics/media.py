@@ -11,38 +11,13 @@ import numpy as np
 Curve = Callable[[np.ndarray], np.ndarray]
 
 _POPE_FRY_NM = (460, 465, *range(470, 701, 10))
+# fmt: off
 _POPE_FRY_PER_M = (
-    *(
-        0.00979,
-        0.01011,
-        0.0106,
-        0.0127,
-        0.0150,
-        0.0204,
-        0.0325,
-        0.0409,
-        0.0434,
-        0.0474,
-        0.0565,
-        0.0619,
-        0.0695,
-    ),
-    *(
-        0.0896,
-        0.1351,
-        0.2224,
-        0.2644,
-        0.2755,
-        0.2916,
-        0.3108,
-        0.340,
-        0.410,
-        0.439,
-        0.465,
-        0.516,
-        0.624,
-    ),
+    0.00979, 0.01011, 0.0106, 0.0127, 0.0150, 0.0204, 0.0325, 0.0409, 0.0434,
+    0.0474, 0.0565, 0.0619, 0.0695, 0.0896, 0.1351, 0.2224, 0.2644, 0.2755,
+    0.2916, 0.3108, 0.340, 0.410, 0.439, 0.465, 0.516, 0.624,
 )
+# fmt: on
 _SELLMEIER = (
     (0.5672526103, 0.005085550461),
     (0.1736581125, 0.01814938654),
@@ -52,29 +27,30 @@ _SELLMEIER = (
 
 
 def water_absorption(nm: np.ndarray) -> np.ndarray:
-    """After Abe et al., NIM A 737 (2014) 253, which follows Pope and Fry (1997) above 464 nm."""
-    red = np.where(
-        nm < 464, 0.624 * 3.24e-2 * (nm / 500) ** 10.9, np.interp(nm, _POPE_FRY_NM, _POPE_FRY_PER_M)
-    )
+    """Super-K's absorption rate, after Abe et al., NIM A 737 (2014) 253.
+
+    Its red part is a power law up to 464 nm, and follows Pope and Fry (1997) above that.
+    """
+    power_law = 0.624 * 3.24e-2 * (nm / 500) ** 10.9
+    red = np.where(nm < 464, power_law, np.interp(nm, _POPE_FRY_NM, _POPE_FRY_PER_M))
     return 0.624 * 2.96e7 / nm**4 + red
 
 
 def water_rayleigh(nm: np.ndarray) -> np.ndarray:
-    """After Abe et al."""
+    """Super-K's rate of symmetric scattering, after Abe et al."""
     return 8.51e7 / nm**4 * (1 + 1.14e5 / nm**2)
 
 
 def water_mie(nm: np.ndarray) -> np.ndarray:
-    """After Abe et al."""
+    """Super-K's rate of forward scattering, after Abe et al."""
     return 1e-4 * (1 + 4.62e6 * (nm - 392) ** 2 / nm**4)
 
 
 def water_index(nm: np.ndarray) -> np.ndarray:
-    """At 19 °C, after Daimon and Masumura, Appl. Opt. 46 (2007) 3811."""
+    """The phase index at 19 °C, after Daimon and Masumura, Appl. Opt. 46 (2007) 3811."""
     square_um2 = (nm / 1000) ** 2
-    return np.sqrt(
-        1 + sum(strength * square_um2 / (square_um2 - pole) for strength, pole in _SELLMEIER)
-    )
+    terms = (strength * square_um2 / (square_um2 - pole_um2) for strength, pole_um2 in _SELLMEIER)
+    return np.sqrt(1 + sum(terms))
 
 
 def photonsim_index(nm: np.ndarray) -> np.ndarray:
@@ -85,12 +61,12 @@ def photonsim_index(nm: np.ndarray) -> np.ndarray:
 
 
 def group_index(nm: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """n - L dn/dL, from the phase index on a fine grid."""
+    """The group index n - λ dn/dλ, from the phase index on a fine grid."""
     return index - nm * np.gradient(index, nm, edge_order=2)
 
 
 def wbls_emission(nm: np.ndarray) -> np.ndarray:
-    """A Moyal density, cut to 340-550 nm."""
+    """The emission spectrum of WbLS, not normalised: a Moyal density, cut to 340-550 nm."""
     reduced = (np.clip(nm, 340, 550) - 373.26) / 14.77
     return np.where((nm >= 340) & (nm <= 550), np.exp(-(reduced + np.exp(-reduced)) / 2), 0.0)
 
@@ -103,12 +79,14 @@ def _index_through(
 
 
 def _sea_rate(nm: np.ndarray, at_375_m: float, at_473_m: float) -> np.ndarray:
-    """The power law through two known lengths."""
+    """The rate per metre on the power law through two known lengths."""
     return (nm / 473) ** (np.log(at_375_m / at_473_m) / np.log(473 / 375)) / at_473_m
 
 
 @dataclass(frozen=True)
 class Material:
+    """A named medium: its spectra as functions of wavelength, and its other settings."""
+
     rayleigh_per_m: Curve
     mie_per_m: Curve
     absorption_per_m: Curve
@@ -121,23 +99,26 @@ class Material:
 def _wbls(
     photons_per_mev: float, rise_ns: float, fast_ns: float, slow_ns: float, fast_share: float
 ) -> Material:
-    """Water that scintillates.
+    """Water-based liquid scintillator, which here scatters and absorbs as water does.
 
-    After Caravaca et al., arXiv:2006.00173, and Callaghan et al., arXiv:2210.03876.
+    The values follow Caravaca et al., arXiv:2006.00173, and Callaghan et al., arXiv:2210.03876.
     """
-    light = {
+    scintillator = {
         "photons_per_mev": photons_per_mev,
         "birks_mm_per_kev": 1.65e-5,
         "chou_mm2_per_kev2": 1.33e-9,
+        "rise_ns": rise_ns,
+        "fast_ns": fast_ns,
+        "slow_ns": slow_ns,
+        "fast_share": fast_share,
     }
-    times = {"rise_ns": rise_ns, "fast_ns": fast_ns, "slow_ns": slow_ns, "fast_share": fast_share}
-    return replace(_WATER, scintillator=light | times)
+    return replace(_WATER, scintillator=scintillator)
 
 
 _WATER = Material(water_rayleigh, water_mie, water_absorption, water_index, mie_asymmetry=0.95)
 
-# Ice and sea water are round, homogeneous values for studies. Neither is let be clearer than pure
-# water in the red.
+# Ice and sea water are round, homogeneous values for studies. Neither may be clearer than pure
+# water in the red. Their Mie rates are the effective scattering rates over 1 - asymmetry.
 MEDIA = {
     "water": _WATER,
     "wbls-1": _wbls(236, 0.00, 2.25, 15.1, 0.96),
@@ -155,9 +136,8 @@ MEDIA = {
         rayleigh_per_m=np.zeros_like,
         mie_per_m=lambda nm: _sea_rate(nm, 122, 265) / (1 - 0.8),
         absorption_per_m=lambda nm: np.maximum(_sea_rate(nm, 26, 60), water_absorption(nm)),
-        index=lambda nm: _index_through(
-            nm, 473, 1.35, steepness=1.25
-        ),  # which gives 1.36 at 375 nm
+        # This steepness gives 1.36 at 375 nm.
+        index=lambda nm: _index_through(nm, 473, 1.35, steepness=1.25),
         mie_asymmetry=0.8,
         density_g_per_cm3=1.038,  # As in JGeane.hh of KM3NeT's jppy.
     ),
