@@ -17,7 +17,6 @@ def save_figure(figure: Figure, path: str | Path, dpi: float = 130) -> None:
         raise InputError(
             f"{path}: cannot tell the format from the name; end it in {' or '.join(PICTURES)}"
         )
+    undated = {"CreationDate": None} if suffix == ".pdf" else None
     with atomic(path) as scratch:
-        figure.savefig(
-            scratch, dpi=dpi, metadata={"CreationDate": None} if suffix == ".pdf" else None
-        )
+        figure.savefig(scratch, dpi=dpi, metadata=undated)

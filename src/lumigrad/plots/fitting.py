@@ -10,6 +10,15 @@ from lumigrad.inference.gauss_newton import Quadratic, covariance
 from lumigrad.particles import Particle
 from lumigrad.tracking.results.fits import EventFit
 
+_LINEAR_WITHIN = {
+    "vertex (cm)": 10,
+    "along the track (cm)": 10,
+    "direction (degrees)": 1,
+    "t0 (ns)": 1,
+    "momentum (%)": 2,
+}
+"""The panel of each of `_residuals`, and where its axis turns from linear to logarithmic."""
+
 
 def landscape_figure(
     linearise: Callable[[np.ndarray], Quadratic],
@@ -18,51 +27,32 @@ def landscape_figure(
     labels: tuple[str, str] = ("", ""),
     mark: tuple[float, float] | None = None,
 ) -> Figure:
-    """A loss over two evenly spaced parameters, with the streamlines of gradient descent and of
-    Gauss-Newton.
+    """A loss over two parameters, with the streamlines of gradient descent and of Gauss-Newton.
 
-    `linearise(point)` gives the loss, its gradient and its Gauss-Newton matrix. The gradient is
-    taken in the parameters' own units, as a plain optimiser would take it.
+    `across` and `up` are evenly spaced values of the parameters. `linearise(point)` gives the loss,
+    its gradient and its Gauss-Newton matrix. The gradient is taken in the parameters' own units, as
+    a plain optimiser would take it.
     """
-    across, up = np.asarray(across, float), np.asarray(up, float)
-    for values in (across, up):
-        steps = np.diff(values.ravel())
-        if (
-            values.ndim != 1
-            or len(values) < 2
-            or not steps[0] > 0
-            or not np.allclose(steps, steps[0])
-        ):
-            raise InputError(
-                "each axis of a landscape needs rising, evenly spaced values; use numpy.linspace"
-            )
-    loss, descents = (
-        np.full((len(up), len(across)), np.nan),
-        np.full((2, 2, len(up), len(across)), np.nan),
-    )
+    across, up = _evenly_spaced(across), _evenly_spaced(up)
+    loss = np.full((len(up), len(across)), np.nan)
+    downhill, newton = np.full((2, 2, *loss.shape), np.nan)
     for row, column in np.ndindex(loss.shape):
         value, gradient, curvature = linearise(np.array([across[column], up[row]]))
         model = Quadratic(float(value), np.asarray(gradient, float), np.asarray(curvature, float))
         if model.is_finite():
             loss[row, column] = model.loss
-            descents[..., row, column] = (
-                -model.gradient,
-                -covariance(model.curvature) @ model.gradient,
-            )
+            downhill[:, row, column] = -model.gradient
+            newton[:, row, column] = -covariance(model.curvature) @ model.gradient
     if np.isnan(loss).all():
         raise InputError("the loss is not finite anywhere on the landscape; choose other ranges")
 
     figure = Figure((10.5, 4.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    for axes, name, descent in zip(
-        panels, ("gradient descent", "Gauss-Newton"), descents, strict=True
-    ):
-        filled = axes.contourf(
-            across, up, np.sqrt(2 * (loss - np.nanmin(loss))), 20, cmap="viridis"
-        )
-        axes.streamplot(
-            across, up, *descent, color="white", linewidth=0.7, density=0.9, arrowsize=0.8
-        )
+    sigmas = np.sqrt(2 * (loss - np.nanmin(loss)))
+    steps = {"gradient descent": downhill, "Gauss-Newton": newton}
+    for axes, (name, step) in zip(panels, steps.items(), strict=True):
+        filled = axes.contourf(across, up, sigmas, 20, cmap="viridis")
+        axes.streamplot(across, up, *step, color="white", linewidth=0.7, density=0.9, arrowsize=0.8)
         if mark is not None:
             axes.plot(*mark, "r*", markersize=13, zorder=5)
         axes.set(title=name, xlim=across[[0, -1]], ylim=up[[0, -1]])
@@ -72,9 +62,21 @@ def landscape_figure(
     return figure
 
 
+def _evenly_spaced(values: np.ndarray) -> np.ndarray:
+    """The values as floats, if they can be an axis of a landscape."""
+    values = np.asarray(values, float)
+    steps = np.diff(values.ravel())
+    if values.ndim != 1 or len(values) < 2 or not (steps[0] > 0 and np.allclose(steps, steps[0])):
+        raise InputError(
+            "each axis of a landscape needs rising, evenly spaced values; use numpy.linspace"
+        )
+    return values
+
+
 def convergence_figure(fits: Sequence[EventFit], truth: Sequence[Particle] | None = None) -> Figure:
-    """Each fit's distance, step by step, from its true particle, or without `truth` from its own
-    last step.
+    """How far each fit is from its true particle, step by step.
+
+    Without `truth`, a fit is compared with its own last step.
     """
     if truth is not None and len(truth) != len(fits):
         raise InputError(
@@ -85,25 +87,20 @@ def convergence_figure(fits: Sequence[EventFit], truth: Sequence[Particle] | Non
             "no fit has a history; give fits straight from a Reconstructor, since tables keep none"
         )
     figure = Figure((11, 6), layout="constrained")
-    panels = figure.subplots(2, 3, sharex=True).ravel()
+    loss_panel, *others = figure.subplots(2, 3, sharex=True).ravel()
+    panels = dict(zip(_LINEAR_WITHIN, others, strict=True))
     for number, fit in enumerate(fits):
         if fit.history:
-            goal = fit.history[-1][1] if truth is None else truth[number]
-            curves = np.array([(loss, *_misses(particle, goal)) for loss, particle in fit.history])
-            for axes, curve in zip(panels, curves.T, strict=True):
-                axes.plot(
-                    curve, color=f"C{number % 10}", linewidth=1, alpha=max(0.25, len(fits) ** -0.3)
-                )
-    panels[0].set(ylabel="loss (each stage has its own)")
-    names = (
-        "vertex (cm)",
-        "along the track (cm)",
-        "direction (degrees)",
-        "t0 (ns)",
-        "momentum (%)",
-    )
-    for axes, name, linear in zip(panels[1:], names, (10, 10, 1, 1, 2), strict=True):
-        axes.set_yscale("symlog", linthresh=linear, subs=(2, 5))
+            losses, particles = zip(*fit.history, strict=True)
+            goal = particles[-1] if truth is None else truth[number]
+            residuals = [_residuals(particle, goal) for particle in particles]
+            style = {"color": f"C{number % 10}", "lw": 1, "alpha": max(0.25, len(fits) ** -0.3)}
+            loss_panel.plot(losses, **style)
+            for name, axes in panels.items():
+                axes.plot([step[name] for step in residuals], **style)
+    loss_panel.set(ylabel="loss (each stage has its own)")
+    for name, axes in panels.items():
+        axes.set_yscale("symlog", linthresh=_LINEAR_WITHIN[name], subs=(2, 5))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("{x:g}")
         axes.tick_params(which="minor", labelsize=7)
@@ -113,13 +110,15 @@ def convergence_figure(fits: Sequence[EventFit], truth: Sequence[Particle] | Non
     return figure
 
 
-def _misses(fitted: Particle, goal: Particle) -> tuple[float, ...]:
+def _residuals(fitted: Particle, goal: Particle) -> dict[str, float]:
+    """How a particle differs from its goal, under the label of each panel."""
     offset_cm = 100 * np.subtract(fitted.position_m, goal.position_m)
     sine = np.linalg.norm(np.cross(fitted.direction, goal.direction))
-    return (
-        float(np.linalg.norm(offset_cm)),
-        offset_cm @ goal.direction / np.linalg.norm(goal.direction),
-        np.degrees(np.arctan2(sine, np.dot(fitted.direction, goal.direction))),
-        fitted.t0_ns - goal.t0_ns,
-        100 * (fitted.momentum_mev / goal.momentum_mev - 1),
-    )
+    cosine = np.dot(fitted.direction, goal.direction)
+    return {
+        "vertex (cm)": float(np.linalg.norm(offset_cm)),
+        "along the track (cm)": offset_cm @ goal.direction / np.linalg.norm(goal.direction),
+        "direction (degrees)": np.degrees(np.arctan2(sine, cosine)),
+        "t0 (ns)": fitted.t0_ns - goal.t0_ns,
+        "momentum (%)": 100 * (fitted.momentum_mev / goal.momentum_mev - 1),
+    }

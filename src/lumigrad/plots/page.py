@@ -2,15 +2,15 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import plotly.graph_objects as go
 
 from lumigrad.detector.model import Detector
 from lumigrad.particles import Particle
-from lumigrad.plots.scene import TRACK_COLOURS, caption, cone, lit_sensors
-from lumigrad.sensors.hits import Hits
+from lumigrad.plots.scene import FAINTEST_PE, caption, cone, lit_sensors, time_span_ns, track_colour
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.tracking.inspect import ExpectedLight
 
 _PAGE = """<!doctype html>
@@ -29,6 +29,17 @@ _PAGE = """<!doctype html>
 """
 
 
+class _Layer(NamedTuple):
+    """One way to colour the sensors `row`. A button chooses it."""
+
+    name: str
+    row: np.ndarray
+    values: np.ndarray
+    unit: str
+    colouring: dict[str, Any]
+    """Keys of Plotly's marker."""
+
+
 def event_page(
     detector: Detector,
     hits: Hits,
@@ -37,110 +48,25 @@ def event_page(
     title: str = "",
 ) -> str:
     """The page's text. Coordinates are the user's, and buttons choose what colours the sensors."""
-    lit, to_user = lit_sensors(detector, hits), detector.frame.point_to_user
-    position_m = to_user(detector.geometry.positions_m())
-    early_ns, late_ns = lit.span_ns()
-    size = float(np.clip(230 / np.sqrt(len(position_m)), 2, 6))
-
-    def layer(
-        name: str, row: np.ndarray, values: np.ndarray, unit: str, **colouring: Any
-    ) -> go.Scatter3d:
-        return go.Scatter3d(
-            **_xyz(position_m[row]),
-            name=name,
-            mode="markers",
-            marker={
-                "size": size,
-                "color": np.float32(values),
-                "colorbar": {"title": unit, "len": 0.7},
-            }
-            | colouring,
-            text=detector.numbering.numbers[row].astype(str),
-            customdata=np.float32(values),
-            hovertemplate=f"sensor %{{text}}<br>%{{customdata:.4g}} {unit}<extra></extra>",
-            showlegend=False,
-            visible=name == "charge",
-        )
-
-    def charges(name: str, row: np.ndarray, charge_pe: np.ndarray) -> go.Scatter3d:
-        top = np.log10(lit.charge_pe.max(initial=3))
-        decades = np.arange(-1, int(top) + 1)
-        bar = {
-            "title": "p.e.",
-            "len": 0.7,
-            "tickvals": decades,
-            "ticktext": [f"{10.0**n:g}" for n in decades],
-        }
-        colouring = {
-            "color": np.float32(np.log10(charge_pe)),
-            "cmin": -1,
-            "cmax": top,
-            "colorbar": bar,
-        }
-        return layer(name, row, charge_pe, "p.e.", colorscale="Viridis", **colouring)
-
-    clock = {"colorscale": "Plasma", "cmin": 0, "cmax": late_ns - early_ns}
-    layers = [
-        charges("charge", lit.row, lit.charge_pe),
-        layer("time", lit.row, lit.time_ns - early_ns, f"ns after {early_ns:.0f}", **clock),
-    ]
-    if light is not None:
-        row = np.flatnonzero(light.charge_pe >= 0.1)
-        layers.append(charges("predicted charge", row, light.charge_pe[row]))
-        if light.scintillation_pe.any():
-            share = light.cherenkov_pe[row] / np.maximum(
-                (light.cherenkov_pe + light.scintillation_pe)[row], 1e-30
-            )
-            layers.append(
-                layer("Cherenkov share", row, share, "share", colorscale="Bluered", cmin=0, cmax=1)
-            )
-
-    faint: dict[str, Any] = {
-        "size": 1,
-        "color": "#999",
-        "opacity": min(0.8, 1000 / len(position_m) + 0.05),
-    }
-    rest = [
-        go.Scatter3d(
-            **_xyz(position_m), name="all sensors", mode="markers", marker=faint, hoverinfo="skip"
-        )
-    ]
+    position_m = detector.frame.point_to_user(detector.geometry.positions_m())
+    layers = _layers(lit_sensors(detector, hits), light)
+    traces = [_markers(layer, position_m, detector.numbering.numbers) for layer in layers]
+    faint = {"size": 1, "color": "#999", "opacity": min(0.8, 1000 / len(position_m) + 0.05)}
+    traces.append(_trace(position_m, "all sensors", mode="markers", marker=faint, hoverinfo="skip"))
     for number, particle in enumerate(particles):
-        track, ring = map(to_user, cone(detector, particle))
-        line = {"color": TRACK_COLOURS[number % len(TRACK_COLOURS)], "width": 8}
-        points = np.vstack([track, np.full(3, np.nan), ring])
-        rest.append(
-            go.Scatter3d(
-                **_xyz(points), name=html.escape(caption(particle)), mode="lines", line=line
-            )
-        )
+        track, ring = map(detector.frame.point_to_user, cone(detector, particle))
+        with_gap = np.vstack([track, np.full(3, np.nan), ring])
+        line = {"color": track_colour(number), "width": 8}
+        traces.append(_trace(with_gap, html.escape(caption(particle)), mode="lines", line=line))
 
-    places = list(range(len(layers)))
-    buttons = [
-        {
-            "label": one.name,
-            "method": "restyle",
-            "args": [{"visible": [place == chosen for place in places]}, places],
-        }
-        for chosen, one in enumerate(layers)
-    ]
-    figure = go.Figure([*layers, *rest])
+    figure = go.Figure(traces)
     figure.update_layout(
         template="plotly_white",
         margin={"l": 0, "r": 0, "t": 0, "b": 0},
         legend={"x": 0.01, "y": 0.9},
         scene={"aspectmode": "data", **{f"{axis}axis_title": f"{axis} (m)" for axis in "xyz"}},
         scene_camera_eye={"x": 1.4, "y": 1.4, "z": 0.7},
-        updatemenus=[
-            {
-                "type": "buttons",
-                "direction": "right",
-                "x": 0.01,
-                "y": 1,
-                "xanchor": "left",
-                "buttons": buttons,
-            }
-        ],
+        updatemenus=[_menu([layer.name for layer in layers])],
     )
     config = {"displaylogo": False, "modeBarButtonsToRemove": ["sendChartToCloud"]}
     plot = figure.to_html(
@@ -149,5 +75,71 @@ def event_page(
     return _PAGE.format(title=html.escape(title or "Event"), plot=plot)
 
 
-def _xyz(points_m: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(zip("xyz", np.ascontiguousarray(points_m.T), strict=True))
+def _layers(lit: Pulses, light: ExpectedLight | None) -> list[_Layer]:
+    """The charges and times of the hits, and then whatever is predicted."""
+    early_ns, late_ns = time_span_ns(lit)
+    clock = {"colorscale": "Plasma", "cmin": 0, "cmax": late_ns - early_ns}
+    brightest_pe = lit.charge_pe.max(initial=3)
+    layers = [
+        _charges("charge", lit.row, lit.charge_pe, brightest_pe),
+        _Layer("time", lit.row, lit.time_ns - early_ns, f"ns after {early_ns:.0f}", clock),
+    ]
+    if light is not None:
+        row = np.flatnonzero(light.charge_pe >= FAINTEST_PE)
+        layers.append(_charges("predicted charge", row, light.charge_pe[row], brightest_pe))
+        if light.scintillation_pe.any():
+            direct_pe = np.maximum(light.cherenkov_pe + light.scintillation_pe, 1e-30)
+            share = light.cherenkov_pe[row] / direct_pe[row]
+            colouring = {"colorscale": "Bluered", "cmin": 0, "cmax": 1}
+            layers.append(_Layer("Cherenkov share", row, share, "share", colouring))
+    return layers
+
+
+def _charges(name: str, row: np.ndarray, charge_pe: np.ndarray, brightest_pe: float) -> _Layer:
+    """A layer that is coloured by the logarithm of charge, for which Plotly has no scale."""
+    decades = np.arange(-1, int(np.log10(brightest_pe)) + 1)
+    ticks = [f"{10.0**decade:g}" for decade in decades]
+    colouring = {
+        "colorscale": "Viridis",
+        "color": np.float32(np.log10(charge_pe)),
+        "cmin": -1,
+        "cmax": np.log10(brightest_pe),
+        "colorbar": {"title": "p.e.", "len": 0.7, "tickvals": decades, "ticktext": ticks},
+    }
+    return _Layer(name, row, charge_pe, "p.e.", colouring)
+
+
+def _markers(layer: _Layer, position_m: np.ndarray, numbers: np.ndarray) -> go.Scatter3d:
+    """The trace of a layer, given the positions and the user's numbers of all sensors."""
+    marker = {
+        "size": float(np.clip(230 / np.sqrt(len(position_m)), 2, 6)),
+        "color": np.float32(layer.values),
+        "colorbar": {"title": layer.unit, "len": 0.7},
+    }
+    return _trace(
+        position_m[layer.row],
+        layer.name,
+        mode="markers",
+        marker=marker | layer.colouring,
+        text=numbers[layer.row].astype(str),
+        customdata=np.float32(layer.values),
+        hovertemplate=f"sensor %{{text}}<br>%{{customdata:.4g}} {layer.unit}<extra></extra>",
+        showlegend=False,
+        visible=layer.name == "charge",
+    )
+
+
+def _menu(names: list[str]) -> dict[str, Any]:
+    """A row of buttons. Each shows one of the first traces, which have these names."""
+    buttons = []
+    for chosen in names:
+        visible = [name == chosen for name in names]
+        arguments = [{"visible": visible}, list(range(len(names)))]
+        buttons.append({"label": chosen, "method": "restyle", "args": arguments})
+    place = {"x": 0.01, "y": 1, "xanchor": "left"}
+    return {"type": "buttons", "direction": "right", "buttons": buttons, **place}
+
+
+def _trace(points_m: np.ndarray, name: str, **style: Any) -> go.Scatter3d:
+    x, y, z = np.ascontiguousarray(points_m.T)
+    return go.Scatter3d(x=x, y=y, z=z, name=name, **style)

@@ -1,45 +1,41 @@
-"""What every event display shows, in the tank's frame: the lit sensors, and the tracks with their
-rings.
-"""
-
-from typing import NamedTuple
+"""What every event display shows: the hits, and the tracks with their rings."""
 
 import numpy as np
 from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
 from lumigrad.detector.readout import is_sound
-from lumigrad.optics.spectrum import spectrum_at
-from lumigrad.particles import MASS_MEV, Particle
+from lumigrad.emission.spectra import cherenkov_angle_rad
+from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits, Pulses
 
-TRACK_COLOURS = ("#e6194b", "#0082c8", "#f58231", "#911eb4")
+FAINTEST_PE = 0.1
+"""Where the colour scale of charge starts."""
+_TRACK_COLOURS = ("#e6194b", "#0082c8", "#f58231", "#911eb4")
 
 
-class Lit(NamedTuple):
-    """The sensors with a hit: their total charges and first times."""
+def lit_sensors(detector: Detector, hits: Hits) -> Pulses:
+    """The total charge and the first time of each sensor that has a hit.
 
-    row: np.ndarray
-    charge_pe: np.ndarray
-    time_ns: np.ndarray
-
-    def span_ns(self) -> tuple[float, float]:
-        """When the bulk of the charge comes, so that dark noise and late light do not use up a
-        colour scale.
-        """
-        if not len(self.row):
-            return 0.0, 1.0
-        early, late = np.quantile(
-            self.time_ns, [0.02, 0.9], weights=self.charge_pe, method="inverted_cdf"
-        )
-        return early, max(late, early + 1)
-
-
-def lit_sensors(detector: Detector, hits: Hits) -> Lit:
-    """As recorded: unlike a fit, a display keeps the masked sensors and the time offsets."""
+    They are as recorded: unlike a fit, a display keeps the masked sensors and the time offsets.
+    """
     row = detector.numbering.rows(hits.sensor)
     sound = (row >= 0) & is_sound(hits)
-    return Lit(*Pulses(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged())
+    return Pulses(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged()
+
+
+def time_span_ns(lit: Pulses) -> tuple[float, float]:
+    """When most of the charge comes, so that noise and late light do not use up a colour scale."""
+    if not len(lit.row):
+        return 0.0, 1.0
+    early, late = np.quantile(
+        lit.time_ns, [0.02, 0.9], weights=lit.charge_pe, method="inverted_cdf"
+    )
+    return early, max(late, early + 1)
+
+
+def track_colour(number: int) -> str:
+    return _TRACK_COLOURS[number % len(_TRACK_COLOURS)]
 
 
 def caption(particle: Particle) -> str:
@@ -47,30 +43,26 @@ def caption(particle: Particle) -> str:
 
 
 def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
-    """The track's start and the point that it aims at, and the ring of the blue light from its
-    start.
+    """A track as its start and the point that it aims at, and the Cherenkov ring from its start.
 
-    Both end on the wall, or in an open array a few modules away. A particle below threshold has no
-    ring, and one that starts outside has neither.
+    Both are (n, 3) points in the tank's frame. They end on the wall, or in an open array a few
+    modules away. A particle below threshold has no ring, and one that starts outside has neither.
     """
-    shape, start_m = detector.geometry.shape, detector.frame.point_to_tank(particle.position_m)
+    shape = detector.geometry.shape
+    start_m = detector.frame.point_to_tank(particle.position_m)
     if shape.depth_m(start_m) < 0:
         return np.zeros((0, 3)), np.zeros((0, 3))
     axis = detector.frame.direction_to_tank(particle.direction) / np.linalg.norm(particle.direction)
-    index = spectrum_at(detector.medium.cherenkov_index, 400)
-    cosine = (particle.energy_mev + MASS_MEV[particle.kind]) / (index * particle.momentum_mev)
-    turn = np.linspace(0, 2 * np.pi, 721 if cosine < 1 else 0)
-    across = np.column_stack([np.cos(turn), np.sin(turn)]) @ null_space([axis]).T
-    directions = np.vstack([axis, cosine * axis + np.sqrt(max(1 - cosine**2, 0)) * across])
+    angle = cherenkov_angle_rad(detector.medium, particle.momentum_mev / particle.total_energy_mev)
+    azimuth = np.linspace(0, 2 * np.pi, 721 if angle > 0 else 0)
+    across = np.column_stack([np.cos(azimuth), np.sin(azimuth)]) @ null_space([axis]).T
+    directions = np.vstack([axis, np.cos(angle) * axis + np.sin(angle) * across])
 
-    step_m = (
-        2 * np.linalg.norm(shape.half_size_m())
-        if shape.walled
-        else 6 * float(detector.geometry.spacing_m)
-    )
-    points = np.tile(start_m, (len(directions), 1))
-    for _ in range(24):
-        step_m /= 2
-        further = points + step_m * directions
-        points = np.where(shape.depth_m(further)[:, None] >= 0, further, points)
-    return np.array([start_m, points[0]]), points[1:]
+    # Find where each direction leaves the shape by bisection, which works for any shape.
+    diagonal_m = 2 * np.linalg.norm(shape.half_size_m())
+    reach_m = diagonal_m if shape.walled else 6 * float(detector.geometry.spacing_m)
+    ends_m = np.tile(start_m, (len(directions), 1))
+    for halvings in range(1, 25):
+        further_m = ends_m + reach_m / 2**halvings * directions
+        ends_m = np.where(shape.depth_m(further_m)[:, None] >= 0, further_m, ends_m)
+    return np.array([start_m, ends_m[0]]), ends_m[1:]
