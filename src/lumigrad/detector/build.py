@@ -5,14 +5,19 @@ Spectra and per-sensor arrays always have their full length, so that new values 
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.placement import place
-from lumigrad.detector.settings import MediumSettings, PerSensor, ScintillatorSettings, SensorSettings, Settings
+from lumigrad.detector.settings import (
+    MediumSettings,
+    PerSensor,
+    ScintillatorSettings,
+    SensorSettings,
+    Settings,
+)
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
@@ -57,28 +62,28 @@ def _medium(given: MediumSettings) -> Medium:
     else:
         group = spectra.GROUP_INDEX.evaluate(given.group_index)
     return Medium(
-        rayleigh_per_m=spectra.RAYLEIGH.evaluate(given.rayleigh_m),
-        mie_per_m=spectra.MIE.evaluate(given.mie_m),
-        absorption_per_m=spectra.ABSORPTION.evaluate(given.absorption_m),
-        mie_asymmetry=given.mie_asymmetry,
-        index=index,
-        group_index=group,
-        cherenkov_index=spectra.INDEX.evaluate(given.cherenkov_index or given.index),
+        rayleigh_per_m=floats(spectra.RAYLEIGH.evaluate(given.rayleigh_m)),
+        mie_per_m=floats(spectra.MIE.evaluate(given.mie_m)),
+        absorption_per_m=floats(spectra.ABSORPTION.evaluate(given.absorption_m)),
+        mie_asymmetry=floats(given.mie_asymmetry),
+        index=floats(index),
+        group_index=floats(group),
+        cherenkov_index=floats(spectra.INDEX.evaluate(given.cherenkov_index or given.index)),
         scintillator=_scintillator(given.scintillator) if given.scintillator else None,
         density_g_per_cm3=given.density_g_per_cm3,
     )
 
 
 def _scintillator(given: ScintillatorSettings) -> Scintillator:
-    return Scintillator(**dict(given, spectrum=spectra.EMISSION.evaluate(given.spectrum)))
+    return Scintillator(**dict(given, spectrum=floats(spectra.EMISSION.evaluate(given.spectrum))))
 
 
 def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
     angular = bulb_response() if given.angular_response == "bulb" else given.angular_response
     quantum_efficiency = spectra.EFFICIENCY.evaluate(given.quantum_efficiency)
     sensor_type = SensorType(
-        surface=Surface(given.reflectivity, given.specular),
-        quantum_efficiency=given.light_scale * quantum_efficiency,
+        surface=Surface(floats(given.reflectivity), floats(given.specular)),
+        quantum_efficiency=floats(given.light_scale * quantum_efficiency),
         angular_response=None if given.angular_response == "isotropic" else floats(angular),
         per_incident_photon=given.per_incident_photon,
     )
@@ -100,5 +105,3 @@ def _per_row(given: float | PerSensor, neutral: float, numbering: Numbering) -> 
     rows = numbering.rows(given.sensor)
     values[rows[rows >= 0]] = given.value[rows >= 0]
     return values
-
-

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from lumigrad.errors import InputError
@@ -81,9 +82,9 @@ class Detector(eqx.Module):
         count = len(position_m)
         sensors = dataclasses.replace(
             self.sensors,
-            efficiency=np.ones(count),
-            time_offset_ns=np.zeros(count),
-            live=np.ones(count, bool),
+            efficiency=jnp.ones(count),
+            time_offset_ns=jnp.zeros(count),
+            live=jnp.ones(count, bool),
         )
         geometry = Geometry.build(shape, position_m, radius_m, facing)
         return Detector(geometry, self.medium, self.wall, sensors, Numbering(np.arange(count)))

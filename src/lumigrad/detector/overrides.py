@@ -114,7 +114,7 @@ def _named_medium(name: Any) -> schema.MediumSettings:
         raise unknown("medium", name, MEDIA, "medium.base")
     keys = ("mie_asymmetry", "density_g_per_cm3", "scintillator")
     values = {key: getattr(MEDIA[name], key) for key in keys}
-    return schema.MediumSettings(**dict.fromkeys(MODELLED_KEYS, name), **values)
+    return schema.MediumSettings.model_validate(dict.fromkeys(MODELLED_KEYS, name) | values)
 
 
 def _without_yield() -> schema.ScintillatorSettings:

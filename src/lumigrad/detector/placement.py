@@ -163,7 +163,9 @@ def _guess_radius_m(measured: Measured, gaps_m: np.ndarray, assumptions: list[st
     likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
     fitting_m = (radius_m for radius_m in (likely_m, *COMMON_RADII_M) if radius_m <= room_m)
     guess_m = next(fitting_m, max(0.9 * room_m, 1e-4))
-    why = "that of the base detector" if guess_m == likely_m else "the largest common tube that fits"
+    why = (
+        "that of the base detector" if guess_m == likely_m else "the largest common tube that fits"
+    )
     assumptions.append(
         f"the file gives no sensor size: the radius was taken as {guess_m:.4g} m, {why}; "
         "set [geometry] sensor_radius_m if it is not"
@@ -180,10 +182,6 @@ def _with_open_margin(tank: Tank, sensor_radius_m: float, medium: MediumSettings
     decay_per_m = np.sqrt(3 * absorption * (absorption + scattering)).min()
     margin_m = sensor_radius_m + np.ceil(2 / max(decay_per_m, 2 / 300))
     return replace(tank, half_size_m=np.ceil(tank.half_size_m + margin_m))
-
-
-
-
 
 
 def _moved(tank: Tank, geometry: GeometrySettings) -> Tank:

@@ -47,6 +47,7 @@ def _bounds(parameter: str) -> Any:
 
 Float = Annotated[float, BeforeValidator(_plain)]
 Number = Annotated[Float, Field(ge=-_LARGEST, le=_LARGEST, allow_inf_nan=False)]
+Amount = Annotated[Float, Field(ge=0, le=_LARGEST, allow_inf_nan=False)]
 Length = Annotated[Float, Field(ge=1e-4, le=MAX_SIZE_M, allow_inf_nan=False)]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=MAX_SENSORS)]
 SensorNumber = Annotated[int, BeforeValidator(_plain), Field(ge=0, lt=2**63)]

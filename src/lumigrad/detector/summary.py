@@ -7,7 +7,6 @@ import numpy as np
 from lumigrad.detector import spectra
 from lumigrad.detector.placement import place
 from lumigrad.detector.settings import Settings
-from lumigrad.geometry.tank import Tank
 
 WAVELENGTH_NM = 400.0
 """Where spectra are quoted."""
@@ -74,5 +73,3 @@ def _optics(settings: Settings) -> dict[str, Any]:
         "time_walk_ns": sensors.time_walk_ns,
         "dark_rate_hz": sensors.dark_rate_hz,
     }
-
-

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, StrictInt, StrictStr
 
 from lumigrad.detector.measured import Measured
-from lumigrad.detector.overrides import SPECTRAL_KEYS, override
+from lumigrad.detector.overrides import MODELLED_KEYS, SPECTRAL_KEYS, override
 from lumigrad.detector.placement import shape_of
 from lumigrad.detector.presets import PRESETS, preset_settings
 from lumigrad.detector.settings import Settings
@@ -31,16 +31,16 @@ __all__ = ["load_detector", "load_settings", "save_detector"]
 
 BASES = limits.Limit(16, "files that are each other's base", "merge some of them")
 
-_WHOLE_MEDIUM = {"rayleigh_m", "mie_m", "absorption_m", "index"}
-
 _TOML_LINE = re.compile(
     r"""\s*(\[+\s*["']?[A-Za-z][\w.\s"'-]*\]+\s*(#|$)|["']?[A-Za-z][\w."'-]*\s*=)"""
 )
-
+"""The start of a line that is a section's heading, or that sets a key."""
 _ROW_OF_NUMBERS = re.compile(r"""[\s"]*[-+.]*\d[^=]*""")
 
 
 class _SensorFiles(BaseModel):
+    """The keys of [sensors] that concern files."""
+
     model_config = ConfigDict(extra="allow")
 
     file: Path | None = None
@@ -84,7 +84,7 @@ def load_detector(
 def load_settings(
     source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]
 ) -> Settings:
-    """As `load_detector`, but short of building it: for changing settings, or for looking at them."""
+    """The settings from which `load_detector` would build its detector."""
     if isinstance(source, str | Path):
         settings = _named(source, Path(), ())
     elif isinstance(source, Settings):
@@ -99,9 +99,9 @@ def load_settings(
 
 
 def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
-    """`chain` holds the TOML files whose `base` has led here.
+    """The settings of a preset, or else of the file with that name in `folder`.
 
-    A preset's name wins over a file's.
+    `chain` holds the TOML files whose `base` has led here.
     """
     if isinstance(name, str) and name in PRESETS:
         return preset_settings(name)
@@ -125,26 +125,26 @@ def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
 
 
 def _layered(base: Settings | None, sections: dict[str, Any], place: str) -> Settings:
-    """With no base, measured positions get the nearest real detector's settings, and all else the
-    paper's.
+    """The sections laid over their base.
+
+    With no base, that is the nearest real preset for measured positions, and otherwise `sk-like`.
     """
     measured = sections["sensors"].get("file")
     if base is not None or measured is None:
         return override(base or preset_settings("sk-like"), sections, place)
     shape = override(Settings(), sections, place).geometry.shape
     name = _nearest_preset(measured, shape)
+    base = preset_settings(name)
     if "medium" not in sections:
-        medium = preset_settings(name).medium.base
-        assumed = f"the medium ({medium}) and the sensors' response are those of {name}; a detector TOML can set them"
+        assumed = (
+            f"the medium ({base.medium.base}) and the sensors' response are those of {name}; "
+            "a detector TOML can set them"
+        )
         measured = replace(measured, assumptions=(*measured.assumptions, assumed))
-    elif sections["medium"].keys() >= _WHOLE_MEDIUM and "base" not in sections["medium"]:
-        # This is how a saved detector looks. It must not take the density of the preset's medium.
-        sections = sections | {"medium": {"density_g_per_cm3": 1.0, **sections["medium"]}}
-    return override(
-        preset_settings(name),
-        sections | {"sensors": sections["sensors"] | {"file": measured}},
-        place,
-    )
+    elif all(key in sections["medium"] for key in MODELLED_KEYS):
+        # A medium that is stated whole, as a saved one is, must not take the preset's density.
+        base = override(base, {"medium": {"density_g_per_cm3": 1.0}})
+    return override(base, sections | {"sensors": sections["sensors"] | {"file": measured}}, place)
 
 
 def _nearest_preset(measured: Measured, shape: str | None) -> str:
@@ -154,11 +154,10 @@ def _nearest_preset(measured: Measured, shape: str | None) -> str:
 
 
 def _is_toml(path: Path) -> bool:
+    """Whether a file is a TOML rather than a sensor file, to judge by its first lines."""
     if container(path):
         return False
-    lines = (
-        line for line in iter_lines(path) if line.strip() and not line.lstrip().startswith("#")
-    )
+    lines = (line for line in iter_lines(path) if line.strip()[:1] not in ("", "#"))
     top = [line[:1000] for line in islice(lines, 20)]
     if not top:
         raise InputError(
@@ -168,41 +167,32 @@ def _is_toml(path: Path) -> bool:
     if path.suffix.lower() == ".toml":
         return any(map(_TOML_LINE.match, top)) or not has_rows
     # A table's title can look like a key, but a TOML has rows of numbers only between brackets.
-    return bool(_TOML_LINE.match(top[0])) and (
-        not has_rows or any(re.search(r"=\s*\[", line) for line in top)
-    )
+    has_list = any(re.search(r"=\s*\[", line) for line in top)
+    return bool(_TOML_LINE.match(top[0])) and (has_list or not has_rows)
 
 
 def _with_files(document: _Document, folder: Path, prefix: str) -> dict[str, Any]:
-    """The sections, with each file that they name replaced by what it holds."""
+    """The sections, with each file that they name replaced by what it holds.
+
+    Paths start at `folder`, and `prefix` opens any error message.
+    """
     files = document.sensors
-    sections = _with_spectra(
-        {**(document.model_extra or {}), "sensors": files.model_extra or {}}, folder, prefix
-    )
-    sensors = sections["sensors"]
+    given = {**(document.model_extra or {}), "sensors": files.model_extra or {}}
+    sections = _with_spectra(given, folder, prefix)
     if files.file is not None:
         path = _beside(folder, files.file, f"{prefix}sensors.file")
         if _is_toml(path):
             raise InputError(
-                f"{prefix}sensors.file: {path} is a TOML, not a list of sensors; name it as base instead"
+                f"{prefix}sensors.file: {path} is a TOML, not a list of sensors; "
+                "name it as base instead"
             )
-        sensors["file"] = read_sensor_file(path, files.unit, files.columns, files.table)
+        sections["sensors"]["file"] = read_sensor_file(path, files.unit, files.columns, files.table)
     elif stray := sorted(files.model_fields_set & {"unit", "columns", "table"}):
         raise InputError(
             f"{prefix}sensors.{stray[0]} says how to read sensors.file, which is missing; give both"
         )
     if files.per_sensor is not None:
-        for key, values in read_per_sensor(
-            _beside(folder, files.per_sensor, f"{prefix}sensors.per_sensor")
-        ).items():
-            if key == "masked" and isinstance(sensors.get(key, []), list | tuple | np.ndarray):
-                sensors[key] = [*values, *sensors.get(key, [])]
-            elif key in sensors:
-                raise InputError(
-                    f"{prefix}sensors.{key} is also a column of {files.per_sensor}; keep one of them"
-                )
-            else:
-                sensors[key] = values
+        _add_per_sensor(sections["sensors"], files.per_sensor, folder, prefix)
     calibration = sections.get("calibration")
     if isinstance(calibration, dict) and isinstance(calibration.get("covariance"), str):
         covariance = _beside(folder, calibration["covariance"], f"{prefix}calibration.covariance")
@@ -210,23 +200,35 @@ def _with_files(document: _Document, folder: Path, prefix: str) -> dict[str, Any
     return sections
 
 
+def _add_per_sensor(sensors: dict[str, Any], name: Path, folder: Path, prefix: str) -> None:
+    """Put a table's columns into [sensors]. Masked sensors may be listed in both places."""
+    columns = read_per_sensor(_beside(folder, name, f"{prefix}sensors.per_sensor"))
+    for key, values in columns.items():
+        if key == "masked" and isinstance(sensors.get(key), list | tuple | np.ndarray):
+            values = [*values, *sensors[key]]
+        elif key in sensors:
+            raise InputError(f"{prefix}sensors.{key} is also a column of {name}; keep one of them")
+        sensors[key] = values
+
+
 def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict[str, Any]:
+    """A copy of the section in which each spectrum given as `{file = ...}` is an inline table."""
     resolved = dict(section)
-    for key, value in section.items():
-        if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "file" in value:
-            if len(value) > 1 or not isinstance(value["file"], str | Path):
+    tables = {key: value for key, value in section.items() if isinstance(value, Mapping)}
+    for key, table in tables.items():
+        if key in ("medium", "sensors", "scintillator", "calibration"):
+            resolved[key] = _with_spectra(table, folder, f"{prefix}{key}.")
+        elif key in SPECTRAL_KEYS and "file" in table:
+            if len(table) > 1 or not isinstance(table["file"], str | Path):
                 raise InputError(
-                    f'{prefix}{key}: found {shown(value)}; write just {{file = "name.csv"}}'
+                    f'{prefix}{key}: found {shown(table)}; write just {{file = "name.csv"}}'
                 )
-            resolved[key] = read_spectrum(_beside(folder, value["file"], f"{prefix}{key}"), key)
-        elif key in ("medium", "sensors", "scintillator", "calibration") and isinstance(
-            value, Mapping
-        ):
-            resolved[key] = _with_spectra(value, folder, f"{prefix}{key}.")
+            resolved[key] = read_spectrum(_beside(folder, table["file"], f"{prefix}{key}"), key)
     return resolved
 
 
 def _beside(folder: Path, name: str | Path, place: str) -> Path:
+    """The path of `name` from `folder`, unless a TOML's backslashes have garbled the name."""
     if not str(name).isprintable() or len(str(name)) > 4000:
         raise InputError(
             f"{place + ': ' if place else ''}{shown(str(name))} is no file name; write paths with /"

@@ -8,6 +8,7 @@ import numpy as np
 
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io import limits
+from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.table import read_table
 
 _OTHER_NAMES = {
@@ -20,9 +21,7 @@ _OTHER_NAMES = {
 
 
 def read_spectrum(path: Path, key: str) -> dict[str, np.ndarray]:
-    """The inline table that a file stands for: its wavelengths, and the column `key`, `value` or
-    `factor`.
-    """
+    """The inline table that a file stands for, from its column `key`, `value` or `factor`."""
     table = read_table(path)
     if not table.has_header and len(table.columns) == 2:
         wavelength, column = table.columns
@@ -37,14 +36,13 @@ def read_spectrum(path: Path, key: str) -> dict[str, np.ndarray]:
             values > 0, "is not a positive length; correct it, or write inf for no effect"
         )
     else:
-        values = column.numbers() / (
-            100 if "%" in column.name or "percent" in column.name.lower() else 1
-        )
+        in_percent = "%" in column.name or "percent" in column.name.lower()
+        values = column.numbers() / (100 if in_percent else 1)
     return {"wavelength_nm": wavelength.in_unit("nm"), "value": values}
 
 
 def read_per_sensor(path: Path) -> dict[str, Any]:
-    """Whichever of `efficiency`, `time_offset_ns` and `masked` a table has.
+    """Whichever of the settings `efficiency`, `time_offset_ns` and `masked` a table has.
 
     An empty cell sets nothing.
     """
@@ -55,25 +53,37 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
     sensor.require(numbers >= 0, "is negative; count sensors from 0")
     sensor.require_distinct()
 
-    column = table.find("masked")
-    masked = np.zeros(len(table), bool) if column is None else column.flags()
-    found: dict[str, Any] = {} if column is None else {"masked": numbers[masked].tolist()}
-    unused = masked if (column := table.find("ignored")) is None else masked | column.flags()
+    found: dict[str, Any] = {}
+    used = np.ones(len(table), bool)
+    if column := table.find("masked"):
+        used = ~column.flags()
+        found["masked"] = numbers[~used].tolist()
+    if column := table.find("ignored"):
+        used &= ~column.flags()
     for key in ("efficiency", "time_offset_ns"):
-        if (column := table.find(key)) is not None:
-            values = (
-                column.numbers(finite=False)
-                if key == "efficiency"
-                else column.in_unit("ns", finite=False)
-            )
-            column.require(~np.isinf(values), "is not finite; correct it")
-            column.require(~(values < 0) | (key != "efficiency"), "is negative; correct it")
-            found[key] = {"sensor": numbers[~np.isnan(values)], "value": values[~np.isnan(values)]}
-            if missing := np.count_nonzero(np.isnan(values) & ~unused):
-                message = f"{path}: {missing:,} sensors that are not masked have no {key}, and keep the neutral value"
-                warnings.warn(message, InputWarning, stacklevel=2)
+        if column := table.find(key):
+            values = _values(column, key)
+            given = ~np.isnan(values)
+            found[key] = {"sensor": numbers[given], "value": values[given]}
+            if missing := np.count_nonzero(used & ~given):
+                warnings.warn(
+                    f"{path}: {missing:,} sensors that are not masked have no {key}, "
+                    "and keep the neutral value",
+                    InputWarning,
+                    stacklevel=2,
+                )
     if not found or not len(table):
         raise InputError(
-            f"{path}: found no rows with efficiency, time_offset_ns or masked; add or rename a column"
+            f"{path}: found no rows with efficiency, time_offset_ns or masked; "
+            "add or rename a column"
         )
     return found
+
+
+def _values(column: Column, key: str) -> np.ndarray:
+    """Efficiencies, or time offsets in nanoseconds, with NaN for an empty cell."""
+    is_time = key == "time_offset_ns"
+    values = column.in_unit("ns", finite=False) if is_time else column.numbers(finite=False)
+    column.require(~np.isinf(values), "is not finite; correct it")
+    column.require(~(values < 0) | is_time, "is negative; correct it")
+    return values

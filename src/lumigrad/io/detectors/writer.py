@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def detector_files(path: Path) -> list[Path]:
-    """All that `save_detector` may write."""
+    """The files that `save_detector` may write when it is given `path`."""
     beside = () if path.suffix.lower() == ".npz" else ("sensors", "spectra")
     return [path, *(path.with_name(f"{path.stem}.{part}.csv") for part in beside)]
 
@@ -43,30 +43,22 @@ def save_detector(
         return
     _, sensors_path, spectra_path = detector_files(path)
     settings = settings_of(detector)
-    spectra: dict[str, Any] = {}
-    document: dict[str, Any] = {}
-    written: list[str] = []
-    for name in ("geometry", "medium", "wall", "sensors"):
-        keys = _keys(getattr(settings, name), spectra, spectra_path.name)
-        document[name] = {
-            key: value
-            for key, value in keys.items()
-            if not versions.implied(f"{name}/{key}", value)
-        }
-        written += [f"{name}/{key}" for key in document[name]]
-    document["version"] = versions.needed_for(written)
-
     sensors = _sensor_columns(settings.sensors)
+    spectra: dict[str, Any] = {}
+    document: dict[str, Any] = {
+        name: _keys(getattr(settings, name), name, spectra, spectra_path.name)
+        for name in ("geometry", "medium", "wall", "sensors")
+    }
+    document["version"] = versions.needed_for(
+        f"{name}/{key}" for name, keys in document.items() for key in keys
+    )
     document["sensors"]["file"] = sensors_path.name
-    if in_table := sensors.keys() & {"efficiency", "time_offset_ns", "masked"}:
-        document["sensors"] = {
-            key: value for key, value in document["sensors"].items() if key not in in_table
-        }
+    for key in sensors.keys() & {"efficiency", "time_offset_ns", "masked"}:
+        del document["sensors"][key]
         document["sensors"]["per_sensor"] = sensors_path.name
     if covariance is not None:
-        document["calibration"] = {
-            "covariance": Path(os.path.relpath(path.parent / covariance, path.parent)).as_posix()
-        }
+        from_toml = os.path.relpath(path.parent / covariance, path.parent)
+        document["calibration"] = {"covariance": Path(from_toml).as_posix()}
 
     # Nothing is replaced until everything is written, and the TOML comes last.
     with ExitStack() as staged:
@@ -77,16 +69,18 @@ def save_detector(
             write_table(staged.enter_context(atomic(spectra_path)), spectra)
 
 
-def _keys(section: Section, spectra: dict[str, Any], spectra_file: str) -> dict[str, Any]:
-    """A section's keys. Those that are tables of wavelength go into `spectra`."""
+def _keys(
+    section: Section, name: str, spectra: dict[str, Any], spectra_file: str
+) -> dict[str, Any]:
+    """The keys to write for the section `name`. Tables of wavelength are put into `spectra`."""
     keys: dict[str, Any] = {}
     for key, value in section:
         if isinstance(value, Section):
-            keys[key] = _keys(value, spectra, spectra_file)
+            keys[key] = _keys(value, f"{name}/{key}", spectra, spectra_file)
         elif isinstance(value, Table):
             spectra |= {"wavelength_nm": value.wavelength_nm, key: value.value}
             keys[key] = {"file": spectra_file}
-        elif value is not None and key != "base":
+        elif value is not None and key != "base" and not versions.implied(f"{name}/{key}", value):
             keys[key] = value
     return keys
 
@@ -94,33 +88,32 @@ def _keys(section: Section, spectra: dict[str, Any], spectra_file: str) -> dict[
 def _sensor_columns(sensors: SensorSettings) -> dict[str, np.ndarray]:
     """A row for each sensor, and then one with only a number for each that is ignored."""
     measured: Any = sensors.file
-    columns = dict(zip(("x_m", "y_m", "z_m"), measured.position_m.T, strict=True))
-    columns |= dict(zip(("dir_x", "dir_y", "dir_z"), measured.facing.T, strict=True))
+    values = dict(zip(("x_m", "y_m", "z_m"), measured.position_m.T, strict=True))
+    values |= dict(zip(("dir_x", "dir_y", "dir_z"), measured.facing.T, strict=True))
     if np.ptp(measured.radius_m):
-        columns["sensor_radius_m"] = measured.radius_m
-    columns |= {key: value.value for key, value in sensors if isinstance(value, PerSensor)}
+        values["sensor_radius_m"] = measured.radius_m
+    values |= {key: value.value for key, value in sensors if isinstance(value, PerSensor)}
 
-    numbers = np.concatenate([measured.numbers, measured.ignored])
     blank = np.full(len(measured.ignored), np.nan)
-    columns = {"sensor": numbers} | {
-        name: np.concatenate([values, blank]) for name, values in columns.items()
-    }
+    columns = {"sensor": np.append(measured.numbers, measured.ignored)}
+    columns |= {name: np.append(column, blank) for name, column in values.items()}
     for name, members in (("masked", sensors.masked), ("ignored", measured.ignored)):
         if len(members):
-            columns[name] = np.isin(numbers, members).astype(int)
+            columns[name] = np.isin(columns["sensor"], members).astype(int)
     return columns
 
 
 def _toml(section: dict[str, Any], title: str = "") -> str:
-    """One line per key, which `tomli_w` alone does not give for lists and small tables."""
-    lines, inner = [f"\n[{title}]\n"] if title else [], []
+    """TOML with one line per key. `tomli_w` alone would spread lists and small tables out."""
+    lines = [f"\n[{title}]\n"] if title else []
+    subsections = []
     for key, value in section.items():
         if isinstance(value, dict) and set(value) != {"file"}:
-            inner.append(_toml(value, f"{title}.{key}".lstrip(".")))
+            subsections.append(_toml(value, f"{title}.{key}".lstrip(".")))
         elif isinstance(value, dict):
             lines.append(f"{key} = {{ {tomli_w.dumps(value).strip()} }}\n")
         elif isinstance(value, tuple):
             lines.append(f"{key} = {np.array(value).tolist()}\n")
         else:
             lines.append(tomli_w.dumps({key: value}))
-    return "".join(lines + inner)
+    return "".join(lines + subsections)

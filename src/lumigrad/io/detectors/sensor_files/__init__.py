@@ -27,31 +27,31 @@ def read_sensor_file(
     kind = recognise(path)
     if columns and kind != "table":
         raise InputError(
-            f"{path}: only a plain table has columns to name, and this is a {kind} file; remove columns"
+            f"{path}: only a plain table has columns to name, and this is a {kind} file; "
+            "remove columns"
         )
     if table_name and kind != "RAT-PAC" and container(path) != "ROOT":
         raise InputError(
             f"{path}: only RAT-PAC and ROOT files hold several tables; remove the key table"
         )
-    if kind == "table":
-        return checked(table.read(path, unit, columns or {}, table_name), path)
-    if kind == "RAT-PAC":
-        return checked(ratdb.read(path, unit or "mm", table_name), path)
-    read, usual_unit = {
-        "WatChMaL": (npz.read, "cm"),
-        "WCSim": (wcsim.read, "cm"),
-        "Prometheus": (prometheus.read, "m"),
-        "KM3NeT": (detx.read, "m"),
-    }[kind]
-    return checked(read(path, unit or usual_unit), path)
+    readers = {
+        "table": lambda: table.read(path, unit, columns or {}, table_name),
+        "RAT-PAC": lambda: ratdb.read(path, unit or "mm", table_name),
+        "WatChMaL": lambda: npz.read(path, unit or "cm"),
+        "WCSim": lambda: wcsim.read(path, unit or "cm"),
+        "Prometheus": lambda: prometheus.read(path, unit or "m"),
+        "KM3NeT": lambda: detx.read(path, unit or "m"),
+    }
+    return checked(readers[kind](), path)
 
 
 def recognise(path: Path) -> str:
-    """Whose format a file is in. Whatever is nobody's is taken for a plain table."""
+    """The name of a file's format. One that is in no known format is taken for a plain table."""
     kind = container(path)
     if kind == "HDF5":
         raise InputError(
-            f"{path}: this HDF5 file holds no detector; give a preset, a detector TOML or a sensor file"
+            f"{path}: this HDF5 file holds no detector; "
+            "give a preset, a detector TOML or a sensor file"
         )
     if kind in ("zip", "Parquet", "ROOT"):
         return "WatChMaL" if kind == "zip" else "table"
@@ -60,5 +60,5 @@ def recognise(path: Path) -> str:
         return "Prometheus"
     if ratdb.matches(lines):
         return "RAT-PAC"
-    top = [words for _, words in islice(content(lines), 40)]
+    top = [row.words for row in islice(content(lines), 40)]
     return "WCSim" if wcsim.matches(top) else "KM3NeT" if detx.matches(top) else "table"

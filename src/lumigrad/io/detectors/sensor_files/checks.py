@@ -13,10 +13,11 @@ from lumigrad.io import limits
 
 def checked(found: Measured, path: Path) -> Measured:
     """The same sensors in the order of their numbers, with normals of unit length."""
-    numbers, position_m = found.numbers, found.position_m
+    numbers = found.numbers
     if not len(numbers):
         raise InputError(
-            f"{path}: found no sensors in this {found.format}; check that it is the right file, and whole"
+            f"{path}: found no sensors in this {found.format}; "
+            "check that it is the right file, and whole"
         )
     limits.SENSORS.check(len(numbers), path)
 
@@ -24,38 +25,32 @@ def checked(found: Measured, path: Path) -> Measured:
         if not good.all():
             raise InputError(f"{path}: sensor {numbers[np.argmin(good)]} {complaint}")
 
-    every, counts = np.unique(np.concatenate([numbers, found.ignored]), return_counts=True)
+    listed, counts = np.unique(np.concatenate([numbers, found.ignored]), return_counts=True)
     if counts.max() > 1:
         raise InputError(
-            f"{path}: sensor {every[counts.argmax()]} is listed {counts.max()} times; keep one of them"
+            f"{path}: sensor {listed[counts.argmax()]} is listed {counts.max()} times; "
+            "keep one of them"
         )
     require(numbers >= 0, "has a negative number; count from 0")
-    require(
-        (np.abs(position_m) < 1e9).all(axis=1), "has no finite position within 1e9 m; correct it"
-    )
-    from_middle_m = np.abs(position_m - np.median(position_m, axis=0)).max(axis=1)
+    from_origin_m = np.abs(found.position_m).max(axis=1)
+    require(from_origin_m < 1e9, "has no finite position within 1e9 m; correct it")
+    from_middle_m = np.abs(found.position_m - np.median(found.position_m, axis=0)).max(axis=1)
     require(
         from_middle_m < MAX_SIZE_M / 4,
         f"is over {MAX_SIZE_M / 4e3:g} km from the rest; check it, and the unit",
     )
-    _, first, group = np.unique(
-        position_m.round(5) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
-    if len(twins := np.flatnonzero(first[group] != np.arange(len(numbers)))):
-        raise InputError(
-            f"{path}: sensors {numbers[first[group[twins[0]]]]} and {numbers[twins[0]]} are in the same place; "
-            "remove one, or name the right columns or table under [sensors] in a detector TOML"
-        )
+    _require_apart(found, path)
     if found.radius_m is not None:
         require(
             (found.radius_m >= 1e-4) & (found.radius_m < 1e3),
             "has no radius from 0.1 mm to 1 km; correct it",
         )
 
+    # Directions that are all zero stand for none.
     facing = found.facing if found.facing is not None and found.facing.any() else None
     if facing is not None:
         require(
-            (np.abs(facing) < 1e100).all(axis=1), "has a direction that is not finite; correct it"
+            np.abs(facing).max(axis=1) < 1e100, "has a direction that is not finite; correct it"
         )
         length = np.linalg.norm(facing, axis=1, keepdims=True)
         require(length[:, 0] > 0, "has a direction of zero length; correct it")
@@ -66,8 +61,21 @@ def checked(found: Measured, path: Path) -> Measured:
         found,
         source=str(path),
         numbers=numbers[order],
-        position_m=position_m[order],
+        position_m=found.position_m[order],
         radius_m=None if found.radius_m is None else found.radius_m[order],
         facing=None if facing is None else facing[order],
         ignored=np.sort(found.ignored),
     )
+
+
+def _require_apart(found: Measured, path: Path) -> None:
+    """Refuse two sensors that are in the same place, to 10 micrometres."""
+    rounded_m = found.position_m.round(5) + 0.0
+    _, first_row, place = np.unique(rounded_m, axis=0, return_index=True, return_inverse=True)
+    first_there = found.numbers[first_row[place]]
+    if np.any(repeats := first_there != found.numbers):
+        raise InputError(
+            f"{path}: sensors {first_there[repeats][0]} and {found.numbers[repeats][0]} are in the "
+            "same place; remove one, or name the right columns or table under [sensors] in a "
+            "detector TOML"
+        )

@@ -10,28 +10,35 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
 from lumigrad.io import limits
-from lumigrad.io.detectors.sensor_files.rows import Row, columns_of, content, is_count, unexpected
+from lumigrad.io.detectors.sensor_files.rows import (
+    Row,
+    columns_of,
+    content,
+    directions,
+    is_count,
+    positions_m,
+    unexpected,
+)
 from lumigrad.io.tables.text import read_lines
 
 _VERSION = re.compile(r"[vV](\d{1,4})", re.A)
 _POSE = "x y z qa qb qc qd t0"
 _MODULE = {4: f"id string floor {_POSE} tubes", 5: f"id string floor {_POSE} status tubes"}
+"""The line that opens a module, in the versions that give its position there."""
 
 
 def matches(top: Sequence[list[str]]) -> bool:
+    """Whether the words of a file's first lines are those of a `.detx`."""
     if not top or len(top[0]) != 2 or not is_count(top[0][0].removeprefix("-")):
         return False
-    if _VERSION.fullmatch(top[0][1]):
-        return True
-    return (
-        is_count(top[0][1])
-        and len(top) > 1
-        and len(top[1]) == 4
-        and any(len(words) == 8 for words in top)
-    )
+    # Version 1 gives a count in place of its version, and then a module and the module's tubes.
+    widths = [len(words) for words in top]
+    is_version_1 = is_count(top[0][1]) and widths[:2] == [2, 4] and 8 in widths
+    return is_version_1 or bool(_VERSION.fullmatch(top[0][1]))
 
 
 def read(path: Path, unit: str) -> Measured:
+    """The optical modules, numbered by their ids. Base modules, with no tubes, are ignored."""
     rows = content(read_lines(path))
     version, promised = _header(path, rows)
     module_names = _MODULE.get(version, "id string floor tubes")
@@ -39,20 +46,18 @@ def read(path: Path, unit: str) -> Measured:
 
     modules, centres_m = [], []
     for row in rows:
-        if len(row[1]) != len(module_names.split()) or not is_count(row[1][-1]):
+        if len(row.words) != len(module_names.split()) or not is_count(row.words[-1]):
             raise unexpected(path, row, f"a module's {module_names}")
         modules.append(row)
-        tubes = list(islice(rows, int(row[1][-1])))
-        if len(tubes) < int(row[1][-1]):
+        tubes = list(islice(rows, int(row.words[-1])))
+        if len(tubes) < int(row.words[-1]):
             raise InputError(
-                f"{path}, line {row[0]}: the file ends among this module's tubes; copy the whole of it"
+                f"{path}, line {row.line}: the file ends among this module's tubes; "
+                "copy the whole of it"
             )
         tube = columns_of(path, tubes, tube_names)
         if tubes and version < 4:
-            position_m = np.column_stack([tube[axis].in_unit("m", unit) for axis in "xyz"])
-            centres_m.append(
-                _centre(position_m, np.column_stack([tube[f"d{axis}"].numbers() for axis in "xyz"]))
-            )
+            centres_m.append(_centre(positions_m(tube, unit), directions(tube, "d")))
     if len(modules) != promised:
         raise InputError(
             f"{path}: found {len(modules):,} modules but the header says {promised:,}; "
@@ -60,16 +65,13 @@ def read(path: Path, unit: str) -> Measured:
         )
 
     module = columns_of(path, modules, module_names)
-    numbers, optical = module["id"].integers(), module["tubes"].integers() > 0
-    if version >= 4:
-        centres_m = list(
-            np.column_stack([module[axis].in_unit("m", unit) for axis in "xyz"])[optical]
-        )
+    numbers = module["id"].integers()
+    optical = module["tubes"].integers() > 0
     notes = ["each module is one spherical sensor, numbered by its module id"]
     if not optical.all():
         notes.append(f"{np.count_nonzero(~optical)} base modules have no tubes and take no part")
     return Measured(
-        np.reshape(centres_m, (-1, 3)),
+        np.reshape(centres_m, (-1, 3)) if version < 4 else positions_m(module, unit)[optical],
         numbers[optical],
         ignored=numbers[~optical],
         medium="sea",
@@ -79,37 +81,39 @@ def read(path: Path, unit: str) -> Measured:
 
 
 def _header(path: Path, rows: Iterator[Row]) -> tuple[int, int]:
-    """The version, and the number of modules."""
-    number, (_, second) = next(rows)
-    if not (named := _VERSION.fullmatch(second)):
-        return 1, int(second)
-    if not 2 <= int(named[1]) <= 5:
+    """Take the header from `rows`, and return the version and the number of modules."""
+    first = next(rows)
+    if not (version := _VERSION.fullmatch(first.words[1])):
+        return 1, int(first.words[1])
+    if not 2 <= int(version[1]) <= 5:
         raise InputError(
-            f"{path}, line {number}: .detx version {named[1]} is unknown; save it in a version up to 5"
+            f"{path}, line {first.line}: .detx version {version[1]} is unknown; "
+            "save it in a version up to 5"
         )
-    header = list(islice(rows, 3))  # The times of validity, the UTM reference, the count.
-    if len(header) < 3:
+    count = next(islice(rows, 2, None), None)  # After the times of validity and the UTM reference.
+    if count is None:
         raise InputError(f"{path}: the file ends within its header; copy the whole of it")
-    if len(header[2][1]) != 1 or not is_count(header[2][1][0]):
+    if len(count.words) != 1 or not is_count(count.words[0]):
         raise unexpected(
-            path, header[2], "the number of modules, after a line of times and a UTM line,"
+            path, count, "the number of modules, after a line of times and a UTM line,"
         )
-    limits.SENSORS.check(int(header[2][1][0]), path)
-    return int(named[1]), int(header[2][1][0])
+    limits.SENSORS.check(int(count.words[0]), path)
+    return int(version[1]), int(count.words[0])
 
 
 def _centre(position_m: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Where the tubes' axes meet.
+    """The point that is nearest to the axes of a module's tubes, by least squares.
 
-    More tubes look down than up, so their mean position is too low.
+    More tubes look down than up, so their mean position is too low. It serves only where the axes
+    do not meet near the tubes.
     """
     mean_m = position_m.mean(axis=0)
     if not (np.abs(position_m).max() < 1e9 and np.abs(direction).max() < 1e9):
         return mean_m
-    direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-12)
-    across = np.eye(3) - direction[:, :, None] * direction[:, None, :]
-    shift_m = np.linalg.lstsq(
-        across.sum(axis=0), np.einsum("tij,tj->i", across, position_m - mean_m), rcond=1e-3
-    )[0]
-    within = np.linalg.norm(shift_m) <= 2 * np.linalg.norm(position_m - mean_m, axis=1).max()
-    return mean_m + shift_m if within else mean_m
+    offset_m = position_m - mean_m
+    axis = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-12)
+    across_axis = np.eye(3) - axis[:, :, None] * axis[:, None, :]
+    pull_m = np.einsum("tij,tj->i", across_axis, offset_m)
+    shift_m = np.linalg.lstsq(across_axis.sum(axis=0), pull_m, rcond=1e-3)[0]
+    is_near = np.linalg.norm(shift_m) <= 2 * np.linalg.norm(offset_m, axis=1).max()
+    return mean_m + shift_m if is_near else mean_m

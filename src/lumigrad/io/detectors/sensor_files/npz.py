@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib import format as npy
 
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
@@ -21,13 +22,15 @@ if TYPE_CHECKING:
 
 
 def read(path: Path, unit: str) -> Measured:
+    """The sensors of a geometry file, numbered by their rows."""
     with damaged(path, ".npz"), zipfile.ZipFile(path) as archive:
         position, facing, tube = (
             _array(path, archive, name) for name in ("position", "orientation", "tube_no")
         )
     if position is None:
         raise InputError(
-            f"{path}: this zip file has no array 'position'; give a WatChMaL geometry .npz, or a CSV"
+            f"{path}: this zip file has no array 'position'; "
+            "give a WatChMaL geometry .npz, or a CSV"
         )
     if position.ndim != 2 or position.shape[1] != 3:
         raise InputError(
@@ -39,15 +42,14 @@ def read(path: Path, unit: str) -> Measured:
         )
     rows = np.arange(len(position))
     in_order = tube is None or any(np.array_equal(tube, rows + first) for first in (0, 1))
+    assumption = "tube_no does not follow the rows: hits were taken to give the row"
     return Measured(
         position * units.factor(unit, "m", str(path)),
         rows,
         facing=facing,
         format="WatChMaL .npz",
         notes=("a sensor's number is its row",),
-        assumptions=()
-        if in_order
-        else ("tube_no does not follow the rows: hits were taken to give the row",),
+        assumptions=() if in_order else (assumption,),
     )
 
 
@@ -60,8 +62,9 @@ def write(path: str | Path, detector: "Detector") -> None:
     order = np.argsort(numbers)
     if not np.array_equal(numbers[order], np.arange(len(numbers))):
         raise InputError(
-            f"{path}: WatChMaL numbers sensors by row, but these {len(numbers):,} run from {numbers.min()} to "
-            f"{numbers.max()}; use the experiment's own geometry file, or save the detector as a TOML"
+            f"{path}: WatChMaL numbers sensors by row, but these {len(numbers):,} run from "
+            f"{numbers.min()} to {numbers.max()}; use the experiment's own geometry file, or save "
+            "the detector as a TOML"
         )
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(
@@ -77,14 +80,14 @@ def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray | None
     if f"{name}.npy" not in archive.namelist():
         return None
     with archive.open(f"{name}.npy") as member:
-        old = np.lib.format.read_magic(member) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        )(member)
+        is_old = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
         if dtype.kind not in "iuf":
             raise InputError(
-                f"{path}: {name} holds {dtype} values, and pickles are never opened; save it as numbers"
+                f"{path}: {name} holds {dtype} values, and pickles are never opened; "
+                "save it as numbers"
             )
         limits.SENSORS.check(int(np.prod(shape, dtype=float)) // 3, path)
         member.seek(0)
-        return np.lib.format.read_array(member, allow_pickle=False).astype(float)
+        return npy.read_array(member, allow_pickle=False).astype(float)

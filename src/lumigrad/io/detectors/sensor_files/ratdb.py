@@ -1,8 +1,10 @@
-"""RAT-PAC's PMTINFO tables: JSON with comments, bare keys, trailing commas and numbers such as
-`18100.0d`.
+"""RAT-PAC's PMTINFO tables.
+
+They are JSON with comments, bare keys, trailing commas and numbers such as `18100.0d`.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +14,7 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
+from lumigrad.io.detectors.sensor_files.rows import directions, positions_m
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.text import read_text, shown
 
@@ -36,40 +39,32 @@ def matches(lines: Sequence[str]) -> bool:
 
 
 def read(path: Path, unit: str, wanted: str | None) -> Measured:
+    """The sensors of all tables that give positions, or of the one that is called `wanted`."""
     tables = [table for table in _tables(path) if {"x", "y", "z"} & set(table)]
     if not tables:
         raise InputError(
             f"{path}: found no table with the arrays x, y and z; give RAT-PAC's PMTINFO file"
         )
     if wanted:
-        chosen = [
-            table
-            for table in tables
-            if wanted in (_label(table), _word(table, "name"), _word(table, "index"))
-        ]
+        chosen = [table for table in tables if _is_called(table, wanted)]
         if not chosen:
             raise unknown("table", wanted, map(_label, tables), str(path))
         tables = chosen
     labels = list(map(_label, tables))
-    if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise InputError(
-            f"{path}: there are several versions of the table {shown(twice)}; keep the one for your run"
+            f"{path}: there are several versions of the table {shown(repeated[0])}; "
+            "keep the one for your run"
         )
 
-    parts = [
-        [column.in_unit("m", unit) for column in _arrays(path, table, ("x", "y", "z"))]
-        for table in tables
-    ]
-    position_m = np.hstack(parts).T
+    position_m = np.vstack([positions_m(_columns(path, table), unit) for table in tables])
     facing = None
     if all("dir_x" in table for table in tables):
-        parts = [
-            [column.numbers() for column in _arrays(path, table, ("dir_x", "dir_y", "dir_z"))]
-            for table in tables
-        ]
-        facing = np.hstack(parts).T
-    joined = f"its {len(tables)} tables ({', '.join(labels)}) were joined; set [sensors] table to read just one"
+        facing = np.vstack([directions(_columns(path, table, "dir_"), "dir_") for table in tables])
+    joined = (
+        f"its {len(tables)} tables ({', '.join(labels)}) were joined; "
+        "set [sensors] table to read just one"
+    )
     return Measured(
         position_m,
         np.arange(len(position_m)),
@@ -81,16 +76,24 @@ def read(path: Path, unit: str, wanted: str | None) -> Measured:
 
 
 def _word(table: Table, key: str) -> str:
+    """The text of a key without its quotes, which is empty if the table lacks the key."""
     return "".join(token.text for token in table.get(key, ())).strip("\"'")
 
 
 def _label(table: Table) -> str:
+    """A table's name and index, as in `PMTINFO[side]`."""
     return _word(table, "name") + (f"[{index}]" if (index := _word(table, "index")) else "")
 
 
-def _arrays(path: Path, table: Table, keys: Sequence[str]) -> Iterator[Column]:
+def _is_called(table: Table, name: str) -> bool:
+    return name in (_label(table), _word(table, "name"), _word(table, "index"))
+
+
+def _columns(path: Path, table: Table, prefix: str = "") -> dict[str, Column]:
+    """The three arrays whose names are `prefix` and x, y or z."""
     place = f"{path}, table {shown(_label(table))}"
-    for key in keys:
+    columns = {}
+    for key in (prefix + axis for axis in "xyz"):
         if key not in table:
             raise InputError(f"{place}: the array {key} is missing; add it")
         if len(table[key]) != len(table["x"]):
@@ -98,10 +101,12 @@ def _arrays(path: Path, table: Table, keys: Sequence[str]) -> Iterator[Column]:
                 f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it"
             )
         cells = [_TYPE_SUFFIX.sub("", token.text) for token in table[key]]
-        yield Column(str(path), key, cells, [token.line for token in table[key]])
+        columns[key] = Column(str(path), key, cells, [token.line for token in table[key]])
+    return columns
 
 
 def _tokens(path: Path) -> Iterator[Token]:
+    """The file's strings, bare words and marks of punctuation, without its comments."""
     line = 1
     for found in _TOKEN.finditer(read_text(path)):
         if found["skip"] or found[0] == "\n":
@@ -120,6 +125,7 @@ def _tables(path: Path) -> Iterator[Table]:
 
 
 def _table(path: Path, tokens: Iterator[Token]) -> Table:
+    """Take one table from `tokens`, whose opening brace has been read."""
     table: Table = {}
     while (key := _next(path, tokens)).text != "}":
         if key.text == ",":
@@ -136,7 +142,7 @@ def _table(path: Path, tokens: Iterator[Token]) -> Table:
 
 
 def _values(path: Path, tokens: Iterator[Token]) -> list[Token]:
-    """All that is in the next value, flattened."""
+    """Take the next value from `tokens`. Whatever is nested in it comes as one flat list."""
     values, depth = [], 0
     while True:
         token = _next(path, tokens)

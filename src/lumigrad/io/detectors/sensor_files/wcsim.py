@@ -2,27 +2,44 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
 from lumigrad.geometry.patterns import neighbour_distance_m
-from lumigrad.io.detectors.sensor_files.rows import Row, columns_of, content, is_count, unexpected
+from lumigrad.io.detectors.sensor_files.rows import (
+    Row,
+    columns_of,
+    content,
+    directions,
+    is_count,
+    positions_m,
+    unexpected,
+)
 from lumigrad.io.tables import units
 from lumigrad.io.tables.columns import is_number
 from lumigrad.io.tables.text import read_lines
 
-_KINDS = ("type 1", "type 2", "outer")
-_KIND_OF_LOCATION = np.array([0, 0, 0, 2, 2, 2, 1, 1, 1])
-_LABELS = {r"type 2\b": 1, r"od\b": 2, r".*\bnumber\b": 0}
+_TYPE_1, _TYPE_2, _OUTER = range(3)
+_KIND_NAMES = ("type 1", "type 2", "outer")
+_KIND_OF_LOCATION = np.repeat([_TYPE_1, _OUTER, _TYPE_2], 3)
+"""Each kind of tube has three of WCSim's location codes: for the two caps and the barrel."""
+_KIND_OF_LABEL = {r"type 2\b": _TYPE_2, r"od\b": _OUTER, r".*\bnumber\b": _TYPE_1}
 
-Blocks = dict[int, tuple[int, float]]
-"""For each kind of tube that the header names, their count and radius."""
+
+class _Block(NamedTuple):
+    """What the header says of one kind of tube. The radius is in the file's unit."""
+
+    tubes: int
+    radius: float
 
 
 def matches(top: Sequence[list[str]]) -> bool:
+    """Whether the words of a file's first lines are those of a geofile."""
     if top and " ".join(top[0]).lower().startswith("detector radius"):
         return True
     widths = [len(words) for words in top[:3]]
@@ -30,19 +47,13 @@ def matches(top: Sequence[list[str]]) -> bool:
 
 
 def read(path: Path, unit: str) -> Measured:
+    """The tubes of the inner detector. Those of the outer one are ignored."""
     rows = list(content(read_lines(path)))
-    labelled = not is_number(rows[0][1][0])
-    start = (
-        next((at for at, (_, words) in enumerate(rows) if is_number(words[0])), len(rows))
-        if labelled
-        else 2
-    )
-    blocks = (
-        _labelled_header(path, rows[:start]) if labelled else {0: _count_and_radius(path, rows[0])}
-    )
-    body = rows[start:]
-    middle = "" if body and len(body[0][1]) == 8 else "module in_module"
-    column = columns_of(path, body, f"tube {middle} x y z dx dy dz location".replace("  ", " "))
+    labelled = list(takewhile(lambda row: not is_number(row.words[0]), rows))
+    blocks = _labelled_header(path, labelled) if labelled else {_TYPE_1: _block(path, rows[0])}
+    body = rows[len(labelled) or 2 :]
+    modules = "" if body and len(body[0].words) == 8 else "module in_module"
+    column = columns_of(path, body, f"tube {modules} x y z dx dy dz location")
 
     tube, location = column["tube"].integers(), column["location"].integers()
     column["tube"].require(tube > 0, "is no tube number, as WCSim counts from 1; correct it")
@@ -50,84 +61,84 @@ def read(path: Path, unit: str) -> Measured:
         (location >= 0) & (location <= 8), "is not a location from 0 to 8; correct it"
     )
     kind = _KIND_OF_LOCATION[location]
-    _require_whole(path, blocks, kind, labelled)
+    _require_whole(path, blocks, kind, bool(labelled))
     numbers, notes = _numbers(tube, kind)
-    inner = kind != 2
-    if not inner.all():
-        notes.append(
-            f"{np.count_nonzero(~inner):,} tubes of the outer detector take no part, nor do their hits"
-        )
+    inner = kind != _OUTER
+    if outer := np.count_nonzero(~inner):
+        notes.append(f"{outer:,} tubes of the outer detector take no part, nor do their hits")
 
-    position_m = np.column_stack([column[axis].in_unit("m", unit) for axis in "xyz"])[inner]
-    radius_m = np.array([blocks.get(k, blocks[0])[1] for k in (0, 1)])[kind[inner]] * units.factor(
-        unit, "m"
-    )
+    position_m = positions_m(column, unit)[inner]
+    first, second = blocks[_TYPE_1], blocks.get(_TYPE_2, blocks[_TYPE_1])
+    radius = np.where(kind[inner] == _TYPE_1, first.radius, second.radius)
+    radius_m = radius * units.factor(unit, "m")
     assumptions = []
-    if (
-        len(position_m) > 1
-        and np.abs(position_m).max() < 1e9
-        and np.median(radius_m - neighbour_distance_m(position_m)) > 0
-    ):
-        radius_m = radius_m / 10
+    measurable = len(position_m) > 1 and np.abs(position_m).max() < 1e9
+    if measurable and np.median(radius_m - neighbour_distance_m(position_m)) > 0:
+        radius_m /= 10
         assumptions.append(
-            f"the tube size of {blocks[0][1]:g} was read as mm: in cm the tubes would overlap"
+            f"the tube size of {first.radius:g} was read as mm: in cm the tubes would overlap"
         )
+    header = "labelled" if labelled else "bare"
     return Measured(
         position_m,
         numbers[inner],
-        radius_m if radius_m.any() else None,
-        facing=np.column_stack([column[axis].numbers() for axis in ("dx", "dy", "dz")])[inner],
+        radius_m=radius_m if radius_m.any() else None,
+        facing=directions(column, "d")[inner],
         ignored=numbers[~inner],
-        format=f"WCSim geofile ({'labelled' if labelled else 'bare'} header, {len(column)} columns)",
+        format=f"WCSim geofile ({header} header, {len(column)} columns)",
         notes=tuple(notes),
         assumptions=tuple(assumptions),
     )
 
 
-def _labelled_header(path: Path, rows: Sequence[Row]) -> Blocks:
-    blocks: Blocks = {}
+def _labelled_header(path: Path, rows: Sequence[Row]) -> dict[int, _Block]:
+    """A block for each kind of tube that the header names."""
+    blocks = {}
     for row in rows:
-        label = " ".join(row[1]).lower()
-        kind = next((kind for pattern, kind in _LABELS.items() if re.match(pattern, label)), None)
-        if kind is not None:
-            blocks[kind] = _count_and_radius(path, row)
-    if 0 not in blocks:
+        label = " ".join(row.words).lower()
+        if kinds := [kind for pattern, kind in _KIND_OF_LABEL.items() if re.match(pattern, label)]:
+            blocks[kinds[0]] = _block(path, row)
+    if _TYPE_1 not in blocks:
         raise InputError(
-            f"{path}: the header has no line 'Type 1 ID PMT number & size'; have WCSim write it again"
+            f"{path}: the header has no line 'Type 1 ID PMT number & size'; "
+            "have WCSim write it again"
         )
     return blocks
 
 
-def _count_and_radius(path: Path, row: Row) -> tuple[int, float]:
-    if len(row[1]) < 2 or not is_count(row[1][-2]):
+def _block(path: Path, row: Row) -> _Block:
+    if len(row.words) < 2 or not is_count(row.words[-2]):
         raise unexpected(path, row, "the number of tubes and their radius at the end of the line")
-    return int(row[1][-2]), columns_of(path, [(row[0], row[1][-1:])], "radius")["radius"].numbers()[
-        0
-    ]
+    radius = columns_of(path, [Row(row.line, row.words[-1:])], "radius")["radius"]
+    return _Block(int(row.words[-2]), radius.numbers()[0])
 
 
-def _require_whole(path: Path, blocks: Blocks, kind: np.ndarray, labelled: bool) -> None:
-    """The counts are the one part of the header that can be trusted, and the only sign of a cut-off
-    file.
+def _require_whole(path: Path, blocks: dict[int, _Block], kind: np.ndarray, labelled: bool) -> None:
+    """Refuse a file that has other counts of tubes than its header gives.
+
+    They are the one part of the header that can be trusted, and the only sign of a cut-off file.
+    A bare header may count either the tubes of type 1, or all of them.
     """
-    for block, (promised, _) in blocks.items():
-        found = np.count_nonzero(kind == block)
-        if promised != found and (labelled or promised != len(kind)):
-            what = f"{found:,} {_KINDS[block]} tubes" if labelled else f"{len(kind):,} tubes"
+    for one_kind, block in blocks.items():
+        found = np.count_nonzero(kind == one_kind)
+        if block.tubes != found and (labelled or block.tubes != len(kind)):
+            what = f"{found:,} {_KIND_NAMES[one_kind]}" if labelled else f"{len(kind):,}"
             raise InputError(
-                f"{path}: found {what} but the header says {promised:,}; copy the whole file, or correct the header"
+                f"{path}: found {what} tubes but the header says {block.tubes:,}; "
+                "copy the whole file, or correct the header"
             )
 
 
 def _numbers(tube: np.ndarray, kind: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Tube numbers less 1.
+    """The sensors' numbers, which are the tube numbers less 1, and notes that say so.
 
-    A block that repeats the numbers of an earlier one is counted on from its end.
+    A kind of tube that repeats the numbers of an earlier kind is counted on from their end.
     """
-    numbers, notes = tube - 1, ["a sensor's number is its tube number minus 1"]
-    for block in (1, 2):
-        earlier = numbers[kind < block]
-        if np.isin(numbers[kind == block], earlier).any():
-            numbers[kind == block] += earlier.max() + 1
-            notes.append(f"{_KINDS[block]} tubes are numbered on from {earlier.max() + 1}")
+    numbers = tube - 1
+    notes = ["a sensor's number is its tube number minus 1"]
+    for later in (_TYPE_2, _OUTER):
+        earlier = numbers[kind < later]
+        if np.isin(numbers[kind == later], earlier).any():
+            numbers[kind == later] += earlier.max() + 1
+            notes.append(f"{_KIND_NAMES[later]} tubes are numbered on from {earlier.max() + 1}")
     return numbers, notes
