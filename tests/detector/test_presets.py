@@ -40,6 +40,19 @@ def test_sk_like_is_laid_out_as_the_reference_data():
     np.testing.assert_allclose(place(preset_settings("sk-like")).position_m, expected_m, atol=1e-5)
 
 
+def test_sk_like_has_its_rows_and_circles_in_their_order():
+    """The barrel has 50 rows of 149. Each cap has a centre, and 6k sensors on circle k of 23."""
+
+    def ring(count, radius_m, z_m):
+        points = radius_m * np.exp(2j * np.pi * np.arange(count) / count)
+        return np.column_stack([points.real, points.imag, np.full(count, z_m)])
+
+    rings = [ring(149, 16.9, z_m) for z_m in np.linspace(-17.725, 17.725, 50)]
+    for z_m in (18.1, -18.1):
+        rings += [ring(6 * k or 1, 16.525 * k / 23, z_m) for k in range(24)]
+    np.testing.assert_allclose(place(preset_settings("sk-like")).position_m, np.vstack(rings), atol=1e-5)
+
+
 def test_sk_like_has_super_k_water_and_the_papers_idealisations():
     detector = preset("sk-like", geometry=TINY)
     medium, sensors, nm = detector.medium, detector.sensors, [337, 375, 405, 445, 473]
