@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
+from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Triple
 from lumigrad.particles import SPECIES, Particle
@@ -35,16 +36,14 @@ class Shot:
             raise InputError(
                 f"energy {self.energy_mev} MeV: give a number above 0, or two with the lower first"
             )
-        if (
-            self.direction is not None
-            and not np.linalg.norm(_three(self.direction, "direction")) > 0
-        ):
+        if self.direction is not None and not _three(self.direction, "direction").any():
             raise InputError(
                 f"direction {self.direction} has no length; give one such as (0, 0, 1)"
             )
 
     @property
     def range_mev(self) -> tuple[float, float]:
+        """The lowest and the highest energy, which are the same for a fixed one."""
         bounds = np.atleast_1d(self.energy_mev)
         return float(bounds[0]), float(bounds[-1])
 
@@ -61,8 +60,7 @@ class Gun:
     fiducial: float = 0.7
     """The fiducial volume is the instrumented one, scaled by this about its centre."""
     contained: bool = True
-    """Draw the vertex so that the mean tracks end inside the detector, if any vertex allows that.
-    """
+    """Draw the vertex so that the mean tracks end inside, if any vertex allows that."""
     apart_deg: float = 0.0
     """The least angle between a random direction and those of the particles before it."""
 
@@ -81,7 +79,8 @@ class Gun:
         widest = math.degrees(math.acos(1 - 1.9 / max(len(self.shots) - 1, 1)))
         if not 0 <= self.apart_deg <= widest:
             raise InputError(
-                f"cannot keep the particles {self.apart_deg} degrees apart; give from 0 to {widest:.0f}"
+                f"cannot keep the particles {self.apart_deg} degrees apart; "
+                f"give from 0 to {widest:.0f}"
             )
 
     @staticmethod
@@ -99,91 +98,92 @@ class Gun:
 
         The vertex is drawn last, so that all the rest is the same in any detector.
         """
-        energies = [rng.uniform(*shot.range_mev) for shot in self.shots]
+        energies_mev = [rng.uniform(*shot.range_mev) for shot in self.shots]
         directions: list[np.ndarray] = []
         for shot in self.shots:
-            given = shot.direction
-            directions.append(
-                self._aim(directions, rng)
-                if given is None
-                else np.divide(given, np.linalg.norm(given))
-            )
+            directions.append(self._direction(shot, directions, rng))
         t0_ns = rng.uniform(-T0_WINDOW_NS, T0_WINDOW_NS) if self.t0_ns is None else self.t0_ns
-        shots = list(zip((shot.kind for shot in self.shots), energies, directions, strict=True))
-        vertex: Any = self.position_m
-        if vertex is None:
-            ends = (
-                [
-                    reach_m(kind, energy) / detector.medium.density_g_per_cm3 * direction
-                    for kind, energy, direction in shots
-                ]
-                if self.contained
-                else []
+        at_origin = [
+            Particle(shot.kind, energy_mev, (0, 0, 0), _triple(direction), t0_ns)
+            for shot, energy_mev, direction in zip(
+                self.shots, energies_mev, directions, strict=True
             )
-            vertex = self._vertex(detector, ends, rng)
-        return tuple(
-            Particle(kind, energy, _triple(vertex), _triple(aim), t0_ns)
-            for kind, energy, aim in shots
-        )
+        ]
+        vertex_m = self._vertex_m(detector, at_origin, rng)
+        return tuple(replace(particle, position_m=vertex_m) for particle in at_origin)
 
-    def _aim(self, others: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    def _direction(
+        self, shot: Shot, earlier: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
+        """The shot's own direction, or a random one that keeps apart from the earlier ones."""
+        if shot.direction is not None:
+            return np.divide(shot.direction, np.linalg.norm(shot.direction))
         while True:
             direction = isotropic(rng)
-            if all(direction @ other <= math.cos(math.radians(self.apart_deg)) for other in others):
+            if all(
+                direction @ other <= math.cos(math.radians(self.apart_deg)) for other in earlier
+            ):
                 return direction
 
-    def _vertex(
-        self, detector: Detector, ends_m: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> np.ndarray:
-        geometry, frame = detector.geometry, detector.frame
-        shape, sensors_m = geometry.shape, geometry.positions_m()
-        half_m = shape.half_size_m()
-        # In open water the instrumented volume is the sensors' own, which is smaller than the
-        # shape.
+    def _vertex_m(
+        self, detector: Detector, particles: Sequence[Particle], rng: np.random.Generator
+    ) -> Triple:
+        """The gun's own vertex, or a random one in the fiducial volume and outside every sensor."""
+        if self.position_m is not None:
+            return _triple(self.position_m)
+        geometry, shape = detector.geometry, detector.geometry.shape
+        sensors_m = geometry.positions_m()
+        # In open water the instrumented volume is the sensors' own, which is less than the shape.
         extent_m = np.maximum(np.abs(sensors_m).max(axis=0), float(geometry.spacing_m))
-        scale = 1.0 if shape.walled else np.minimum(extent_m / half_m, 1)
-        points = half_m * rng.uniform(-1, 1, (_CANDIDATES, 3))
-        points = points[shape.depth_m(points) > 0] * scale * self.fiducial
-        leaves = np.zeros(len(points), bool)
-        for end in ends_m:
-            leaves |= shape.depth_m((points + frame.direction_to_tank(end)) / scale) <= 0
-        for point in points[np.argsort(leaves, kind="stable")]:
-            if np.all(np.linalg.norm(sensors_m - point, axis=1) > np.asarray(geometry.radius_m)):
-                return frame.point_to_user(point)
+        instrumented = 1.0 if shape.walled else np.minimum(extent_m / shape.half_size_m(), 1)
+        in_box_m = shape.half_size_m() * rng.uniform(-1, 1, (_CANDIDATES, 3))
+        candidates_m = in_box_m[shape.depth_m(in_box_m) > 0] * instrumented * self.fiducial
+
+        leaves = np.zeros(len(candidates_m), bool)
+        for particle in particles if self.contained else ():
+            length_m = reach_m(particle) / detector.medium.density_g_per_cm3
+            track_m = detector.frame.direction_to_tank(length_m * np.array(particle.direction))
+            leaves |= shape.depth_m((candidates_m + track_m) / instrumented) <= 0
+
+        for vertex_m in candidates_m[np.argsort(leaves, kind="stable")]:  # Contained ones first.
+            if np.all(np.linalg.norm(sensors_m - vertex_m, axis=1) > np.asarray(geometry.radius_m)):
+                return _triple(detector.frame.point_to_user(vertex_m))
         raise InputError(
             "the fiducial volume lies inside a sensor; give a vertex, or a larger fiducial scale"
         )
 
 
 def isotropic(rng: np.random.Generator) -> np.ndarray:
+    """A random unit vector."""
     direction = rng.standard_normal(3)
     return direction / np.linalg.norm(direction)
 
 
-def reach_m(kind: str, energy_mev: float) -> float:
-    """The distance within which a mean particle makes 99 % of its light.
+def reach_m(particle: Particle) -> float:
+    """The distance in water within which a mean particle makes 99 % of its light.
 
-    A hadron is taken to go as far as a muon.
+    One that has no emitter, such as a hadron, is taken to go as far as a muon.
     """
-    emitter = SPECIES[kind].emitter if kind in SPECIES else None
-    energies, reaches = _reaches(emitter or "mu")
-    return float(np.exp(np.interp(np.log(energy_mev), np.log(energies), np.log(reaches))))
+    emitter = SPECIES[particle.kind].emitter if particle.kind in SPECIES else None
+    return float(np.exp(np.interp(np.log(particle.energy_mev), *_log_reaches(emitter or "mu"))))
 
 
 @functools.cache
-def _reaches(particle: str) -> tuple[np.ndarray, np.ndarray]:
-    emitter = load_emitter(particle)
-    energies = np.geomspace(*emitter.energy_range_mev, 64)
-    return energies, np.asarray(_reach_m(emitter, energies))
+def _log_reaches(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A table of the logarithms of the energy and of the reach, for a shipped emitter."""
+    emitter = load_emitter(name)
+    energies_mev = np.geomspace(*emitter.energy_range_mev, 64)
+    return np.log(energies_mev), np.log(_last_slice_m(emitter, energies_mev))
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0))
-def _reach_m(emitter: Any, energy_mev: jax.Array) -> jax.Array:
+def _last_slice_m(emitter: Emitter, energy_mev: jax.Array) -> jax.Array:
     return emitter.conversion_m(energy_mev) + emitter.average(energy_mev).centre_m[-1]
 
 
 def _three(values: Any, what: str) -> np.ndarray:
+    """The values as an array, or an error about `what` unless they are three finite numbers."""
     numbers = np.asarray(values, float)
     if numbers.shape != (3,) or not np.isfinite(numbers).all():
         raise InputError(f"{what} {values}: give three finite numbers")

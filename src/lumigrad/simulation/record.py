@@ -1,6 +1,7 @@
 """From placed tracks to the hits of one event."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from lumigrad.simulation.tracks import Track
 from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
 
 _STEP_MARGIN_M = 0.01
-"""Longer than any step: one that starts this far outside the tank makes no light in it."""
+"""Longer than any step in water, so one that starts further outside makes no light inside."""
 
 
 class Recorder:
@@ -28,41 +29,41 @@ class Recorder:
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
-        self._light, self._share = Light(detector.medium), detection_ceiling(detector)
+        self._light = Light(detector.medium)
+        self._share = detection_ceiling(detector)
 
     def hits(self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator) -> Hits:
-        """Move each track to its particle, rolled at random about its direction, and follow its
-        light.
+        """The hits of tracks that are moved to their particles, and rolled at random about them.
 
         Photons that are born outside the tank are lost.
         """
-        rows, times = [np.zeros(0, np.int64)], [np.zeros(0)]
+        rows, times_ns = [np.zeros(0, np.int64)], [np.zeros(0)]
         for particle, track in tracks:
-            turn = _turn_to(particle.direction, rng.uniform(0, 2 * np.pi))
+            turn = _turn_to(particle.direction, roll_rad=rng.uniform(0, 2 * np.pi))
             for born in self._photons(particle, track, turn, rng):
-                position_m = born.position_m @ turn + particle.position_m
-                photons = Photons(
-                    position_m, born.direction @ turn, born.time_ns, born.wavelength_nm
+                placed = replace(
+                    born,
+                    position_m=born.position_m @ turn + particle.position_m,
+                    direction=born.direction @ turn,
                 )
-                arrivals = detect(self.detector, photons, _key(rng), self._share)
+                arrivals = detect(self.detector, placed, _key(rng), self._share)
                 rows.append(arrivals.row)
-                times.append(arrivals.time_ns + particle.t0_ns)
+                times_ns.append(arrivals.time_ns + particle.t0_ns)
         row, charge_pe, time_ns = self.detector.sensors.digitise(
-            np.concatenate(rows), np.concatenate(times), rng
+            np.concatenate(rows), np.concatenate(times_ns), rng
         )
         return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns)
 
     def _photons(
         self, particle: Particle, track: Track, turn: np.ndarray, rng: np.random.Generator
     ) -> Iterator[Photons]:
+        """Batches of the share of a track's photons that could be detected, in its own frame."""
         if isinstance(track, Steps):
             density = self.detector.medium.density_g_per_cm3
-            track = track.at_density(density)
-            start_m = self.detector.frame.point_to_tank(track.start_m @ turn + particle.position_m)
-            inside = np.flatnonzero(
-                self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M / density
-            )
-            yield from self._light.batches(track[inside], rng, self._share)
+            steps = track.at_density(density)
+            start_m = self.detector.frame.point_to_tank(steps.start_m @ turn + particle.position_m)
+            inside = self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M / density
+            yield from self._light.batches(steps[np.flatnonzero(inside)], rng, self._share)
         elif isinstance(track, Photons):
             kept = rng.random(len(track)) < self._share
             yield Photons(*(column[kept] for column in vars(track).values()))
@@ -74,14 +75,11 @@ class Recorder:
 def _turn_to(direction: tuple[float, float, float], roll_rad: float) -> np.ndarray:
     """The rotation, for row vectors, that takes +z to a direction."""
     x, y, z = direction
-    return (
-        Rotation.from_euler("ZYZ", [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), roll_rad])
-        .as_matrix()
-        .T
-    )
+    euler_rad = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), roll_rad]
+    return Rotation.from_euler("ZYZ", euler_rad).as_matrix().T
 
 
 def _key(rng: np.random.Generator) -> Array:
-    return jax.random.wrap_key_data(
-        jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32"
-    )
+    """A JAX key from NumPy's stream, whatever JAX's default generator is."""
+    words = rng.integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")

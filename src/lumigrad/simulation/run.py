@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.source import Photons
 from lumigrad.errors import InputError
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
 from lumigrad.geant4.session import require_particle, track_seed
@@ -36,10 +35,12 @@ class Simulation:
     description: str
     """Where the tracks come from, for the output file."""
     tracks: Callable[[int], list[tuple[Particle, Track]]]
+    """The particles of an event and their tracks, by the event's number."""
     close: Callable[[], None] = lambda: None
     """Stops Geant4, as finishing an iteration does. A later event starts it again."""
 
     def event(self, number: int) -> Event:
+        """The event of any number, whether or not it is among `numbers`."""
         tracks = self.tracks(number)
         hits = self.recorder.hits(tracks, _stream(self.seed, number, _LIGHT))
         return Event(number, hits, tuple(particle for particle, _ in tracks))
@@ -63,41 +64,29 @@ def simulate(
 ) -> Simulation:
     """Events of a gun, or of the same particles every time.
 
-    All input is checked before this returns.
-
     `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. A seed
-    gives the same energies, directions and tracks in any detector.
+    gives the same energies, directions and tracks in any detector. All input is checked before
+    this returns.
     """
     numbers = _numbers(events, seed)
-    if isinstance(particles, Gun):
-        guns = [particles]
-    else:
-        guns = [
-            _gun_of(particle)
-            for particle in ([particles] if isinstance(particles, Particle) else particles)
-        ]
+    given = [particles] if isinstance(particles, Gun | Particle) else particles
+    guns = [one if isinstance(one, Gun) else _gun_of(one) for one in given]
     for gun in guns:
         _require_vertex(detector, gun)
-    shots = [shot for gun in guns for shot in gun.shots]
-    if isinstance(tracks, str):
-        for shot in shots:
-            require_particle(shot.kind)
-    maker = choose_tracks(tracks) if isinstance(tracks, str) else tracks
-    for shot in shots:
-        for energy_mev in shot.range_mev:
-            maker.require(shot.kind, energy_mev, detector.medium)
+    maker = _maker_for([shot for gun in guns for shot in gun.shots], tracks, detector)
 
     def fire(number: int) -> list[tuple[Particle, Track]]:
         rng = _stream(seed, number, _GUN)
         truth = [particle for gun in guns for particle in gun.draw(detector, rng)]
         seeds = (track_seed(seed, number, _TRACK, place) for place in range(len(truth)))
         return [
-            (one, maker.track(one.kind, one.energy_mev, next(seeds), detector.medium))
-            for one in truth
+            (particle, maker.track(particle.kind, particle.energy_mev, own_seed, detector.medium))
+            for particle, own_seed in zip(truth, seeds, strict=True)
         ]
 
     simulation = Simulation(Recorder(detector), numbers, seed, maker.description, fire)
-    return replace(simulation, close=maker.close) if isinstance(tracks, str) else simulation
+    # A maker of tracks that the caller gave is the caller's to close.
+    return simulation if maker is tracks else replace(simulation, close=maker.close)
 
 
 def replay(
@@ -109,16 +98,18 @@ def replay(
     direction: Triple | None = None,
     **aim: Any,
 ) -> Simulation:
-    """Event k is the track `recorded(k)`, placed as by a `Gun` with the settings `aim`, such as
-    `position_m`.
+    """Events of tracks that exist already: event k is `recorded(k)`.
+
+    Each is placed as by a `Gun` with the settings `aim`, such as `position_m`.
     """
-    numbers, gun = _numbers(events, seed), Gun.single("mu", 1.0, direction, **aim)
-    _require_vertex(detector, gun)
+    numbers = _numbers(events, seed)
+    # Any particle will do to check the settings now.
+    _require_vertex(detector, Gun.single("mu", 1.0, direction, **aim))
 
     def place(number: int) -> list[tuple[Particle, Track]]:
         kind, energy_mev, track = recorded(number)
-        loaded = replace(gun, shots=(Shot(kind, energy_mev, direction),))
-        return [(loaded.draw(detector, _stream(seed, number, _GUN))[0], track)]
+        gun = Gun.single(kind, energy_mev, direction, **aim)
+        return [(particle, track) for particle in gun.draw(detector, _stream(seed, number, _GUN))]
 
     return Simulation(Recorder(detector), numbers, seed, description, place)
 
@@ -128,14 +119,8 @@ def replay_bundled(
 ) -> Simulation:
     """The bundled Geant4 tracks in turn, each time in a new place."""
     tracks = bundled_tracks()
-    return replay(
-        detector,
-        lambda number: tracks[number % len(tracks)],
-        events,
-        seed,
-        "bundled Geant4 tracks",
-        **aim,
-    )
+    description = "bundled Geant4 tracks"
+    return replay(detector, lambda k: tracks[k % len(tracks)], events, seed, description, **aim)
 
 
 def replay_photons(
@@ -147,36 +132,43 @@ def replay_photons(
     seed: int = 0,
     **aim: Any,
 ) -> Simulation:
-    """Event k is `photons[k]`, the `Photons` of a particle of `energy_mev[k]` fired from the origin
-    along +z.
+    """Events of photons that are given at birth.
+
+    `photons[k]` has the `Photons` of a particle of `energy_mev[k]`, fired from the origin along +z.
     """
-    kind = species(kind).name
+    species(kind)  # It refuses an unknown one.
     if not np.all(np.isfinite(energy_mev) & np.greater(energy_mev, 0)):
         raise InputError(
             "the photons come with a primary energy that is not above 0; give each event its energy"
         )
     numbers = _numbers(len(photons) if events is None else events, seed)
-    if max(numbers[0], numbers[-1]) >= min(len(photons), len(energy_mev)):
+    if (last := max(numbers[0], numbers[-1])) >= min(len(photons), len(energy_mev)):
         raise InputError(
-            f"event {max(numbers[0], numbers[-1])} is beyond the {len(photons)} events of photons given; ask for fewer"
+            f"event {last} is beyond the {len(photons)} events of photons given; ask for fewer"
         )
 
     def recorded(number: int) -> Recorded:
-        born: Photons = photons[number]
-        return Recorded(kind, float(energy_mev[number]), born)
+        return Recorded(kind, float(energy_mev[number]), photons[number])
 
     return replay(detector, recorded, numbers, seed, "photons given at birth", **aim)
 
 
+def _maker_for(shots: Sequence[Shot], tracks: str | Tracks, detector: Detector) -> Tracks:
+    """The maker of tracks, once it is known that it can make every one of the shots."""
+    if isinstance(tracks, str):
+        for shot in shots:
+            require_particle(shot.kind)  # Before Geant4 starts, which takes seconds.
+        tracks = choose_tracks(tracks)
+    for shot in shots:
+        for energy_mev in shot.range_mev:
+            tracks.require(shot.kind, energy_mev, detector.medium)
+    return tracks
+
+
 def _gun_of(particle: Particle) -> Gun:
-    t0_ns = None if math.isnan(particle.t0_ns) else particle.t0_ns
-    return Gun.single(
-        particle.kind,
-        particle.energy_mev,
-        particle.direction,
-        position_m=particle.position_m,
-        t0_ns=t0_ns,
-    )
+    """A gun that fires this particle every time, at a random time if it has none."""
+    shot = Shot(particle.kind, particle.energy_mev, particle.direction)
+    return Gun((shot,), particle.position_m, None if math.isnan(particle.t0_ns) else particle.t0_ns)
 
 
 def _require_vertex(detector: Detector, gun: Gun) -> None:
@@ -185,6 +177,7 @@ def _require_vertex(detector: Detector, gun: Gun) -> None:
 
 
 def _numbers(events: int | range, seed: int) -> range:
+    """The numbers of the events, once they and the seed have been checked."""
     numbers = events if isinstance(events, range) else range(events)
     if not numbers or min(numbers[0], numbers[-1]) < 0:
         raise InputError(f"cannot simulate events {events}; ask for at least one, counted from 0")

@@ -1,6 +1,5 @@
 """Where a simulation gets its tracks from. A track starts at the origin, along +z, at time 0."""
 
-import math
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,14 +16,19 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import Medium
-from lumigrad.particles import EMITTING, species
+from lumigrad.particles import EMITTING, Particle, species
 from lumigrad.simulation.gun import isotropic
 
 Track = Steps | Photons | Sequence[Source]
+"""Geant4's steps in water, single photons, or sources to draw photons from."""
 MOST_MEV = 1e5
+_FORWARD = np.array([0.0, 0.0, 1.0])
+_CHOICES = ("auto", "geant4", "emitter")
 
 
 class Tracks(Protocol):
+    """A maker of tracks."""
+
     description: str
     """One line for the output file."""
 
@@ -48,13 +52,17 @@ class Geant4Tracks:
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
         session.require_particle(kind)
-        _require_energy(kind, energy_mev)
+        if kind in EMITTING:
+            load_emitter(kind).require_energy(energy_mev)
+        elif energy_mev > MOST_MEV:
+            raise InputError(
+                f"energy {energy_mev:g} MeV is too high for a {kind}; give at most {MOST_MEV:g} MeV"
+            )
 
     def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> Steps:
         with self._lock:
             self._geant4 = self._geant4 or session.Geant4()
-            (steps,) = self._geant4.fire(kind, energy_mev, seed)
-        return steps
+            return self._geant4.fire(kind, energy_mev, seed)[0]
 
     def close(self) -> None:
         if self._geant4:
@@ -86,31 +94,33 @@ class EmitterTracks:
         for kind, emitter in self._emitters.items():
             if emitter.particle != kind:
                 raise InputError(
-                    f"the emitter given for {kind!r} is one for {emitter.particle!r}; give the right one"
+                    f"the emitter given for {kind!r} is one for {emitter.particle!r}; "
+                    "give the right one"
                 )
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
-        emitter, one = self._emitter(kind, medium), species(kind)
-        emitter.require_energy(energy_mev + (one.mass_mev if one.decays_to_gammas else 0))
+        released_mev = species(kind).mass_mev if species(kind).decays_to_gammas else 0
+        self._emitter(kind, medium).require_energy(energy_mev + released_mev)
 
     def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> list[TrackSource]:
-        rng, forward = np.random.default_rng(seed), np.array([0.0, 0.0, 1.0])
-        emitter, one, showers = self._emitter(kind, medium), species(kind), []
-        if not one.converts:
-            return [TrackSource.ahead(energy_mev, forward, 0.0, emitter)]
-        for energy, direction in (
-            _decay(one.mass_mev, energy_mev, rng)
-            if one.decays_to_gammas
-            else [(energy_mev, forward)]
-        ):
-            ahead_m = rng.exponential(float(emitter.conversion_m(energy)))
-            showers.append(TrackSource.ahead(energy, direction, ahead_m, emitter))
-        return showers
+        rng = np.random.default_rng(seed)
+        emitter = self._emitter(kind, medium)
+
+        def source(energy_mev: float, direction: np.ndarray) -> TrackSource:
+            mean_dark_m = float(emitter.conversion_m(energy_mev)) if species(kind).converts else 0
+            return TrackSource.ahead(energy_mev, direction, rng.exponential(mean_dark_m), emitter)
+
+        if not species(kind).decays_to_gammas:
+            return [source(energy_mev, _FORWARD)]
+        parent = Particle(kind, energy_mev, (0, 0, 0), (0, 0, 1))
+        at_rest = isotropic(rng)
+        return [source(*_decay_gamma(parent, way)) for way in (at_rest, -at_rest)]
 
     def close(self) -> None:
         """There is nothing to free."""
 
     def _emitter(self, kind: str, medium: Medium) -> Emitter:
+        """The emitter that makes a particle's light, in the medium."""
         name = species(kind).emitter
         if name is None:
             raise InputError(
@@ -121,42 +131,32 @@ class EmitterTracks:
 
 
 def choose_tracks(name: str) -> Tracks:
-    """`geant4`, `emitter`, or `auto`: Geant4 where it runs, and otherwise the emitters, with a
-    warning.
+    """The maker of tracks called `geant4`, `emitter` or `auto`.
+
+    The last is Geant4 where it runs, and otherwise the emitters, with a warning.
     """
-    if name not in ("auto", "geant4", "emitter"):
-        raise unknown("source of tracks", name, ("auto", "geant4", "emitter"))
-    if name == "emitter":
-        return EmitterTracks()
-    try:
-        return Geant4Tracks()
-    except InputError as error:
-        if name == "geant4":
-            raise
-        warnings.warn(
-            f"tracks do not fluctuate, since they are the mean emitters': {error}",
-            InputWarning,
-            stacklevel=3,
-        )
-        return EmitterTracks()
+    if name not in _CHOICES:
+        raise unknown("source of tracks", name, _CHOICES)
+    if name != "emitter":
+        try:
+            return Geant4Tracks()
+        except InputError as error:
+            if name == "geant4":
+                raise
+            warnings.warn(
+                f"tracks do not fluctuate, since they are the mean emitters': {error}",
+                InputWarning,
+                stacklevel=4,
+            )
+    return EmitterTracks()
 
 
-def _require_energy(kind: str, energy_mev: float) -> None:
-    if kind in EMITTING:
-        load_emitter(kind).require_energy(energy_mev)
-    elif energy_mev > MOST_MEV:
-        raise InputError(
-            f"energy {energy_mev:g} MeV is too high for a {kind}; give at most {MOST_MEV:g} MeV"
-        )
+def _decay_gamma(parent: Particle, at_rest: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy and direction of one of the two gammas of a particle that moves along +z.
 
-
-def _decay(
-    mass: float, kinetic_mev: float, rng: np.random.Generator
-) -> list[tuple[float, np.ndarray]]:
-    """The energies and directions of the two gammas of a pi0 that moves along +z."""
-    total, momentum = kinetic_mev + mass, math.sqrt(kinetic_mev * (kinetic_mev + 2 * mass))
-    at_rest, gammas = isotropic(rng), []
-    for x, y, z in (at_rest, -at_rest):
-        twice = np.array([mass * x, mass * y, total * z + momentum])
-        gammas.append((float(np.linalg.norm(twice)) / 2, twice / np.linalg.norm(twice)))
-    return gammas
+    `at_rest` is the gamma's direction in that particle's rest frame.
+    """
+    across_mev = species(parent.kind).mass_mev * at_rest[:2] / 2
+    along_mev = (parent.total_energy_mev * at_rest[2] + parent.momentum_mev) / 2
+    momentum_mev = np.append(across_mev, along_mev)
+    return float(np.linalg.norm(momentum_mev)), momentum_mev / np.linalg.norm(momentum_mev)

@@ -5,7 +5,7 @@ import math
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -27,13 +27,18 @@ from lumigrad.tracking.results.fits import EventFit
 
 
 class Fitted(NamedTuple):
-    """One design's resolutions, in the order of `QUANTITIES`, and their 68 % bootstrap intervals."""
+    """One design's resolutions, in the order of `QUANTITIES`, with 68 % bootstrap intervals."""
 
     events: int
     failed: int
     resolution: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    @property
+    def table(self) -> np.ndarray:
+        """(3, quantities): the resolutions, and the low and the high ends of their intervals."""
+        return np.array([self.resolution, self.low, self.high])
 
 
 @contextmanager
@@ -42,48 +47,40 @@ def fit_scan(scan: Scan, output: str | Path, batch: Batch) -> Iterator[list[Fitt
 
     Until the block succeeds, the fits so far are kept beside `output`.
     """
-    tracks, count = choose_tracks(scan.plan.generator), scan.plan.events
-    try:
-        bench = Lazy(_Bench, scan, tracks)
+    designs = range(len(scan.designs()))
+    with closing(choose_tracks(scan.plan.generator)) as tracks:
+        fitter = Lazy(_EventFitter, scan, tracks)
         job = {
-            "list of designs": [
-                bench.get().identity(number) for number in range(len(scan.designs()))
-            ],
+            "list of designs": [fitter.get().identity(design) for design in designs],
             "source of tracks": tracks.description,
             **scan.plan.model_dump(include={"particle", "events", "seed", "method"}),
         }
-        with batch.run(output, job, bench, range(count * len(scan.designs()))) as saved:
-            table = np.array([json.loads(record) for record in saved], float).reshape(
-                -1, count, 1 + len(QUANTITIES)
-            )
-            yield [_summary(rows[:, 0], rows[:, 1:]) for rows in table]
-    finally:
-        tracks.close()
+        with batch.run(output, job, fitter, range(len(designs) * scan.plan.events)) as saved:
+            records = np.array([json.loads(record) for record in saved], float)
+            yield [_summary(rows[:, 0], rows[:, 1:]) for rows in np.split(records, len(designs))]
 
 
 def _summary(failed: np.ndarray, errors: np.ndarray) -> Fitted:
+    """From whether each event of a design failed, and their (events, quantities) errors."""
     columns = np.where(np.isnan(errors), math.inf, errors).T
+    resolution = np.array([percentile_68(column) for column in columns])
     low, high = np.transpose([bootstrap_interval(column) for column in columns])
-    return Fitted(
-        len(failed),
-        int(failed.sum()),
-        np.array([percentile_68(column) for column in columns]),
-        low,
-        high,
-    )
+    return Fitted(len(failed), int(failed.sum()), resolution, low, high)
 
 
-class _Bench:
-    """Simulates and fits.
+class _EventFitter:
+    """Simulates and fits one event of one design at a time.
 
     Items run through one design's events, then the next's, so few designs are held at once.
     """
 
     def __init__(self, scan: Scan, tracks: Tracks) -> None:
         self._scan, self._designs, self._tracks = scan, scan.designs(), tracks
-        self._ready, self._lock = lru_cache(3)(self._set_up), threading.Lock()
+        self._ready = lru_cache(3)(self._set_up)
+        self._lock = threading.Lock()
 
     def __call__(self, item: int) -> bytes:
+        """A JSON list: whether the fit failed, and then its error in each of `QUANTITIES`."""
         design, number = divmod(item, self._scan.plan.events)
         with self._lock:
             simulation, reconstruct = self._ready(design)
@@ -98,13 +95,12 @@ class _Bench:
                 stacklevel=2,
             )
             fit = EventFit("error")
-        (miss,) = residuals(fit, event.truth)
-        return json.dumps(
-            [not fit.tracks, *(float(getattr(miss, name)) for name in QUANTITIES)]
-        ).encode()
+        (residual,) = residuals(fit, event.truth)
+        errors = [float(getattr(residual, name)) for name in QUANTITIES]
+        return json.dumps([not fit.tracks, *errors]).encode()
 
     def identity(self, number: int) -> str:
-        """What a design's results depend on.
+        """All that a design's results depend on, as text.
 
         A design that cannot be run is refused here, before any is.
         """
@@ -117,17 +113,9 @@ class _Bench:
 
     def _set_up(self, number: int) -> tuple[Simulation, Reconstructor]:
         plan, design = self._scan.plan, self._designs[number]
-        detector, gun = (
-            build_detector(design.settings),
-            Gun.single(plan.particle, design.energy_mev),
-        )
-        return (
-            simulate(detector, gun, plan.events, plan.seed, self._tracks),
-            Reconstructor(
-                detector,
-                particle=plan.particle,
-                method=plan.method,
-                rays=design.rays,
-                seed=plan.seed,
-            ),
+        detector = build_detector(design.settings)
+        gun = Gun.single(plan.particle, design.energy_mev)
+        simulation = simulate(detector, gun, plan.events, plan.seed, self._tracks)
+        return simulation, Reconstructor(
+            detector, particle=plan.particle, method=plan.method, rays=design.rays, seed=plan.seed
         )

@@ -18,7 +18,8 @@ from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 T = TypeVar("T")
 QUANTITIES = ("vertex_cm", "direction_deg", "momentum_percent", "t0_ns")
-LOST_CM, LOST_DEG = 200.0, 15.0
+LOST_CM = 200.0
+LOST_DEG = 15.0
 
 
 class Residual(NamedTuple):
@@ -39,6 +40,8 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True)
 class Resolution:
+    """The resolutions of a sample of fits, and how often they are right, lost and covered."""
+
     events: int
     failed: int
     """Events with no fitted track."""
@@ -48,12 +51,11 @@ class Resolution:
     t0_ns: float
     """NaN where the truth has no times."""
     right_particle: float
-    """The share of tracks rightly called a muon or a shower."""
+    """The share of tracks rightly called a track, as a muon is, or a shower."""
     lost: float
     """The share of tracks with no fit within 2 m and 15 degrees."""
     cover_position: float
-    """This and the next two: the share of tracks within one reported error, which should be 0.68.
-    """
+    """This and the next two: the share of tracks within one reported error, ideally 0.68."""
     cover_direction: float
     cover_energy: float
     intervals: Mapping[str, tuple[float, float]]
@@ -61,6 +63,7 @@ class Resolution:
 
 
 def percentile_68(errors: np.ndarray) -> float:
+    """The least of the errors that 68 % of them do not exceed. It may be infinite."""
     return float(np.sort(errors)[_rank(len(errors)) - 1])
 
 
@@ -69,48 +72,46 @@ def _rank(count: int) -> int:
 
 
 def bootstrap_interval(errors: np.ndarray) -> tuple[float, float]:
-    """The central 68 % of `percentile_68` over all resamplings, which for a percentile needs no
-    random numbers.
+    """The central 68 % of `percentile_68` over all resamplings of the errors.
 
-    The k-th smallest of n draws from the sample is the sample's quantile at a Beta(k, n + 1 - k)
-    variate.
+    It needs no random numbers: the k-th smallest of n draws from the sample is the sample's
+    quantile at a Beta(k, n + 1 - k) variate.
     """
     from scipy.special import betaincinv
 
-    count, rank = len(errors), _rank(len(errors))
-    places = np.ceil(count * betaincinv(rank, count + 1 - rank, [0.16, 0.84])).astype(int)
-    low, high = np.sort(errors)[places - 1].tolist()
+    count = len(errors)
+    levels = betaincinv(_rank(count), count + 1 - _rank(count), [0.16, 0.84])
+    low, high = np.sort(errors)[np.ceil(count * levels).astype(int) - 1].tolist()
     return low, high
 
 
 def angle_deg(first: Sequence[float], second: Sequence[float]) -> float:
-    chord = math.dist(
-        *([part / math.hypot(*vector) for part in vector] for vector in (first, second))
-    )
+    """The angle between two vectors. It comes from their chord, which is precise if it is small."""
+    chord = math.dist(np.divide(first, math.hypot(*first)), np.divide(second, math.hypot(*second)))
     return math.degrees(2 * math.asin(min(chord / 2, 1.0)))
 
 
 def _residual(track: TrackFit, true: Particle) -> Residual:
-    fitted, angle = track.particle, angle_deg(track.particle.direction, true.direction)
-    momentum = dataclasses.replace(
-        true, energy_mev=fitted.energy_mev
-    ).momentum_mev  # With the true mass.
-    offsets = np.abs(np.subtract(fitted.position_m, true.position_m))
+    fitted = track.particle
+    miss_deg = angle_deg(fitted.direction, true.direction)
+    miss_m = np.abs(np.subtract(fitted.position_m, true.position_m))
+    with_true_mass = dataclasses.replace(true, energy_mev=fitted.energy_mev)
     return Residual(
-        100 * math.hypot(*offsets),
-        angle,
-        100 * abs(momentum / true.momentum_mev - 1),
-        abs(fitted.t0_ns - true.t0_ns),
-        species(fitted.kind).showers == species(true.kind).showers,
-        float(np.mean(offsets < track.position_err_m)),
-        angle < track.direction_err_deg,
-        abs(fitted.energy_mev - true.energy_mev) < track.energy_err_mev,
+        vertex_cm=100 * math.hypot(*miss_m),
+        direction_deg=miss_deg,
+        momentum_percent=100 * abs(with_true_mass.momentum_mev / true.momentum_mev - 1),
+        t0_ns=abs(fitted.t0_ns - true.t0_ns),
+        right_particle=species(fitted.kind).showers == species(true.kind).showers,
+        cover_position=float(np.mean(miss_m < track.position_err_m)),
+        cover_direction=miss_deg < track.direction_err_deg,
+        cover_energy=abs(fitted.energy_mev - true.energy_mev) < track.energy_err_mev,
     )
 
 
 def residuals(fit: EventFit | None, truth: Sequence[Particle]) -> list[Residual]:
     """Each true track in turn is matched to the nearest fitted direction that is still free."""
-    free, found = list(fit.tracks) if fit else [], []
+    free = list(fit.tracks) if fit else []
+    found = []
     for true in truth:
         free.sort(key=lambda track: angle_deg(track.particle.direction, true.direction))
         found.append(_residual(free.pop(0), true) if free else Residual())
@@ -139,15 +140,12 @@ def evaluate(
     columns = dict(zip(Residual._fields, np.where(np.isnan(table), np.inf, table).T, strict=True))
     if all(math.isnan(particle.t0_ns) for _, true in pairs for particle in true):
         columns["t0_ns"] = np.full(len(table), math.nan)
+    is_lost = (columns["vertex_cm"] >= LOST_CM) | (columns["direction_deg"] >= LOST_DEG)
     return Resolution(
         events=len(pairs),
         failed=sum(not (fit and fit.tracks) for fit, _ in pairs),
-        lost=float(
-            np.mean((columns["vertex_cm"] >= LOST_CM) | (columns["direction_deg"] >= LOST_DEG))
-        ),
+        lost=float(is_lost.mean()),
         intervals={name: bootstrap_interval(columns[name]) for name in QUANTITIES},
-        **{
-            name: percentile_68(v) if name in QUANTITIES else float(v.mean())
-            for name, v in columns.items()
-        },
+        **{name: percentile_68(columns[name]) for name in QUANTITIES},
+        **{name: float(columns[name].mean()) for name in columns if name not in QUANTITIES},
     )
