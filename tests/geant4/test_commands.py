@@ -73,7 +73,7 @@ def test_check_prints_and_plots(geant4, tmp_path):
         (("build", "--particle", "mu", "--energy", "100"), "two numbers"),
         (("build", "--particle", "mu", "--effort", "0"), "effort"),
         (("train", "mu", "--width", "0"), "width 0"),
-        (("check", "mu"), "cannot plot"),
+        (("check", "mu"), "cannot tell which format"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(tmp_path, arguments, message):
