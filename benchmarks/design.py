@@ -27,12 +27,14 @@ def main():
     parser.add_argument("-o", "--output", type=Path, help="Keep the table and the plots here.")
     options = parser.parse_args()
     use_cache()
-    starts = {"fitting": (time.perf_counter(), time.process_time())}
+    clocks = {}
 
     def phase(name):
-        starts[name] = time.perf_counter(), time.process_time()
+        """Note the wall and CPU seconds at which a phase starts. Its progress is not shown."""
+        clocks[name] = np.array([time.perf_counter(), time.process_time()])
         return lambda done, total: None
 
+    phase("fitting")
     scan = scan_of({"events": options.events, "generator": "geant4", "vary": {"geometry.sensors": options.sensors}})
     with tempfile.TemporaryDirectory() as scratch:
         outcomes = run_scan(scan, options.output or scratch, Batch(threads=usable_cores(), force=True), phase)
@@ -44,8 +46,12 @@ def main():
     for count, row in zip(options.sensors, ratios, strict=True):
         print(f"{count:<20}" + "".join(f"{ratio:18.2f}" for ratio in row))
     print(f"{'furthest from 1':20}" + "".join(f"{miss:18.0%}" for miss in np.abs(ratios - 1).max(axis=0)))
-    spans = np.diff(list(starts.values()), axis=0)
-    for name, (wall_s, cpu_s) in zip(("fits", "forecasts and slopes", "all"), [*spans, spans.sum(0)], strict=True):
+    spans = {
+        "fits": clocks["forecasting"] - clocks["fitting"],
+        "forecasts and slopes": clocks["end"] - clocks["forecasting"],
+        "all": clocks["end"] - clocks["fitting"],
+    }
+    for name, (wall_s, cpu_s) in spans.items():
         print(f"{name}: {wall_s:.0f} s on {usable_cores()} cores, {cpu_s:.0f} CPU s")
 
 

@@ -29,15 +29,41 @@ EMITTERS = {"mu": ("mu", "mu-siren"), "e": ("e", "e-siren"), "gamma": ("gamma",)
 
 
 def events_at(geant4, particle, energy_mev, count, folder):
+    """Fresh events, or those that an earlier run left in `folder`."""
     path = folder and folder / f"{particle}-{energy_mev}-{count}.npz"
     if path and path.exists():
         ends, *columns = np.load(path).values()
-        return [Steps(*parts) for parts in zip(*(np.split(column, ends[:-1]) for column in columns), strict=True)]
+        every = Steps(*columns)
+        return [every[rows] for rows in np.split(np.arange(len(every)), ends[:-1])]
     events = fresh_events(geant4, particle, energy_mev, count)
     if path:
         folder.mkdir(parents=True, exist_ok=True)
-        np.savez(path, np.cumsum([len(steps) for steps in events]), *vars(Steps.join(events)).values())
+        ends = np.cumsum([len(steps) for steps in events])
+        np.savez(path, ends, *vars(Steps.join(events)).values())
     return events
+
+
+def print_published_yields():
+    for particle, yields in PHOTONSIM_YIELDS.items():
+        emitter = load_emitter(particle)
+        cells = []
+        for energy_mev, photons in yields.items():
+            off_percent = 100 * (emitter.average(energy_mev).photons / photons - 1)
+            cells.append(f"{energy_mev} MeV {off_percent:+.2f}")
+        print(f"{particle}, yield against PhotonSim's, %:", ", ".join(cells))
+
+
+def print_comparison(name, samples, scintillator):
+    """`samples` has Geant4's events by their energy."""
+    emitter = load_emitter(name)
+    comparisons = [compare(emitter, energy_mev, events) for energy_mev, events in samples.items()]
+    print(f"\n{name}\n{table(comparisons)}")
+    cells = []
+    for energy_mev, events in samples.items():
+        stepwise = Scintillation(scintillator).mean(Steps.join(events)).sum() / len(events)
+        tabulated = scintillation_photons(emitter.average(energy_mev), scintillator).sum()
+        cells.append(f"{100 * (tabulated / stepwise - 1):+.2f}")
+    print("scintillation, off by %:", *cells, flush=True)
 
 
 def main():
@@ -47,22 +73,15 @@ def main():
     arguments = parser.parse_args()
     scintillator = preset("juno-like").medium.scintillator
 
-    for particle, yields in PHOTONSIM_YIELDS.items():
-        emitter = load_emitter(particle)
-        off = (f"{e} MeV {100 * (emitter.average(e).photons / n - 1):+.2f}" for e, n in yields.items())
-        print(f"{particle}, yield against PhotonSim's, %:", ", ".join(off))
-
+    print_published_yields()
     with Geant4() as geant4:
         for particle in arguments.particles:
-            samples = {e: events_at(geant4, particle, e, n, arguments.steps) for e, n in EVENTS[particle].items()}
-            stepwise = {e: Scintillation(scintillator).mean(Steps.join(s)).sum() / len(s) for e, s in samples.items()}
+            samples = {
+                energy_mev: events_at(geant4, particle, energy_mev, count, arguments.steps)
+                for energy_mev, count in EVENTS[particle].items()
+            }
             for name in EMITTERS[particle]:
-                emitter = load_emitter(name)
-                print(f"\n{name}\n{table([compare(emitter, energy, events) for energy, events in samples.items()])}")
-                ratios = (
-                    scintillation_photons(emitter.average(e), scintillator).sum() / n for e, n in stepwise.items()
-                )
-                print("scintillation, off by %:", " ".join(f"{100 * (ratio - 1):+.2f}" for ratio in ratios), flush=True)
+                print_comparison(name, samples, scintillator)
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ import subprocess
 import sys
 import tempfile
 import weakref
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def require_particle(kind: str) -> None:
         )
 
 
-class Geant4:
+class Geant4(AbstractContextManager["Geant4"]):
     """A running Geant4, to use in a `with` block.
 
     What `fire` returns depends on its arguments alone.
@@ -119,9 +119,6 @@ class Geant4:
 
     def close(self) -> None:
         self._finalizer()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
