@@ -16,11 +16,13 @@ from lumigrad.emission.emitter import load_emitter
 from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.events.formats import read_events
 from lumigrad.io.results.track_tables import read_truth
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import observe
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import QUANTITIES, evaluate
-from lumigrad.tracking.observed import observe
 from lumigrad.tracking.rays.fit import RAYS, STEPS, RayFit
+from lumigrad.tracking.results.fits import EventFit
 
 
 def sample(arguments, detector):
@@ -51,12 +53,13 @@ def main():
     events = sample(arguments, detector)
     emitters = {kind: load_emitter(kind).for_medium(detector.medium)}
     observed = [observe(hits, detector) for hits, _ in events]
-    RayFit(detector, emitters, arguments.rays, steps=2)(observed[0], (kind,))
+    model = LightModel(detector, emitters)
+    RayFit(detector, emitters, arguments.rays, steps=2)(model, observed[0])
     fit, start = RayFit(detector, emitters, arguments.rays, steps=arguments.steps), clocks()
     fits = []
     with pool(threads=usable_cores()) as map_, progress_bar("fitting by rays") as progress:
-        for one in map_(partial(fit, kinds=(kind,)), observed):
-            fits.append(one)
+        for one, _ in map_(partial(fit, model), observed):
+            fits.append(one or EventFit("no_minimum"))
             progress(len(fits), len(events))
     seconds, cpu_s = (clocks() - start) / len(events)
     if arguments.only_time:

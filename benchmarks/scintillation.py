@@ -11,26 +11,27 @@ import numpy as np
 
 from lumigrad.cache import use_cache
 from lumigrad.calibration.known_tracks import calibrate_tracks
-from lumigrad.calibration.track_events import TIMES, KnownEvent
 from lumigrad.detector.parameters import with_values
 from lumigrad.detector.presets import preset
+from lumigrad.likelihoods.event import likelihood
 from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
-from lumigrad.transport.planning import suited_tracing
 
+TIMES = ("rise_ns", "fast_ns", "slow_ns")
 YIELD, RAYS = "photons_per_mev", 200_000
 
 
-def scan(detector, event, names):
-    """With the same rays at every point, the gradient should be the slope of the loss."""
-    known = KnownEvent.of(detector, event.hits, event.truth)
-    tracing, logs = suited_tracing(detector, known.sources[0], RAYS), np.linspace(-0.3, 0.3, 13)
-    points = np.outer(logs, np.eye(len(names))[0])
-    parts = [known.evidence(detector, names, point, jax.random.key(0), tracing) for point in points]
-    losses = np.array([part.loss for part in parts])
+def scan(detector, event):
+    """The likelihood's gradient should be the slope of its values."""
+    nll, true = likelihood(detector, event.hits, event.truth), detector.medium.scintillator.photons_per_mev
+    at = jax.jit(jax.value_and_grad(lambda log: nll(with_values(detector, {YIELD: true * np.e**log}), event.truth)))
+    logs = np.linspace(-0.3, 0.3, 13)
+    losses, gradients = np.transpose([at(log) for log in logs])
     print("yield/true  loss - least  gradient in log yield  slope of the loss")
-    for log, loss, part, slope in zip(logs, losses, parts, np.gradient(losses, logs, edge_order=2), strict=True):
-        print(f"{np.exp(log):10.3f}  {loss - losses.min():12.1f}  {part.gradient[0]:21.0f}  {slope:17.0f}")
+    for log, loss, gradient, slope in zip(
+        logs, losses, gradients, np.gradient(losses, logs, edge_order=2), strict=True
+    ):
+        print(f"{np.exp(log):10.3f}  {loss - losses.min():12.1f}  {gradient:21.0f}  {slope:17.0f}")
 
 
 def main():
@@ -51,7 +52,7 @@ def main():
         off = 100 * (value / true[name] - 1)
         print(f"{name}: {value:.4g} +- {fitted.errors[name]:.2g}, true {true[name]:.4g}, off by {off:+.2f} %")
     if not arguments.times:
-        scan(detector, event, names)
+        scan(detector, event)
 
 
 if __name__ == "__main__":

@@ -28,10 +28,10 @@ from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.emission.track import TrackSource
 from lumigrad.io.detectors.file import load_detector
+from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import observe
 from lumigrad.sensors.hits import Hits
-from lumigrad.tracking.apparatus import Apparatus
-from lumigrad.tracking.hypothesis import Hypothesis, Track
-from lumigrad.tracking.observed import observe
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.sampled import sample
 from lumigrad.transport.tallies import Tally, add_at
@@ -87,7 +87,7 @@ def memory():
 def quadrature():
     detector = preset("sk-like")
     emitters = {kind: load_emitter(kind) for kind in ("mu", "e")}
-    apparatus = Apparatus(detector, emitters)
+    model = LightModel(detector, emitters)
     nothing = observe(Hits([], [], []), detector)
     places = {
         "centre": ((0, 0, 0), (0.6, 0, 0.8)),
@@ -98,14 +98,14 @@ def quadrature():
     }
     for kind in emitters:
         for name, (vertex_m, direction) in places.items():
-            hypothesis = Hypothesis(
-                np.array(vertex_m, float), 0.0, (Track.along(kind, np.array(direction, float), 1000),)
-            )
-            (direct,) = apparatus.direct(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
-            indirect = np.mean([apparatus.indirect(hypothesis, nothing, n).charge_pe.sum() for n in range(4)])
+            track = Track.along(emitters[kind], np.array(direction, float), 1000)
+            hypothesis = Hypothesis(Shared(np.array(vertex_m, float)), (track,))
+            (direct,) = model.direct(hypothesis, model.emissions(hypothesis))
+            (photons,), _ = model.emitted(hypothesis, model.emissions(hypothesis))
+            indirect = np.mean([model.indirect(hypothesis, nothing, n).charge_pe.sum() for n in range(4)])
             source = TrackSource(1000, vertex_m, direction, 0, emitters[kind])
             rays = float(trace(detector, source, jax.random.key(1), Tracing(2_000_000)).tally.sum())
-            ratio = (direct.charge_pe.sum() + indirect * direct.photons) / rays
+            ratio = (direct.charge_pe.sum() + indirect * photons) / rays
             print(f"{kind:2} {name:32} quadrature and indirect light over traced rays: {100 * (ratio - 1):+.2f} %")
 
 

@@ -21,14 +21,17 @@ from lumigrad.cli.main import app
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.results.track_tables import FIT_COLUMNS, TRUTH_COLUMNS
 from lumigrad.io.runs import RunsFile
-from lumigrad.sensors.response import ArrivalCounts
+from lumigrad.optics.medium import OpticalDepth, Optics, Segment
+from lumigrad.sensors.hits import Pulses
+from lumigrad.sensors.response import ArrivalCounts, LogProb
 from lumigrad.simulation.run import Simulation
 from lumigrad.tracking.inspect import ExpectedLight
 from lumigrad.tracking.results.fits import CalibrationError, Kink
 from lumigrad.transport.expected import Traced
 
 ROOT = Path(__file__).parents[1]
-RETURNED = (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kink, RunsFile, Traced, TrackCalibration)
+RETURNED = (Optics, OpticalDepth, Segment, LogProb, Pulses)
+RETURNED += (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kink, RunsFile, Traced, TrackCalibration)
 """Types that users receive, but need not name."""
 METHODS = {
     lg.Calibration: "problems",
@@ -37,7 +40,10 @@ METHODS = {
     lg.Emitter: "average fluctuating conversion_m for_medium require_energy",
     lg.Gun: "single",
     lg.Inspection: "light loss",
+    lg.Medium: "optical_depth travel_time_ns",
     lg.Reconstructor: "__call__",
+    lg.Response: "sample log_prob sample_transit transit_cdf sample_charge charge_log_density below_threshold "
+    "charge_dispersion walk_ns",
     lg.Shape: "span normal depth_m half_size_m",
     lg.Source: "emit",
     lg.TrackSource: "of",
@@ -74,6 +80,7 @@ Rays: position_m direction time_ns wavelength_nm photons
 Reconstructor: detector * particle= tracks= method= model= emitters= kink= variations= rays= seed=
 Resolution: events failed vertex_cm direction_deg momentum_percent t0_ns right_particle lost cover_position
     cover_direction cover_energy intervals
+Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= window_ns=
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
 Shape:
 Shot: kind energy_mev direction=
@@ -92,6 +99,7 @@ event_page: detector hits particles= light= title=
 fit_light_scale: detector hits particle energy_mev * optics= progress=
 forecast: detector particles
 landscape_figure: linearise across up labels= mark=
+likelihood: detector hits particles
 load_detector: source **sections
 load_emitter: name_or_path
 load_variations: source
@@ -117,6 +125,11 @@ write_events: path events detector= * layout= seed= origin=
 write_fits: path fits
 write_times: path detector runs hits
 write_truth: path truth
+(Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m
+(OpticalDepth): absorption scattering
+(Segment): start_m direction length_m
+(LogProb): charge time
+(Pulses): row charge_pe time_ns
 (ArrivalCounts): charge_pe earlier_pe rate_per_ns
 (CalibrationError): energy_mev position_m direction_deg t0_ns
 (Draw): counts times
@@ -139,7 +152,18 @@ Emitter.require_energy: energy_mev
 Gun.single: kind energy_mev direction= **rest
 Inspection.light:
 Inspection.loss: *names
+Medium.optical_depth: optics segment
+Medium.travel_time_ns: optics segment
 Reconstructor.__call__: hits
+Response.sample: row time_ns live rng
+Response.log_prob: charge_pe light excess= outliers_per_ns=
+Response.sample_transit: rng count
+Response.transit_cdf: wait_ns variance_ns2
+Response.sample_charge: rng count
+Response.charge_log_density: charge_pe count
+Response.below_threshold: count
+Response.charge_dispersion:
+Response.walk_ns: charge_pe
 Shape.span: origin direction inset_m=
 Shape.normal: point
 Shape.depth_m: points

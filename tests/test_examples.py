@@ -50,3 +50,17 @@ def test_custom_shape(example):
 
 def test_custom_emitter(example):
     assert example.fit.tracks[0].particle.energy_mev == pytest.approx(0.8 * 800, rel=0.07)
+
+
+def test_custom_response(example):
+    assert example.mean_times_ns["late"] - example.mean_times_ns["usual"] == pytest.approx(0.3 * 8, abs=0.15)
+    assert example.fit.nll < example.unaware.nll - 20
+    found = example.fit.tracks[0].particle
+    assert np.linalg.norm(np.subtract(found.position_m, example.electron.position_m)) < 0.4
+
+
+def test_custom_medium(example):
+    assert example.event.hits.charge_pe.sum() == pytest.approx(example.expected_pe, abs=4 * example.expected_pe**0.5)
+    assert example.fit.tracks[0].particle.energy_mev == pytest.approx(800, rel=0.06)
+    assert example.unaware.tracks[0].particle.energy_mev < 700
+    assert example.gradient < 0

@@ -39,6 +39,7 @@ from lumigrad.io.runs import read_runs as read_runs
 from lumigrad.io.runs import read_times as read_times
 from lumigrad.io.runs import write_counts as write_counts
 from lumigrad.io.runs import write_times as write_times
+from lumigrad.likelihoods.event import likelihood as likelihood
 from lumigrad.optics.medium import Medium as Medium
 from lumigrad.particles import Particle as Particle
 from lumigrad.plots.event import event_figure as event_figure
@@ -46,6 +47,7 @@ from lumigrad.plots.fitting import convergence_figure as convergence_figure
 from lumigrad.plots.fitting import landscape_figure as landscape_figure
 from lumigrad.plots.page import event_page as event_page
 from lumigrad.sensors.hits import Hits as Hits
+from lumigrad.sensors.response import Response as Response
 from lumigrad.simulation.event import Event as Event
 from lumigrad.simulation.gun import Gun as Gun
 from lumigrad.simulation.gun import Shot as Shot
@@ -54,7 +56,7 @@ from lumigrad.simulation.tracks import EmitterTracks as EmitterTracks
 from lumigrad.studies.light_scale import fit_light_scale as fit_light_scale
 from lumigrad.studies.resolution import Resolution as Resolution
 from lumigrad.studies.resolution import evaluate as evaluate
-from lumigrad.tracking.forecast import forecast as forecast
+from lumigrad.tracking.forecast.typical import forecast as forecast
 from lumigrad.tracking.inspect import Inspection as Inspection
 from lumigrad.tracking.reconstruct import Reconstructor as Reconstructor
 from lumigrad.tracking.results.fits import EventFit as EventFit

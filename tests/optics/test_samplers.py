@@ -14,6 +14,7 @@ from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.emission.source import Draws
 from lumigrad.geometry.vector import Vec
 from lumigrad.optics import scattering
+from lumigrad.optics.medium import Medium, OpticalDepth, Segment
 
 DRAWS = Draws.from_key(jax.random.key(0), 200_000, lattice=False)
 
@@ -53,10 +54,23 @@ def test_lambertian():
     assert_follows(scattering.lambertian_cosine(DRAWS.uniform(0)), lambda c: c, 0, 1)
 
 
+def free_paths(kind, rate):
+    medium = kind(0.0, 0.0, rate, 0.0, 1.33, 1.33, 1.33)
+    way = Segment(Vec.of([0, 0, 0]), Vec.of([0, 0, 1]), jnp.full(len(DRAWS.index), 20.0))
+    return medium.free_path_m(medium.optics(400.0), way, DRAWS.uniform(0))
+
+
 @pytest.mark.parametrize("rate", [1e-9, 0.02, 0.3])
 def test_free_path(rate):
-    paths = scattering.free_path_m(jnp.asarray(rate), jnp.asarray(20.0), DRAWS.uniform(0))
-    assert_follows(paths, lambda s: np.exp(-rate * s), 0, 20)
+    assert_follows(free_paths(Medium, rate), lambda s: np.exp(-rate * s), 0, 20)
+
+
+def test_free_path_where_the_rate_grows_with_height():
+    class Growing(Medium):
+        def optical_depth(self, optics, segment):
+            return OpticalDepth(optics.absorption_per_m * 4 * jnp.expm1(segment.end_m.z / 4), 0.0)
+
+    assert_follows(free_paths(Growing, 0.01), lambda s: np.exp(s / 4 - 0.04 * np.expm1(s / 4)), 0, 20)
 
 
 def test_streams_and_forks_are_independent():

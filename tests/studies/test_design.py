@@ -14,7 +14,7 @@ from lumigrad.simulation.gun import Gun
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.design import run_scan
 from lumigrad.studies.forecasts import Forecaster
-from lumigrad.tracking.forecast import forecast
+from lumigrad.tracking.forecast.typical import forecast
 from lumigrad.tracking.reconstruct import Reconstructor
 
 TINY = {"radius_m": 5, "height_m": 10, "sensors": 900}

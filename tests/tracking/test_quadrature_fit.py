@@ -10,22 +10,23 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.presets import preset
+from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.likelihoods.hypothesis import SHARED_SIZE, Hypothesis
+from lumigrad.likelihoods.linearise import linearise
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import observe
+from lumigrad.likelihoods.selection import select
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
-from lumigrad.tracking import fit as stages
-from lumigrad.tracking import hypothesis as place
-from lumigrad.tracking.hypothesis import Hypothesis, Track
-from lumigrad.tracking.likelihood import linearise
-from lumigrad.tracking.observed import observe
 from lumigrad.tracking.reconstruct import Reconstructor
-from lumigrad.tracking.selection import select
-from lumigrad.tracking.single import COARSE
+from lumigrad.tracking.results.uncertainty import direction_err_deg, vertex_errors
+from lumigrad.tracking.stages.single import COARSE, flat_indirect
+from lumigrad.tracking.stages.stage import fit_stage
 from lumigrad.tracking.tuning import unmodelled
-from lumigrad.tracking.uncertainty import direction_err_deg, vertex_errors
 from lumigrad.transport.expected import trace
 from lumigrad.transport.sampled import detect, photon_batches
 
@@ -52,9 +53,13 @@ def assert_near(found, true, limits=(0.25, 3.0, 0.1)):
     assert found.kind == true.kind and np.all(np.less(errors(found, true), limits))
 
 
-def hypothesis_of(particle):
-    track = Track.along(particle.kind, np.array(particle.direction), particle.energy_mev)
-    return Hypothesis(np.array(particle.position_m), particle.t0_ns, (track,))
+def hypothesis_of(particle, model):
+    return Hypothesis.of([particle], model.emitters, Frame(), 0.0)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return LightModel(DETECTOR, {kind: load_emitter(kind) for kind in ("mu", "e")})
 
 
 @pytest.fixture(scope="module")
@@ -73,51 +78,45 @@ def fitted(fitter, hits):
 
 
 @pytest.mark.parametrize("particle", [MUON, ELECTRON, Particle("mu", 400.0, (3.0, 0, -1.0), (0, 0, 1.0))])
-def test_quadrature_and_indirect_light_match_traced_rays(fitter, particle):
-    apparatus, hypothesis = fitter.apparatus, hypothesis_of(particle)
-    (direct,) = apparatus.direct(hypothesis, apparatus.forms(hypothesis, fluctuating=False))
+def test_quadrature_and_indirect_light_match_traced_rays(model, particle):
+    hypothesis = hypothesis_of(particle, model)
+    (direct,) = model.direct(hypothesis, model.emissions(hypothesis))
+    (photons,), _ = model.emitted(hypothesis, model.emissions(hypothesis))
     nothing = observe(Hits([], [], []), DETECTOR)
-    model = direct.charge_pe + direct.photons * apparatus.indirect(hypothesis, nothing).charge_pe
+    charge_pe = direct.charge_pe + photons * model.indirect(hypothesis, nothing).charge_pe
     source = TrackSource.of(particle, DETECTOR.medium)
     rays = np.mean([trace(DETECTOR, source, jax.random.key(seed)).tally for seed in range(10)], axis=0)
-    assert model.sum() == pytest.approx(rays.sum(), rel=0.015)
-    assert np.abs(model - rays).sum() < 0.15 * rays.sum()
+    assert charge_pe.sum() == pytest.approx(rays.sum(), rel=0.015)
+    assert np.abs(charge_pe - rays).sum() < 0.15 * rays.sum()
 
 
-def test_the_gradient_by_nodes_equals_finite_differences(fitter, hits):
-    apparatus, observed = fitter.apparatus, observe(hits, DETECTOR)
-    start = hypothesis_of(dataclasses.replace(MUON, position_m=(-1.2, 0.7, -0.9), t0_ns=4.5 - observed.origin_ns))
-    start = dataclasses.replace(
-        start,
-        tracks=(
-            dataclasses.replace(start.tracks[0].having(place.KINK_AT, 1.0).having(place.KINK_TURN, 0.2), kinked=True),
-        ),
-    )
-    forms = apparatus.forms(start, fluctuating=True)
-    selection = select(observed, apparatus.indirect_light.neighbours, COARSE.sensors)
-    scene = stages.build_scene(
-        apparatus, observed, selection, start, forms, stages.flat_indirect(apparatus, observed, start), COARSE
-    )
+def test_the_gradient_by_nodes_equals_finite_differences(model, hits):
+    observed = observe(hits, DETECTOR)
+    near = dataclasses.replace(MUON, position_m=(-1.2, 0.7, -0.9), t0_ns=4.5 - observed.origin_ns)
+    start = hypothesis_of(near, model)
+    start = start.with_tracks(start.tracks[0].having(kink_at_m=1.0, kink_turn=0.2))
+    emissions = model.emissions(start, fluctuating=True)
+    selection = select(observed, model.neighbours, COARSE.sensors)
+    indirect = flat_indirect(model, observed, start)
+    scene = model.scene(observed, selection, start, emissions, indirect, 0.1, (0.04, 1.5))
 
-    def model(vector):
-        at = start.at(vector)
-        return linearise(apparatus.nodes(at, forms), scene, *np.float32([at.haze, at.walk_ns]))
+    def loss(vector):
+        return linearise(model.nodes(start.at(vector), emissions), np.float32(vector[:SHARED_SIZE]), scene)
 
-    _, gradient, fisher = (np.asarray(part, float) for part in model(start.vector()))
+    _, gradient, fisher = (np.asarray(part, float) for part in loss(start.vector()))
     sigma = np.diag(fisher) ** -0.5
     # The angular tables are piecewise linear, so the step is as short as single precision allows.
     for move, slope in zip(np.diag(0.004 * sigma), gradient * sigma, strict=True):
-        up, down = (np.sum(np.float64(model(start.vector() + sign * move)[0])) for sign in (1, -1))
+        up, down = (np.sum(np.float64(loss(start.vector() + sign * move)[0])) for sign in (1, -1))
         assert (up - down) / 0.008 == pytest.approx(slope, rel=0.1, abs=0.15)
     assert np.median(np.abs(gradient * sigma)) > 0.5
 
 
-def test_a_muon_at_threshold_has_a_finite_gradient(fitter, hits):
-    observed, energy_mev = observe(hits, DETECTOR), fitter.apparatus.emitters["mu"].energy_range_mev[0]
-    start = hypothesis_of(dataclasses.replace(MUON, energy_mev=energy_mev, t0_ns=4 - observed.origin_ns))
-    indirect = stages.flat_indirect(fitter.apparatus, observed, start)
-    fit = stages.fit_stage(fitter.apparatus, observed, start, indirect, dataclasses.replace(COARSE, steps=1))
-    assert np.isfinite(fit.loss) and np.isfinite(fit.gradient).all() and np.isfinite(fit.curvature).all()
+def test_a_muon_at_threshold_has_a_finite_gradient(model, hits):
+    observed, energy_mev = observe(hits, DETECTOR), model.emitters["mu"].energy_range_mev[0]
+    start = hypothesis_of(dataclasses.replace(MUON, energy_mev=energy_mev, t0_ns=4 - observed.origin_ns), model)
+    indirect = flat_indirect(model, observed, start)
+    assert fit_stage(model, observed, start, indirect, dataclasses.replace(COARSE, steps=1)).model.is_finite()
 
 
 def test_names_and_fits_both_particles(fitter, fitted):
@@ -225,7 +224,8 @@ def test_bad_settings_are_refused(settings):
 
 def test_a_perfect_detector_still_has_the_errors_of_the_particles_own_wandering():
     turned = Frame(axes=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
-    slow, fast = (unmodelled("mu", energy_mev, fluctuating=True) for energy_mev in (300, 2000))
-    position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), fast, turned)
-    assert position_err_m == (0, fast.along_m, 0) and t0_err_ns == pytest.approx(fast.along_m / 0.299792458)
+    floors = unmodelled("mu", fluctuating=True)
+    slow, fast = map(floors.direction_deg_at, (300, 2000))
+    position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), floors, turned)
+    assert position_err_m == (0, floors.along_m, 0) and t0_err_ns == pytest.approx(floors.along_m / 0.299792458)
     assert direction_err_deg(np.zeros(2), slow) > 2 * direction_err_deg(np.zeros(2), fast) > 0

@@ -11,11 +11,12 @@ from lumigrad.detector.presets import preset
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import observe
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import residuals
-from lumigrad.tracking.observed import observe
 from lumigrad.tracking.rays.fit import RayFit
 from lumigrad.tracking.tuning import unmodelled
 
@@ -29,10 +30,10 @@ def detector():
     return preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})
 
 
-def fitter(detector, steps):
-    return RayFit(
-        detector, {kind: load_emitter(kind).for_medium(detector.medium) for kind in ("mu", "e")}, RAYS, 0, steps
-    )
+def fitter(detector, steps, kinds=("mu",)):
+    emitters = {kind: load_emitter(kind).for_medium(detector.medium) for kind in kinds}
+    fit, model = RayFit(detector, emitters, RAYS, steps), LightModel(detector, emitters)
+    return lambda hits: fit(model, observe(hits, detector))
 
 
 def hits_of(detector):
@@ -41,11 +42,12 @@ def hits_of(detector):
 
 def test_finds_and_names_a_muon_among_dark_hits(detector):
     noisy = eqx.tree_at(lambda d: d.sensors.dark_rate_hz, detector, detector.sensors.dark_rate_hz + 3e5)
-    fit = fitter(noisy, 50)(observe(hits_of(noisy), noisy), ("mu", "e"))
+    fit, losses = fitter(noisy, 50, ("mu", "e"))(hits_of(noisy))
     (track,), (off,) = fit.tracks, residuals(fit, [MUON])
-    assert track.particle.kind == "mu" and track.contained and fit.log_ratio_mu_e > 50
+    assert track.particle.kind == "mu" and track.contained and losses["e"] - losses["mu"] > 50
+    assert fit.described and 0 < fit.goodness < 1
     assert 0.005 < max(track.position_err_m) < 0.15 and track.energy_err_mev < 15
-    floor_deg = unmodelled("mu", track.particle.energy_mev, fluctuating=False).direction_deg
+    floor_deg = unmodelled("mu", fluctuating=False).direction_deg_at(track.particle.energy_mev)
     assert floor_deg < track.direction_err_deg < np.hypot(floor_deg, 1.5)
     assert off.vertex_cm < 400 * np.linalg.norm(track.position_err_m)
     assert off.direction_deg < 3 * track.direction_err_deg and off.t0_ns < 4 * track.t0_err_ns
@@ -56,16 +58,22 @@ def test_finds_and_names_a_muon_among_dark_hits(detector):
 def test_the_result_follows_the_users_frame_and_clock_on_any_thread(detector):
     frame = Frame((100.0, 0.0, 0.0), ((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
     moved, hits = dataclasses.replace(detector, frame=frame), hits_of(detector)
-    here = fitter(detector, 3)(observe(hits, detector), ("mu",)).tracks[0].particle
-    fit, late = fitter(moved, 3), observe(Hits(hits.sensor, hits.charge_pe, hits.time_ns + 1e6), moved)
+    here = fitter(detector, 3)(hits)[0].tracks[0].particle
+    fit, late = fitter(moved, 3), Hits(hits.sensor, hits.charge_pe, hits.time_ns + 1e6)
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda _: fit(late, ("mu",)).tracks[0].particle, range(2))
+        first, second = pool.map(lambda _: fit(late)[0].tracks[0].particle, range(2))
     assert first == second
     np.testing.assert_allclose(first.position_m, frame.point_to_user(here.position_m), atol=1e-6)
     np.testing.assert_allclose(first.direction, frame.direction_to_user(here.direction), atol=1e-6)
     assert first.t0_ns == pytest.approx(here.t0_ns + 1e6, abs=1e-5)
 
 
+def test_two_rings_are_not_described_by_one_track(detector):
+    electron = Particle("e", 400.0, MUON.position_m, (-1.0, 0.0, 0.0), MUON.t0_ns)
+    fit, _ = fitter(detector, 20)(simulate(detector, (MUON, electron), tracks="emitter").event(0).hits)
+    assert not fit.described and fit.goodness > 2
+
+
 def test_too_few_rays_are_refused(detector):
     with pytest.raises(InputError, match="cannot fit with 10 rays"):
-        RayFit(detector, {"mu": load_emitter("mu")}, 10, 0)
+        RayFit(detector, {"mu": load_emitter("mu")}, 10)

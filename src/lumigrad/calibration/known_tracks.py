@@ -1,17 +1,23 @@
-"""Settings of a detector from events whose tracks are known."""
+"""Settings of a detector from events whose tracks are known, by the likelihood of the track fit."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from lumigrad.calibration.track_events import Evidence, KnownEvent
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SCALES, SCINTILLATION, Coordinates, Logarithm, with_values
 from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
+from lumigrad.likelihoods.event import KnownEvent, Setting, require_known
+from lumigrad.likelihoods.observed import Gate, gate_of, observe
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
@@ -19,6 +25,7 @@ from lumigrad.transport.planning import suited_tracing
 
 _SETTINGS = SCALES | SCINTILLATION
 _SCHEDULE = Schedule(steps=16, damping=1e-6, clip=0.7, tolerance=0.05, tail=4)
+_EARLY_NS = 30.0
 _UNCONSTRAINED = 0.3
 """An error this large, in coordinates whose prior has a width of 1, owes much to that prior."""
 
@@ -27,10 +34,18 @@ _UNCONSTRAINED = 0.3
 class TrackCalibration:
     values: Mapping[str, float]
     errors: Mapping[str, float]
-    """One standard deviation: from counting, or from the scatter between events if that is more,
-    and from the rays.
-    """
+    """One standard deviation, from the scatter between sensors or between events, and the rays."""
     detector: Detector = field(repr=False)
+
+
+class Evidence(NamedTuple):
+    """What one event says of the settings, in their `Coordinates`."""
+
+    loss: Any
+    gradient: Any
+    curvature: Any
+    variance: Any
+    """Of the gradient, from its scatter between sensors."""
 
 
 def calibrate_tracks(
@@ -44,71 +59,120 @@ def calibrate_tracks(
 ) -> TrackCalibration:
     """Fit the settings named in `free` to each event's hits, given its particles.
 
-    `rays` is per track and trace.
-
     `light_scale`, `absorption_scale` and `rayleigh_scale` are factors on what `detector` has. A
     scintillator adds `photons_per_mev`, `birks_mm_per_kev`, `chou_mm2_per_kev2`, `rise_ns`,
     `fast_ns` and `slow_ns`. A wide prior holds what the events cannot measure near its present
-    value, and a warning names it.
+    value, and a warning names it. Each step traces `rays` from each track for its indirect light.
     """
-    names, centred, key = (
-        _checked(detector, free),
-        detector.centred(),
-        jax.random.key(seed),
-    )
+    coordinates = Coordinates(detector, _checked(detector, free))
     Tracing(rays)  # A bad number is refused before any work.
-    known = _prepared(detector, events)
-    tracing, prior = suited_tracing(centred, known[0].sources[0], rays), np.eye(len(names))
+    known = known_events(detector, events)
+    setting = Setting.of(detector, suited_tracing(detector.centred(), known[0].sources[0], rays))
+    prior = np.eye(len(coordinates.names))
+    total = _SCHEDULE.steps * len(known) + 1
     latest: list[Evidence] = []
 
     def linearise(point: np.ndarray, step: int) -> Quadratic:
         latest.clear()
         for place, event in enumerate(known, step * len(known)):
+            key = jax.random.fold_in(jax.random.key(seed), place)
             latest.append(
-                event.evidence(centred, names, point, jax.random.fold_in(key, place), tracing)
+                jax.device_get(evidence(single(point), *coordinates, setting, event, key))
             )
-            progress(place + 1, _SCHEDULE.steps * len(known) + 1)
-        loss, gradient, curvature, _ = (np.sum(parts, 0) for parts in zip(*latest, strict=True))
-        return Quadratic(
-            loss + point @ point / 2, gradient + point, _not_negative(curvature) + prior
-        )
+            progress(place + 1, total)
+        loss, gradient, curvature, _ = _summed(latest)
+        return Quadratic(loss + point @ point / 2, gradient + point, curvature + prior)
 
-    coordinates = Coordinates(detector, names)
     lowest = coordinates.lowest()
-    point, state = minimise(
-        linearise, np.zeros(len(names)), _SCHEDULE, project=lambda point: point.clip(lowest)
-    )
-    progress(*[_SCHEDULE.steps * len(known) + 1] * 2)
+    start = np.zeros(len(lowest))
+    point, state = minimise(linearise, start, _SCHEDULE, project=lambda point: point.clip(lowest))
+    progress(total, total)
     if not state.model.is_finite():
         raise InputError(
             "the loss of these events is not finite; check their charges, and their tracks"
         )
 
-    inverse, gradients = (
-        covariance(state.model.curvature),
-        np.array([part.gradient for part in latest]),
-    )
-    counting = sum(part.variance for part in latest)
-    scatter = (
-        len(known) * np.atleast_2d(np.cov(gradients, rowvar=False)) if len(known) > 1 else counting
-    )
-    variance = np.max(
-        [np.diag(inverse @ (part + prior) @ inverse) for part in (counting, scatter)], axis=0
-    )
-    spread = np.sqrt(
-        variance + np.var(state.trail[-_SCHEDULE.tail :], axis=0, ddof=1) / _SCHEDULE.tail
-    )
-    if loose := [name for name, error in zip(names, spread, strict=True) if error > _UNCONSTRAINED]:
-        advice = "free fewer settings, or add tracks of other energies and places"
+    from_rays = np.var(state.trail[-_SCHEDULE.tail :], axis=0, ddof=1) / _SCHEDULE.tail
+    spread = np.sqrt(_variance(latest, prior) + from_rays)
+    if loose := np.array(coordinates.names)[spread > _UNCONSTRAINED].tolist():
         warnings.warn(
-            f"these events hardly constrain {', '.join(loose)}; {advice}",
+            f"these events hardly constrain {', '.join(loose)}; "
+            "free fewer settings, or add tracks of other energies and places",
             InputWarning,
             stacklevel=2,
         )
-
     values = {name: max(float(value), 0.0) for name, value in coordinates.values(point).items()}
-    errors = dict(zip(names, (spread * coordinates.slopes(point)).tolist(), strict=True))
+    errors = dict(zip(values, (spread * coordinates.slopes(point)).tolist(), strict=True))
     return TrackCalibration(values, errors, with_values(detector, values))
+
+
+def known_events(
+    detector: Detector, events: Iterable[tuple[Hits, Sequence[Particle]]]
+) -> list[KnownEvent]:
+    """Each event with just the hits that come while its tracks' light can."""
+    known = []
+    for number, (hits, particles) in enumerate(events):
+        try:
+            require_known(particles)
+            starts_ns = [one.t0_ns for one in particles]
+            gate = Gate(-_EARLY_NS, np.ptp(starts_ns) + gate_of(detector).closes_ns)
+            observed = observe(hits, detector, min(starts_ns), gate)
+            if not len(observed.lit):
+                raise InputError(
+                    f"no hit comes within {gate.closes_ns:.0f} ns of its tracks; "
+                    "give t0 on the clock of the hits"
+                )
+            known.append(KnownEvent.of(detector, observed, particles))
+        except InputError as error:
+            raise InputError(f"event {number}: {error}") from None
+    if not known:
+        raise InputError("there are no events; give at least one, with its particles")
+    return known
+
+
+@partial(jax.jit, static_argnames="names")
+def evidence(
+    point: Array,
+    detector: Detector,
+    names: tuple[str, ...],
+    setting: Setting,
+    event: KnownEvent,
+    key: Array,
+) -> Evidence:
+    """The likelihood at a point, and its Fisher matrix as the track fit takes it."""
+    loss, charge_pe = event.loss(detector), event.observed.charge_pe
+
+    def predicted(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        varied = Coordinates(detector, names).detector_at(point)
+        light = event.light(setting, varied, event.tracks, key)
+        both = light.charge_pe, loss.time(charge_pe, light)
+        return both, both
+
+    (jacobian, scores), (expected_pe, time_loss) = jax.jacfwd(predicted, has_aux=True)(point)
+    terms = loss.charge_terms(charge_pe, expected_pe)
+    charge_loss, slope, weight = (jnp.where(event.observed.usable, term, 0.0) for term in terms)
+    gradients = slope[:, None] * jacobian + scores
+    return Evidence(
+        loss=jnp.sum(charge_loss + time_loss),
+        gradient=gradients.sum(0),
+        curvature=jacobian.T @ (weight[:, None] * jacobian) + scores.T @ scores,
+        variance=gradients.T @ gradients,
+    )
+
+
+def _summed(parts: list[Evidence]) -> Evidence:
+    return jax.tree.map(lambda *each: np.sum(each, axis=0, dtype=float), *parts)
+
+
+def _variance(parts: list[Evidence], prior: np.ndarray) -> np.ndarray:
+    """Of each coordinate: the sandwich estimate, by the larger of the gradient's two scatters."""
+    total = _summed(parts)
+    scatters = [total.variance]
+    if len(parts) > 1:
+        gradients = [part.gradient for part in parts]
+        scatters.append(len(parts) * np.atleast_2d(np.cov(gradients, rowvar=False)))
+    inverse = covariance(total.curvature + prior)
+    return np.max([np.diag(inverse @ (scatter + prior) @ inverse) for scatter in scatters], axis=0)
 
 
 def _checked(detector: Detector, free: Sequence[str]) -> tuple[str, ...]:
@@ -133,23 +197,3 @@ def _checked(detector: Detector, free: Sequence[str]) -> tuple[str, ...]:
                 "start it at a guess"
             )
     return names
-
-
-def _prepared(
-    detector: Detector, events: Iterable[tuple[Hits, Sequence[Particle]]]
-) -> list[KnownEvent]:
-    known = []
-    for number, (hits, particles) in enumerate(events):
-        try:
-            known.append(KnownEvent.of(detector, hits, particles))
-        except InputError as error:
-            raise InputError(f"event {number}: {error}") from None
-    if not known:
-        raise InputError("there are no events; give at least one, with its particles")
-    return known
-
-
-def _not_negative(matrix: np.ndarray) -> np.ndarray:
-    """Ray noise can leave a curvature below zero where the events say nothing."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
-    return vectors * values.clip(0) @ vectors.T

@@ -24,20 +24,20 @@ def floats(values: Any) -> Array:
     return jnp.asarray(values, dtype=float)
 
 
-def spectrum_at(spectrum: Any, wavelength_nm: float) -> float:
-    """As `at`, for one wavelength and in NumPy."""
-    return float(
-        np.interp(
-            wavelength_nm,
-            WAVELENGTHS_NM,
-            np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape),
-        )
-    )
-
-
 def at(spectrum: ArrayLike, wavelength_nm: ArrayLike) -> Array:
     """The value of a spectrum at the given wavelengths."""
     spectrum = floats(spectrum)
     if spectrum.ndim == 0:
         return jnp.broadcast_to(spectrum, jnp.shape(wavelength_nm))
     return lookup(spectrum, floats(wavelength_nm) - float(WAVELENGTHS_NM[0]))
+
+
+def spectrum_on(spectrum: Any, wavelength_nm: Any) -> np.ndarray:
+    """As `at`, in NumPy."""
+    values = np.broadcast_to(np.asarray(spectrum), WAVELENGTHS_NM.shape)
+    return np.interp(wavelength_nm, WAVELENGTHS_NM, values)
+
+
+def spectrum_at(spectrum: Any, wavelength_nm: float) -> float:
+    """As `spectrum_on`, for one wavelength."""
+    return float(spectrum_on(spectrum, wavelength_nm))

@@ -4,10 +4,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
-from lumigrad.detector.readout import is_sound
 from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.particles import Particle
-from lumigrad.sensors.hits import Hits, Pulses
+from lumigrad.sensors.hits import Hits, Pulses, is_sound
 
 FAINTEST_PE = 0.1
 """Where the colour scale of charge starts."""

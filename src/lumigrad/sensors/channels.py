@@ -69,6 +69,10 @@ class Sensors(eqx.Module):
         """Each sensor's efficiency, and zero where it is masked."""
         return jnp.where(self.live, self.efficiency, 0.0)
 
+    def delay_ns(self, charge_pe: Any) -> Any:
+        """How much later than its first photoelectron each sensor stamps a hit of that charge."""
+        return self.time_offset_ns + self.response.walk_ns(charge_pe)
+
     def pulses(self, row: np.ndarray, time_ns: np.ndarray, rng: np.random.Generator) -> Pulses:
         """One pulse for each photoelectron made in sensor `row` at `time_ns`, and those of dark
         noise.

@@ -45,8 +45,9 @@ def log_pmf(count: Array, mean: Array, excess: ArrayLike) -> Array:
     widening = 1 + excess * count
     spread = widening / excess * jnp.log1p(excess * (mean - count) / widening)
     deviance = count * jnp.log(count / mean) + spread
-    remainder = (1 / count + excess - excess / widening) / 12
-    return -deviance - jnp.log(2 * jnp.pi * count * widening) / 2 - remainder
+    whole = jnp.maximum(count, 1)  # An ideal tube's charge stands for its count, and may be less.
+    remainder = (1 / whole + excess - excess / widening) / 12
+    return -deviance - jnp.log(2 * jnp.pi * whole * widening) / 2 - remainder
 
 
 def gamma_log_density(charge_pe: Array, count: Array, variance: Array) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 
 from lumigrad.errors import InputError
 
+_MOST_CHARGE_PE = 1e9
+
 
 @dataclass(frozen=True, eq=False)
 class Hits:
@@ -35,6 +37,11 @@ class Hits:
 
     def __len__(self) -> int:
         return len(self.sensor)
+
+
+def is_sound(hits: Hits) -> np.ndarray:
+    """Which hits have a time and a charge that a sensor could give."""
+    return np.isfinite(hits.time_ns) & (hits.charge_pe > 0) & (hits.charge_pe < _MOST_CHARGE_PE)
 
 
 class Pulses(NamedTuple):

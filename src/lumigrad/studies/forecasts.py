@@ -16,7 +16,7 @@ from lumigrad.io.scan import Design, Scan, is_finite_number, label
 from lumigrad.particles import Particle
 from lumigrad.simulation.gun import Gun
 from lumigrad.studies.resolution import QUANTITIES
-from lumigrad.tracking.forecast import forecast
+from lumigrad.tracking.forecast.typical import forecast
 from lumigrad.tracking.results.fits import CONE_68, TrackFit
 
 _PLACEMENTS = 12

@@ -28,8 +28,10 @@ from lumigrad.geometry.intersect import DISCRETE, Hit, first_hit
 from lumigrad.geometry.relaxation import WIDEST, Footprint, footprint
 from lumigrad.geometry.search import NO_SENSOR, count_below
 from lumigrad.geometry.vector import Vec, take
+from lumigrad.optics.medium import Optics
 from lumigrad.optics.spectrum import at
-from lumigrad.transport.flight import Colour, Flight, acceptance, bounce, chances, is_inside, launch
+from lumigrad.transport import flight as legs
+from lumigrad.transport.flight import Flight
 from lumigrad.transport.tallies import Charge, Deposits, Tally
 
 MOST_RAYS = 1_000_000_000
@@ -39,19 +41,13 @@ _ROUNDS_PER_GROUP = 64
 
 @dataclass(frozen=True)
 class Tracing:
-    """How rays are traced.
-
-    The defaults suit water; `suited_tracing` measures what another medium needs.
-    """
+    """How rays are traced. The defaults suit water; `suited_tracing` measures another medium."""
 
     rays: int = 100_000
     depth: int = 8
     """Legs that a ray may fly."""
     thinning: float | None = 0.25
-    """The share of the work that goes to scattered and reflected light.
-
-    None follows every ray to full depth.
-    """
+    """The share of the work that goes to indirect light. None follows every ray to full depth."""
     relaxation: float = 0.0
     """Width of a ray in sensor radii, up to 0.1. At 0 a ray hits a sensor or misses it."""
 
@@ -66,7 +62,8 @@ class Tracing:
             )
         if not 0 <= self.relaxation <= WIDEST + 1e-9:
             raise InputError(
-                f"a relaxation of {self.relaxation} sensor radii is out of range; give 0 to {WIDEST:.1f}"
+                f"a relaxation of {self.relaxation} sensor radii is out of range; "
+                f"give 0 to {WIDEST:.1f}"
             )
 
 
@@ -82,6 +79,14 @@ class _Pool(NamedTuple):
     weight: Array
     """Photons times quantum efficiency. Its derivative includes the scores of the path so far."""
     leg: Array
+    guided: tuple[Optics, Array] | None = None
+    """The same rays' optics and weight in the guide, if there is one."""
+
+    def as_drawn(self) -> tuple[Flight, Array]:
+        """The flight and the weight in the detector in which paths are drawn."""
+        if self.guided is None:
+            return self.flight, self.weight
+        return self.flight._replace(optics=self.guided[0]), self.guided[1]
 
 
 @eqx.filter_jit
@@ -92,11 +97,26 @@ def trace(
     tracing: Tracing | None = None,
     tally: Tally | None = None,
 ) -> Traced:
-    """The detector's expected response to a source.
+    """The detector's expected response to a source: the paper's Algorithm 1.
 
-    Differentiable in both, in forward and in reverse mode.
+    It is differentiable in both, in forward and in reverse mode.
     """
-    tracing, tally = tracing or Tracing(), tally or Charge()
+    return trace_guided(detector, None, source, key, tracing or Tracing(), tally or Charge())
+
+
+def trace_guided(
+    detector: Detector,
+    guide: Detector | None,
+    source: Source,
+    key: Array,
+    tracing: Tracing,
+    tally: Tally,
+) -> Traced:
+    """As `trace`, with paths that are drawn in the optics of a `guide` and weighted to `detector`.
+
+    The mean is the same for any guide that allows every path. With one guide and key, the result
+    is smooth in the detector, since the paths do not change.
+    """
     fresh, kept = _split_pool(tracing)
     rounds = math.ceil(tracing.rays / fresh) + tracing.depth - 1
     groups = math.ceil(rounds / _ROUNDS_PER_GROUP)
@@ -104,42 +124,34 @@ def trace(
 
     def one_round(state: tuple[_Pool, Any], number: Array) -> tuple[tuple[_Pool, Any], Array]:
         survivors, total = state
-        born = _emit(
-            detector,
-            source,
-            Draws(seed, number * fresh + jnp.arange(fresh), jnp.asarray(tracing.rays)),
-        )
+        draws = Draws(seed, number * fresh + jnp.arange(fresh), jnp.asarray(tracing.rays))
+        born = _emit(detector, guide, source, draws)
         pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, survivors)
-        hit = first_hit(
-            detector.geometry, pool.flight.position_m, pool.flight.direction, pool.weight != 0
-        )
+        flight, weight = pool.as_drawn()
+        hit = first_hit(detector.geometry, flight.position_m, flight.direction, weight != 0)
         total = tally.add(total, _deposits(detector, pool, hit, tracing.relaxation), detector)
 
         # Who goes on is a choice of ours, not of nature: it must not enter the gradient.
-        onward = stop_gradient(pool.weight * sum(chances(detector, pool.flight, hit)))
-        last = pool.leg + 1 >= tracing.depth
+        onward = stop_gradient(weight * legs.onward_chance(guide or detector, flight, hit))
+        is_last = pool.leg + 1 >= tracing.depth
         if kept:
             draws = Draws(seed, jnp.arange(kept), jnp.asarray(kept)).fork(number + 2**30)
-            survivors = _go_on(
-                detector, pool, hit, jnp.where(last, 0, onward), draws, tracing.thinning is not None
-            )
-        return (survivors, total), stop_gradient(
-            jnp.stack([born.weight.sum(), jnp.where(last, onward, 0).sum()])
-        )
+            chosen, share = _resample(jnp.where(is_last, 0, onward), draws, tracing)
+            survivors = _go_on(detector, guide, *take((pool, hit), chosen), share, draws)
+        emitted = stop_gradient(born.as_drawn()[1].sum())  # Only `untraced` reads it.
+        return (survivors, total), jnp.stack([emitted, jnp.where(is_last, onward, 0).sum()])
 
     def one_group(state: tuple[_Pool, Any], numbers: Array) -> tuple[tuple[_Pool, Any], Array]:
         """Summing by groups keeps single precision from losing small deposits on a large total."""
-        stored = jax.checkpoint(
-            one_round,
-            prevent_cse=False,
-            policy=jax.checkpoint_policies.save_only_these_names(DISCRETE),
-        )
-        (survivors, part), light = jax.lax.scan(stored, (state[0], tally.empty(detector)), numbers)
-        return (survivors, jax.tree.map(jnp.add, state[1], part)), light.sum(0)
+        survivors, total = state
+        searches = jax.checkpoint_policies.save_only_these_names(DISCRETE)
+        step = jax.checkpoint(one_round, prevent_cse=False, policy=searches)
+        (survivors, part), light = jax.lax.scan(step, (survivors, tally.empty(detector)), numbers)
+        return (survivors, jax.tree.map(jnp.add, total, part)), light.sum(0)
 
     numbers = jnp.arange(groups * math.ceil(rounds / groups)).reshape(groups, -1)
     step = jax.checkpoint(one_group, prevent_cse=False) if groups > 8 else one_group
-    (_, total), light = jax.lax.scan(step, (_idle(kept), tally.empty(detector)), numbers)
+    (_, total), light = jax.lax.scan(step, (_idle(kept, guide), tally.empty(detector)), numbers)
     emitted, left = light.sum(0)
     return Traced(tally.finish(total, detector), left / jnp.maximum(emitted, 1e-30))
 
@@ -153,68 +165,83 @@ def _split_pool(tracing: Tracing) -> tuple[int, int]:
     return _POOL - kept, kept
 
 
-def _idle(size: int) -> _Pool:
+def _idle(size: int, guide: Detector | None) -> _Pool:
     """Rays that weigh nothing, and whose numbers are harmless."""
     zeros, ones = jnp.zeros(size), jnp.ones(size)
-    flight = Flight(
-        Vec(zeros, zeros, zeros),
-        Vec(0.6 * ones, zeros, 0.8 * ones),
-        zeros,
-        Colour(*[0.01 * ones] * 4),
-    )
-    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32))
+    optics = Optics(*[0.01 * ones] * 4)
+    flight = Flight(Vec(zeros, zeros, zeros), Vec(0.6 * ones, zeros, 0.8 * ones), zeros, optics)
+    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), guide and (optics, zeros))
 
 
-def _emit(detector: Detector, source: Source, draws: Draws) -> _Pool:
+def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:
     """Fresh rays. Those past the last index, and those born outside, weigh nothing."""
-    size, count = len(draws.index), draws.count
-    rays = source.emit(
-        Draws(draws.seed, jnp.minimum(draws.index, count - 1), count), detector.medium
-    )
-    flight = launch(
-        detector, rays.position_m, rays.direction, rays.time_ns, rays.wavelength_nm, size
-    )
-    weight = rays.photons / count * at(detector.sensors.quantum_efficiency, rays.wavelength_nm)
-    real = (draws.index < draws.count) & is_inside(detector, flight)
-    return _Pool(flight, jnp.where(real, weight, 0.0), jnp.zeros(size, jnp.int32))
+    size = len(draws.index)
+    in_range = Draws(draws.seed, jnp.minimum(draws.index, draws.count - 1), draws.count)
+    rays = source.emit(in_range, detector.medium)
+
+    def born_in(detector: Detector) -> tuple[Flight, Array]:
+        optics = detector.medium.optics(rays.wavelength_nm)
+        flight = Flight(rays.position_m, rays.direction, rays.time_ns, optics)
+        flight = legs.launch(detector, flight, size)
+        efficiency = at(detector.sensors.type.quantum_efficiency, rays.wavelength_nm)
+        is_real = (draws.index < draws.count) & legs.is_inside(detector, flight)
+        return flight, jnp.where(is_real, rays.photons / draws.count * efficiency, 0.0)
+
+    pool = _Pool(*born_in(detector), leg=jnp.zeros(size, jnp.int32))
+    if guide is None:
+        return pool
+    flight, weight = born_in(guide)
+    return pool._replace(guided=(flight.optics, weight))
 
 
 def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> Deposits:
-    """Implicit capture: every ray leaves the charge that it would leave on average."""
+    """Implicit capture, the paper's Eq. 12: a ray leaves the charge that it would on average."""
     flight = pool.flight
     if relaxation:
-        lit = footprint(
-            detector.geometry, flight.position_m, flight.direction, relaxation, pool.weight != 0
-        )
+        active = pool.weight != 0
+        lit = footprint(detector.geometry, flight.position_m, flight.direction, relaxation, active)
     else:
         lit = Footprint(hit.sensor, jnp.where(hit.sensor == NO_SENSOR, 0.0, 1.0), hit.distance_m)
-    arriving = pool.weight * lit.share * jnp.exp(-flight.colour.extinction_per_m * lit.distance_m)
+    recorded, time_ns = legs.arrive(detector, flight, lit.sensor, lit.distance_m)
     deposits = Deposits(
         sensor=jnp.maximum(lit.sensor, 0),
-        charge_pe=arriving * acceptance(detector, flight.direction, lit.sensor),
-        time_ns=flight.time_ns + lit.distance_m * flight.colour.ns_per_m,
+        charge_pe=pool.weight * lit.share * recorded,
+        time_ns=time_ns,
         leg=jnp.broadcast_to(pool.leg, lit.sensor.shape),
     )
     return jax.tree.map(jnp.ravel, deposits)
 
 
-def _go_on(
-    detector: Detector, pool: _Pool, hit: Hit, onward: Array, draws: Draws, thin: bool
-) -> _Pool:
-    """The survivors on their next leg.
-
-    Thinned, they are drawn in proportion to `onward` and weigh the same.
-    """
+def _resample(onward: Array, draws: Draws, tracing: Tracing) -> tuple[Array, Array]:
+    """The rays that go on, and their weights. Thinned, they are drawn by `onward` and weigh alike."""
     kept = len(draws.index)
-    if thin:
-        running = jnp.cumsum(onward)
-        comb = (draws.index + draws.uniform(5)[0]) / kept * running[-1]
-        chosen = checkpoint_name(count_below(running, comb), DISCRETE)
-        weight = jnp.where(take(onward, chosen) > 0, running[-1] / kept, 0.0)
-    else:
-        chosen, weight = draws.index, onward[:kept]
-    parent, hit = take((pool, hit), chosen)
-    flight, score = bounce(detector, parent.flight, hit, draws)
-    score += jnp.log(jnp.where(weight > 0, parent.weight, 1.0))
-    # DiCE: the factor is exactly 1, and its derivative is the score's.
-    return _Pool(flight, weight * jnp.exp(score - stop_gradient(score)), parent.leg + 1)
+    if tracing.thinning is None:
+        return draws.index, onward[:kept]
+    running = jnp.cumsum(onward)
+    comb = (draws.index + draws.uniform(5)[0]) / kept * running[-1]
+    chosen = checkpoint_name(count_below(running, comb), DISCRETE)
+    return chosen, jnp.where(take(onward, chosen) > 0, running[-1] / kept, 0.0)
+
+
+def _go_on(
+    detector: Detector, guide: Detector | None, parent: _Pool, hit: Hit, share: Array, draws: Draws
+) -> _Pool:
+    """The survivors on their next leg. `share` is the weight that resampling gave each."""
+    drawn_in = guide or detector
+    flight, weight = parent.as_drawn()
+    bounce = legs.draw_bounce(drawn_in, flight, hit, draws)
+    if not drawn_in.medium.is_uniform:
+        # Like resampling, this corrects a choice of ours and must not enter the gradient.
+        share *= stop_gradient(bounce.chance / (legs.onward_chance(drawn_in, flight, hit) + 1e-20))
+
+    # The path was drawn at the present values. With no guide this is DiCE: the ratio is exactly 1,
+    # and its derivative is the score's.
+    as_drawn = stop_gradient(weight * legs.bounce_weight(drawn_in, flight, hit, bounce))
+    as_is = parent.weight * legs.bounce_weight(detector, parent.flight, hit, bounce)
+    ratio = as_is / jnp.where(as_drawn > 1e-30, as_drawn, 1.0)
+    return _Pool(
+        flight=legs.next_leg(detector, parent.flight, bounce),
+        weight=share * ratio,
+        leg=parent.leg + 1,
+        guided=guide and (flight.optics, share),
+    )

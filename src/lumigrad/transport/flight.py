@@ -13,30 +13,9 @@ from lumigrad.geometry.intersect import Hit, surface_normal
 from lumigrad.geometry.search import NO_SENSOR
 from lumigrad.geometry.vector import Vec, choose, take
 from lumigrad.optics import scattering
-from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium
-from lumigrad.optics.spectrum import at
+from lumigrad.optics.medium import OpticalDepth, Optics, Segment
 
 _TINY = 1e-12
-
-
-class Colour(NamedTuple):
-    """What the medium is like at a ray's wavelength. It is looked up once, at birth."""
-
-    rayleigh_per_m: Array
-    mie_per_m: Array
-    extinction_per_m: Array
-    ns_per_m: Array
-
-    @staticmethod
-    def of(medium: Medium, wavelength_nm: Array) -> "Colour":
-        rayleigh, mie = (
-            at(medium.rayleigh_per_m, wavelength_nm),
-            at(medium.mie_per_m, wavelength_nm),
-        )
-        extinction = rayleigh + mie + at(medium.absorption_per_m, wavelength_nm) + _TINY
-        return Colour(
-            rayleigh, mie, extinction, at(medium.group_index, wavelength_nm) / LIGHT_M_PER_NS
-        )
 
 
 class Flight(NamedTuple):
@@ -45,100 +24,33 @@ class Flight(NamedTuple):
     position_m: Vec
     direction: Vec
     time_ns: Array
-    colour: Colour
+    optics: Optics
+
+    def segment(self, length_m: Array) -> Segment:
+        return Segment(self.position_m, self.direction, length_m)
 
 
-def chances(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]:
-    """The probabilities that a photon scatters on this leg, and that it is reflected at the end of
-    it.
-    """
-    colour = flight.colour
-    lost = -jnp.expm1(-colour.extinction_per_m * hit.distance_m)
-    scattered = lost * (colour.rayleigh_per_m + colour.mie_per_m) / colour.extinction_per_m
-    return scattered, (1 - lost) * _surface(detector, hit)[0]
+class Bounce(NamedTuple):
+    """How each leg ends, given that its light goes on."""
+
+    chance: Array
+    """That the light does go on, if it would be stopped at the place that was drawn."""
+    scatters: Array
+    is_mie: Array
+    is_mirror: Array
+    mie_cosine: Array
+    path_m: Array
+    """To the scatter or to the surface."""
+    direction: Vec
+    """From there on."""
+    log_density: Array
+    """Of a scatter's place, per metre. It is 0 for a reflection."""
 
 
-def acceptance(detector: Detector, direction: Vec, sensor: Array) -> Array:
-    """The chance that light arriving on a sensor is recorded, over the quantum and per-sensor
-    efficiencies.
-    """
-    return detector.sensors.type.acceptance(
-        -direction.dot(take(detector.geometry.facing, jnp.maximum(sensor, 0)))
-    )
-
-
-def bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> tuple[Flight, Array]:
-    """The next leg of photons that are known to scatter or reflect, and the score of what was
-    drawn.
-
-    Each draw has one estimator. It is made with the optics held fixed and moves smoothly with the
-    incoming ray; the optics reach the gradient through the score alone, which is a log-weight that
-    matters only by its derivative. So the path never depends on an optical parameter, and
-    forward-mode derivatives in them are cheap.
-    """
-    colour, asymmetry = flight.colour, detector.medium.mie_asymmetry
-    reflectivity, specular = _surface(detector, hit)
-    fixed, fixed_asymmetry = stop_gradient(
-        (colour, asymmetry)
-    )  # as above: draws see the optics as constants
-
-    scattered, reflected = chances(detector, flight, hit)
-    scatters = draws.uniform(0) * (scattered + reflected) < scattered
-    branch, polar = draws.uniform(1), draws.uniform(2)
-    is_mie = branch * (fixed.rayleigh_per_m + fixed.mie_per_m) < fixed.mie_per_m
-    is_mirror = branch < specular
-
-    free_m = scattering.free_path_m(fixed.extinction_per_m, hit.distance_m, draws.uniform(3))
-    path_m = jnp.where(scatters, free_m, hit.distance_m)
-    position_m = flight.position_m + flight.direction * path_m
-    normal = surface_normal(detector.geometry, position_m, hit.sensor)
-
-    mie_cosine = scattering.mie_cosine(fixed_asymmetry, polar)
-    cosine = jnp.where(is_mie, mie_cosine, scattering.rayleigh_cosine(polar))
-    cosine = jnp.where(scatters, cosine, scattering.lambertian_cosine(polar))
-    diffused = choose(scatters, flight.direction, normal).deflected(cosine, draws.uniform(4))
-    direction = choose(
-        ~scatters & is_mirror, scattering.mirrored(flight.direction, normal), diffused
-    ).unit()
-
-    rate = jnp.where(
-        is_mie,
-        colour.mie_per_m * scattering.mie_density(asymmetry, mie_cosine),
-        colour.rayleigh_per_m,
-    )
-    within_leg = -jnp.expm1(-fixed.extinction_per_m * hit.distance_m)
-    odds = jnp.where(
-        scatters, rate * within_leg, reflectivity * jnp.where(is_mirror, specular, 1 - specular)
-    )
-    extinction = colour.extinction_per_m - jnp.where(scatters, fixed.extinction_per_m, 0)
-    score = jnp.log(jnp.maximum(odds, 1e-18)) - extinction * path_m
-    return Flight(position_m, direction, flight.time_ns + path_m * colour.ns_per_m, colour), score
-
-
-def _surface(detector: Detector, hit: Hit) -> tuple[Array, Array]:
-    """The reflectivity and the specular share of what each ray meets."""
-    wall, sensor = detector.wall, detector.sensors.surface
-    wall_reflectivity = wall.reflectivity if detector.geometry.shape.walled else 0.0
-    on_wall = hit.sensor == NO_SENSOR
-    return jnp.where(on_wall, wall_reflectivity, sensor.reflectivity), jnp.where(
-        on_wall, wall.specular, sensor.specular
-    )
-
-
-def launch(
-    detector: Detector,
-    position_m: Vec,
-    direction: Vec,
-    time_ns: Array,
-    wavelength_nm: Array,
-    size: int,
-) -> Flight:
-    """The first leg of `size` rays given in the user's frame."""
-    flight = Flight(
-        *detector.frame.rays_to_tank(position_m, direction),
-        time_ns,
-        Colour.of(detector.medium, wavelength_nm),
-    )
+def launch(detector: Detector, flight: Flight, size: int) -> Flight:
+    """The first leg of `size` rays, from the same in the user's frame."""
+    position_m, direction = detector.frame.rays_to_tank(flight.position_m, flight.direction)
+    flight = flight._replace(position_m=position_m, direction=direction)
     return jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), flight)
 
 
@@ -146,3 +58,96 @@ def is_inside(detector: Detector, flight: Flight) -> Array:
     """Light that is born outside the detector never enters it."""
     enters_m, leaves_m = detector.geometry.shape.span(flight.position_m, flight.direction)
     return (enters_m <= 0) & (leaves_m > 0)
+
+
+def arrive(
+    detector: Detector, flight: Flight, sensor: Array, length_m: Array
+) -> tuple[Array, Array]:
+    """The chance that light reaches a sensor and is recorded there, and when it arrives.
+
+    The chance leaves out the quantum and per-sensor efficiencies.
+    """
+    medium, segment = detector.medium, flight.segment(length_m)
+    facing = take(detector.geometry.facing, jnp.maximum(sensor, 0))
+    transmission = jnp.exp(-medium.optical_depth(flight.optics, segment).total)
+    acceptance = detector.sensors.type.acceptance(-flight.direction.dot(facing))
+    return transmission * acceptance, flight.time_ns + medium.travel_time_ns(flight.optics, segment)
+
+
+def onward_chance(detector: Detector, flight: Flight, hit: Hit) -> Array:
+    """The chance that light scatters on this leg or is reflected at its end.
+
+    It is exact in a uniform medium. In another, `Bounce.chance` corrects it.
+    """
+    depth = detector.medium.optical_depth(flight.optics, flight.segment(hit.distance_m))
+    stopped = -jnp.expm1(-depth.total)
+    return stopped * _albedo(depth) + (1 - stopped) * _surface(detector, hit)[0]
+
+
+def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> Bounce:
+    """Draw a scatter or a reflection for each ray. It moves smoothly with the incoming ray."""
+    # The optics reach the gradient through `bounce_weight` alone, so each draw has one estimator.
+    detector, optics = stop_gradient((detector, flight.optics))
+    medium, leg = detector.medium, flight.segment(hit.distance_m)
+    reflectivity, specular = _surface(detector, hit)
+
+    free_m = medium.free_path_m(optics, leg, draws.uniform(3))
+    depth, rates = medium.depth_and_rates(optics, flight.segment(free_m))
+    stopped = -jnp.expm1(-medium.optical_depth(optics, leg).total)
+    scattered = stopped * _albedo(rates)
+    chance = scattered + (1 - stopped) * reflectivity
+
+    scatters = draws.uniform(0) * chance < scattered
+    is_mie = draws.uniform(1) * optics.scattering_per_m < optics.mie_per_m
+    is_mirror = ~scatters & (draws.uniform(1) < specular)
+    path_m = jnp.where(scatters, free_m, hit.distance_m)
+    normal = surface_normal(detector.geometry, flight.segment(path_m).end_m, hit.sensor)
+
+    polar = draws.uniform(2)
+    mie_cosine = scattering.mie_cosine(medium.mie_asymmetry, polar)
+    cosine = jnp.where(is_mie, mie_cosine, scattering.rayleigh_cosine(polar))
+    cosine = jnp.where(scatters, cosine, scattering.lambertian_cosine(polar))
+    diffused = choose(scatters, flight.direction, normal).deflected(cosine, draws.uniform(4))
+    direction = choose(is_mirror, scattering.mirrored(flight.direction, normal), diffused).unit()
+
+    log_density = jnp.log((rates.total + _TINY) / (stopped + _TINY)) - depth.total
+    log_density = jnp.where(scatters, log_density, 0.0)
+    return Bounce(chance, scatters, is_mie, is_mirror, mie_cosine, path_m, direction, log_density)
+
+
+def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) -> Array:
+    """The probability of a bounce in a detector, over the density with which its place was drawn.
+
+    Only its ratios matter. The derivative of its logarithm is the score of the paper's Eqs. 13
+    and 31.
+    """
+    medium, optics = detector.medium, flight.optics
+    depth, rates = medium.depth_and_rates(optics, flight.segment(bounce.path_m))
+    mie_per_m = optics.mie_per_m * scattering.mie_density(medium.mie_asymmetry, bounce.mie_cosine)
+    local_factor = (rates.scattering + _TINY) / (optics.scattering_per_m + _TINY)
+    scatter = local_factor * jnp.where(bounce.is_mie, mie_per_m, optics.rayleigh_per_m)
+
+    reflectivity, specular = _surface(detector, hit)
+    reflection = reflectivity * jnp.where(bounce.is_mirror, specular, 1 - specular)
+    odds = jnp.where(bounce.scatters, scatter, reflection)
+    return odds * jnp.exp(-depth.total - bounce.log_density)
+
+
+def next_leg(detector: Detector, flight: Flight, bounce: Bounce) -> Flight:
+    flown = flight.segment(bounce.path_m)
+    time_ns = flight.time_ns + detector.medium.travel_time_ns(flight.optics, flown)
+    return Flight(flown.end_m, bounce.direction, time_ns, flight.optics)
+
+
+def _albedo(depth: OpticalDepth) -> Array:
+    """The share of the stopped light that is scattered, and not absorbed."""
+    return depth.scattering / (depth.total + _TINY)
+
+
+def _surface(detector: Detector, hit: Hit) -> tuple[Array, Array]:
+    """The reflectivity and the specular share of what each ray meets."""
+    wall, glass = detector.wall, detector.sensors.type.surface
+    on_wall = hit.sensor == NO_SENSOR
+    wall_reflectivity = wall.reflectivity if detector.geometry.shape.walled else 0.0
+    reflectivity = jnp.where(on_wall, wall_reflectivity, glass.reflectivity)
+    return reflectivity, jnp.where(on_wall, wall.specular, glass.specular)

@@ -1,48 +1,41 @@
-"""Scattered and reflected light, from a modest number of rays smoothed over neighbouring sensors
-and in time.
+"""Scattered and reflected light, from a few rays smoothed over neighbouring sensors and in time.
+
+Its gradient in the detector is that of the rays. Arrivals are binned, so the gradient in the speed
+of light is absent.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
+from scipy.spatial import KDTree
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Source
+from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.vector import single, take
-from lumigrad.optics.spectrum import spectrum_at
-from lumigrad.transport.expected import Tracing, trace
-from lumigrad.transport.planning import suited_tracing
+from lumigrad.geometry.vector import lookup, take
+from lumigrad.optics.spectrum import floats
+from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.transport.expected import Tracing, trace_guided
+from lumigrad.transport.planning import oversized
+from lumigrad.transport.quadrature import NS_PER_M
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 
+NEIGHBOURS = 9
 _DELAYS = 40
 _PATCHES = 200
-_SMOOTHING_SENSORS = 30
+_WAITS = 512
+_EVEN_WAITS_NS = 8.0
+"""Waits are tabulated evenly within about this much of zero, and by their logarithm beyond."""
+_MARGIN_NS = 200.0
 
 
-class Afterglow(NamedTuple):
-    """Indirect light.
-
-    Its delays count from a reference time for each sensor, and are shared by a patch of them.
-    """
-
-    charge_pe: np.ndarray
-    reference_ns: np.ndarray
-    delay_shares: np.ndarray
-    """(patches, delays)"""
-
-
-class _Indirect(Tally):
-    """Charge by sensor and by patch and delay, on a grid of delays that widens as the square of its
-    index.
-    """
+class _IndirectTally(Tally):
+    """Charge by sensor, and by patch and delay. Bin k of the delays starts at k² `step_ns`."""
 
     reference_ns: Array
     patch: Array
@@ -54,157 +47,109 @@ class _Indirect(Tally):
     def add(
         self, total: tuple[Array, Array], deposits: Deposits, detector: Detector
     ) -> tuple[Array, Array]:
+        by_sensor, by_delay = total
         charge_pe = jnp.where(deposits.leg > 0, deposits.charge_pe, 0.0)
         reference_ns, patch = take((self.reference_ns, self.patch), deposits.sensor)
         place = jnp.sqrt(jnp.maximum(deposits.time_ns - reference_ns, 0) / self.step_ns)
         cell = patch * _DELAYS + jnp.clip(place, 0, _DELAYS - 1).astype(jnp.int32)
-        return add_at(total[0], deposits.sensor, charge_pe), add_at(total[1], cell, charge_pe)
+        return add_at(by_sensor, deposits.sensor, charge_pe), add_at(by_delay, cell, charge_pe)
 
     def finish(self, total: tuple[Array, Array], detector: Detector) -> tuple[Array, Array]:
-        return total
+        return total[0], total[1].reshape(_PATCHES, _DELAYS)
 
 
-class IndirectLight:
-    """The set-up for one detector. Sources are in the tank's frame."""
+class IndirectTracer(eqx.Module):
+    """What is worked out once for a geometry. Sources are in the tank's frame."""
 
-    def __init__(self, detector: Detector, tracing: Tracing) -> None:
-        geometry = detector.geometry
+    geometry: Geometry
+    """In which the rays fly: see `oversized`."""
+    oversize: Array
+    patch: Array
+    """For each sensor, the group with which it shares one distribution of delays."""
+    neighbours: Array
+    """(NEIGHBOURS, sensors) the rows nearest to each sensor, itself among them."""
+    step_ns: Array
+    tracing: Tracing = eqx.field(static=True)
+
+    @staticmethod
+    def of(geometry: Geometry, tracing: Tracing) -> "IndirectTracer":
         position_m = geometry.positions_m()
-        self.tracing = tracing
-        self._gain = np.asarray(detector.sensors.live_efficiency(), float)
-        self._area = np.asarray(geometry.radius_m, float) ** 2
-        self._detector, self._oversize = oversized(detector.centred())
-        self.patch = _patches(position_m)
-        # Rays resolve about one part in a thousand of a tank; an open array's light falls too
-        # steeply for as much.
-        reach = (
-            min(_SMOOTHING_SENSORS * len(geometry) / 10_000, 100) if geometry.shape.walled else 1
+        ranks = np.arange(1, min(NEIGHBOURS, len(geometry)) + 1)
+        neighbours = KDTree(position_m).query(position_m, ranks)[1]
+        crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * NS_PER_M
+        traced, oversize = oversized(geometry)
+        return IndirectTracer(
+            geometry=traced,
+            oversize=floats(oversize),
+            patch=jax.device_put(_patches(position_m)),
+            neighbours=jax.device_put(np.int32(neighbours.T)),
+            step_ns=floats(min(2 * crossing_ns, 3000) / _DELAYS**2),
+            tracing=tracing,
         )
-        self.neighbours, self._passes = geometry.neighbour_mean(9), max(1, round(reach / 9))
-        crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * 4.5
-        self._step_ns = min(2 * crossing_ns, 3000) / _DELAYS**2
 
-    def trace(
-        self, source: Source, reference_ns: np.ndarray, key: Array, varied: Detector | None = None
-    ) -> Afterglow:
-        """`reference_ns` is about when direct light reaches each sensor.
-
-        With `varied`, the same paths are reweighted to that slightly different detector, which adds
-        no noise.
-        """
-        reference_ns = reference_ns - self._step_ns
-        tally = _Indirect(single(reference_ns), jnp.asarray(self.patch), single(self._step_ns))
-        if varied is None:
-            gain, tallied = (
-                self._gain,
-                trace(self._detector, source, key, self.tracing, tally).tally,
-            )
-        else:
-            gain = np.asarray(varied.sensors.live_efficiency(), float)
-            tallied = _reweighted(self._detector, _optics(varied), source, key, self.tracing, tally)
-        charge_pe, delays = (np.asarray(part, float).clip(0) for part in tallied)
-
-        flux = charge_pe / self._area
-        for _ in range(self._passes):
-            flux = self.neighbours @ flux
-        # Averaging does not quite conserve light, and an unlucky sensor must not be predicted to be
-        # dark.
-        smooth = (flux + 1e-2 * np.median(flux) + 1e-6 * flux.mean() + 1e-30) * self._area
-        smooth *= charge_pe.sum() / smooth.sum() / self._oversize**2
-
-        delays = delays.reshape(_PATCHES, _DELAYS)
-        delays = delays + 0.1 * delays.sum(0) / _PATCHES + 1e-30
-        return Afterglow(smooth * gain, reference_ns, delays / delays.sum(1, keepdims=True))
-
+    @eqx.filter_jit
     def arrivals(
-        self, light: Afterglow, row: np.ndarray, time_ns: np.ndarray, spread_ns: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The expected charge on the given sensors before the given times, and per nanosecond at
-        those times.
+        self,
+        detector: Detector,
+        guide: Detector | None,
+        source: Source,
+        first_ns: Array,
+        time_ns: Array,
+        key: Array,
+    ) -> ArrivalCounts:
+        """The indirect light on every sensor, at one time for each.
+
+        `first_ns` is about when direct light reaches each. For `guide`, see `trace_guided`.
         """
-        edges_ns = self._step_ns * np.arange(_DELAYS + 1) ** 2
-        widths_ns = np.hypot(spread_ns, np.diff(edges_ns) / 2)
-        # The response to each delay bin is tabulated, so that a hit costs one lookup and not forty
-        # error functions.
-        grid_ns = (
-            np.linspace(0, 1, 512) ** 2 * (1.2 * edges_ns[-1] + 10 * spread_ns) - 5 * spread_ns
-        )
-        z = (grid_ns - (edges_ns[:-1, None] + edges_ns[1:, None]) / 2) / widths_ns[:, None]
-        column = np.rint(
-            np.interp(time_ns - light.reference_ns[row], grid_ns, np.arange(512))
-        ).astype(int)
-        kernels = (ndtr(z), np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * widths_ns[:, None]))
-        earlier, rate = (
-            np.einsum("pd,dg->pg", light.delay_shares, k)[self.patch[row], column] for k in kernels
-        )
-        return light.charge_pe[row] * earlier, light.charge_pe[row] * rate
+        reference_ns = first_ns - self.step_ns
+        tally = _IndirectTally(reference_ns, self.patch, self.step_ns)
+        traced = dataclasses.replace(detector, geometry=self.geometry, frame=Frame())
+        guide = guide and dataclasses.replace(guide, geometry=self.geometry, frame=Frame())
+        by_sensor, by_delay = trace_guided(traced, guide, source, key, self.tracing, tally).tally
 
+        charge_pe = self._smoothed(by_sensor) * detector.sensors.live_efficiency()
+        earlier, density = self._timing(by_delay, time_ns - reference_ns, detector.sensors.response)
+        return ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
 
-def indirect_tracing(detector: Detector) -> Tracing:
-    """Enough rays for a track fit.
+    def _smoothed(self, charge_pe: Array) -> Array:
+        """Each sensor's charge, from the mean light per area of its neighbours."""
+        area = self.geometry.radius_m**2
+        flux = charge_pe / area
+        # Rays resolve about 0.3 % of a tank. An open array's light falls too steeply for as much.
+        walled = self.geometry.shape.walled
+        reach = min(0.003 * len(area), 100) if walled else 1
+        for _ in range(max(1, round(reach / NEIGHBOURS))):
+            flux = take(flux, self.neighbours).mean(0)
+        # An unlucky sensor must not be predicted to be dark.
+        smooth = (flux + (1e-2 if walled else 1e-6) * flux.mean() + 1e-12) * area
+        return smooth / smooth.sum() * charge_pe.sum() / self.oversize**2
 
-    Water in a tank needs no pilot; other media and open arrays get one.
-    """
-    medium, half_m = detector.medium, detector.geometry.shape.half_size_m().max()
-    scatters = (
-        spectrum_at(medium.rayleigh_per_m, 400.0) + spectrum_at(medium.mie_per_m, 400.0)
-    ) * half_m
-    mirrors = max(float(detector.wall.reflectivity), float(detector.sensors.surface.reflectivity))
-    if detector.geometry.shape.walled and scatters < 0.3 and mirrors < 0.4:
-        return Tracing(rays=16_384, depth=6, thinning=0.5)
-    return suited_tracing(
-        detector.centred(),
-        Flash(single([0, 0, 0]), single(400), single(1)),
-        rays=48_000,
-        untraced=5e-3,
-    )
+    def _timing(self, by_delay: Array, wait_ns: Array, response: Response) -> tuple[Array, Array]:
+        """The share of each sensor's light that is recorded before its wait, and its density.
 
+        Both are tabulated for each patch, so that a sensor costs one lookup.
+        """
+        by_delay = by_delay + 0.1 * by_delay.mean(0) + 1e-12
+        shares = by_delay / by_delay.sum(1, keepdims=True)
+        edges_ns = self.step_ns * jnp.arange(_DELAYS + 1) ** 2
+        middles_ns = (edges_ns[:-1] + edges_ns[1:]) / 2
+        variances_ns2 = jnp.diff(edges_ns) ** 2 / 4
 
-def _optics(detector: Detector) -> tuple:
-    return (
-        detector.medium,
-        detector.wall,
-        detector.sensors.surface,
-        detector.sensors.quantum_efficiency,
-    )
+        first = -np.arcsinh(_MARGIN_NS / _EVEN_WAITS_NS)
+        last = jnp.arcsinh((1.2 * edges_ns[-1] + _MARGIN_NS) / _EVEN_WAITS_NS)
+        grid_ns = _EVEN_WAITS_NS * jnp.sinh(jnp.linspace(first, last, _WAITS))
+        column = (jnp.arcsinh(wait_ns / _EVEN_WAITS_NS) - first) / (last - first) * (_WAITS - 1)
+        place = self.patch * _WAITS + jnp.clip(column, 0, _WAITS - 1)
 
-
-@eqx.filter_jit
-def _reweighted(
-    detector: Detector, optics: tuple, source: Source, key: Array, tracing: Tracing, tally: Tally
-) -> tuple:
-    """The tally under other optics, to first order."""
-
-    def tallied(step: Array) -> tuple:
-        between = jax.tree.map(
-            lambda here, there: here + step * (there - here), _optics(detector), optics
-        )
-        return trace(eqx.tree_at(_optics, detector, between), source, key, tracing, tally).tally
-
-    return jax.tree.map(jnp.add, *jax.jvp(tallied, (0.0,), (1.0,)))
-
-
-def oversized(detector: Detector) -> tuple[Detector, float]:
-    """Rays hardly ever meet the modules of an open array, so they are enlarged, and their charge
-    scaled back.
-    """
-    geometry = detector.geometry
-    factor = float(geometry.spacing_m) / (12 * float(np.max(np.asarray(geometry.radius_m))))
-    if geometry.shape.walled or factor < 1.5:
-        return detector, 1.0
-    facing = np.asarray(geometry.facing.rows())
-    enlarged = Geometry.build(
-        geometry.shape, geometry.positions_m(), factor * np.asarray(geometry.radius_m), facing
-    )
-    return dataclasses.replace(detector, geometry=enlarged), factor
+        kernels = response.transit(grid_ns[None] - middles_ns[:, None], variances_ns2[:, None])
+        earlier, density = (jnp.matmul(shares, kernel, precision="highest") for kernel in kernels)
+        return lookup(earlier.ravel(), place), lookup(density.ravel(), place)
 
 
 def _patches(position_m: np.ndarray) -> np.ndarray:
-    """Each sensor's patch.
-
-    The patches' centres are chosen one by one, each as far as can be from the others.
-    """
-    patch, gap = np.zeros(len(position_m), np.int32), np.full(len(position_m), np.inf)
+    """Each sensor's patch. Centres are chosen one by one, each as far as can be from the others."""
+    patch = np.zeros(len(position_m), np.int32)
+    gap = np.full(len(position_m), np.inf)
     for number in range(min(_PATCHES, len(position_m) // 10 + 1)):
         distance = np.sum((position_m - position_m[np.argmax(gap)]) ** 2, axis=1)
         patch[distance < gap] = number

@@ -1,11 +1,10 @@
 """Direct light by quadrature: a few nodes on the track, each seen by every sensor.
 
-No rays, so no noise.
-
-Gradients in the nodes are exact. The detector enters through `Sightlines`, and has none here.
+There are no rays, so no noise. Gradients are exact in the nodes and, through `Tables`, in the
+detector. Arrays have one row for each node and one column for each sensor.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +12,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lumigrad.detector.model import Detector
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
-from lumigrad.geometry.vector import Vec, lookup, single, take
-from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.transport.sightlines import GLOW_TIMES_NS, Passage, Sightlines
-from lumigrad.transport.visibility import NEAREST, along_rows
+from lumigrad.geometry.vector import Vec, take
+from lumigrad.optics.medium import LIGHT_M_PER_NS, Segment
+from lumigrad.sensors.response import ArrivalCounts
+from lumigrad.transport.tables import Tables, Transmission
+from lumigrad.transport.visibility import NEAREST, Visibility, along_rows
 
-_COSINES = np.linspace(-1, 1, 1024)
-_NS_PER_M = 4.5
+NS_PER_M = 4.5
 """About the slowness of light in water or ice. `Coupling.lag_ns` makes up the difference."""
+_COSINES = np.linspace(-1, 1, 1024)
 
 
 class Nodes(NamedTuple):
-    """Pieces of track in the tank's frame: one row each, with one column or a column per sensor."""
+    """Pieces of track, in the tank's frame."""
 
     position_m: Vec
     direction: Vec
@@ -44,190 +45,195 @@ class Cones(NamedTuple):
 
     @staticmethod
     def of(profile: Profile) -> "Cones":
-        """In NumPy, and so without a gradient in the energy."""
-        cosines = np.cos(np.maximum.accumulate(np.asarray(profile.angle_rad, float), axis=1))
-        cumulative = single([1 - np.interp(-_COSINES, -row, ANGLE_LEVELS) for row in cosines])
-        return Cones(
-            cumulative,
-            profile.length_m,
-            profile.delay_ns,
-            profile.spread_ns,
-        )
+        cosines = jnp.cos(profile.angle_rad)
+        within = jax.vmap(lambda row: jnp.interp(-_COSINES, -row, ANGLE_LEVELS))(cosines)
+        return Cones(1 - within, profile.length_m, profile.delay_ns, profile.spread_ns)
+
+
+class Spheres(NamedTuple):
+    centre_m: Vec
+    radius_m: Any
 
 
 class Targets(NamedTuple):
-    """Sensors, one column each."""
+    """The sensors on which light is summed."""
 
-    centre: Vec
+    spheres: Spheres
     facing: Vec
-    grain: Vec
+    row_axis: Vec
     """See `Visibility`."""
-    radius_m: Array
-    gain: Array
+    efficiency: Any
+
+    @staticmethod
+    def of(detector: Detector, seen: Visibility) -> "Targets":
+        geometry = detector.geometry
+        return Targets(
+            spheres=Spheres(geometry.centre, geometry.radius_m),
+            facing=geometry.facing,
+            row_axis=Vec(*seen.row_axis.T),
+            efficiency=detector.sensors.live_efficiency(),
+        )
 
 
 class Coupling(NamedTuple):
-    """What changes only slowly as a node moves, for each node and sensor.
+    """What changes only slowly as a node moves.
 
     A fit holds it fixed for a few steps, which spares it most of the arithmetic and leaves its
     answer unbiased.
     """
 
     strength_m2: Array
-    """Photoelectrons at one metre, for each photon within the window (for scintillation, for each
-    photon).
-    """
+    """Photoelectrons at one metre, for each photon within the window, or for each if it has none."""
     lag_ns: Array
-    """All of the arrival time but the flight to the sensor's centre at `_NS_PER_M`."""
+    """All of the arrival time but the flight to the sensor's centre at `NS_PER_M`."""
     window: tuple[Array, Array] | None = None
-    """Its two ends, as cosines beyond that of the sensor's centre."""
-    sharpness_per_ns: Array | None = None
-    """1 / (sqrt(2) sigma) of the recorded time."""
+    """Its two ends, as cosines beyond that of the sensor's centre. Scintillation has none."""
+    variance_ns2: Array | None = None
+    """Of the arrival time of Cherenkov light."""
 
 
-class Pulses(NamedTuple):
-    """What each node gives each sensor."""
-
-    charge_pe: Array
-    time_ns: Array
-
-
-def _reach(nodes: Nodes, centre: Vec, radius_m: Array) -> tuple[Vec, Array, Array]:
-    """The offset of each sensor, its distance, and the inverse.
-
-    A node within a sensor stays finite.
-    """
-    offset = centre - nodes.position_m
-    square_m2 = offset.dot(offset) + radius_m**2 / 16
-    inverse_m = jax.lax.rsqrt(square_m2)
-    return offset, square_m2 * inverse_m, inverse_m
-
-
-def _coupling(
-    targets: Targets, sightlines: Sightlines, passage: Passage, offset: Vec, inverse_m: Array
-) -> Coupling:
-    distance_m, toward = 1 / inverse_m, offset * inverse_m
-    incidence = -toward.dot(targets.facing)
-    path_m = distance_m - targets.radius_m * sightlines.bulge(incidence)
-    visible = (
-        sightlines.area(incidence)
-        + sightlines.nearness(incidence) * jnp.minimum(targets.radius_m * inverse_m, NEAREST)
-        + sightlines.rows(incidence) * along_rows(toward, incidence, targets.grain)
-    )
-    area_m2 = jnp.pi * targets.radius_m**2 * jnp.maximum(visible, 0)
-    survival = jnp.exp(jnp.minimum(passage.log_survival(path_m), 0))
-    return Coupling(
-        targets.gain * area_m2 * survival / (4 * jnp.pi),
-        path_m * passage.ns_per_m(path_m) - distance_m * _NS_PER_M,
-    )
-
-
-def scintillation_coupling(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Coupling:
-    assert sightlines.scintillation is not None
-    offset, _, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
-    return _coupling(targets, sightlines, sightlines.scintillation, offset, inverse_m)
-
-
-def cherenkov_coupling(
-    nodes: Nodes,
+def couple(
+    nodes: tuple[Nodes, ...],
     cones: Cones,
     targets: Targets,
-    sightlines: Sightlines,
-    spread_ns: ArrayLike,
+    tables: Tables,
     blur_rad: ArrayLike = 0.0,
-) -> Coupling:
-    """The angular density is averaged over a window as wide as the sensor and the node appear.
+    blur_ns: ArrayLike = 0.0,
+) -> tuple[Coupling, ...]:
+    """The couplings of the Cherenkov nodes, and then of any scintillation nodes.
 
-    So the thin ring does not alias. `blur_rad` widens the window, for a fit that is still far from
-    its answer. `spread_ns` is the transit-time spread.
+    The blurs widen the Cherenkov light, for a fit that is still far from its answer.
     """
-    offset, distance_m, inverse_m = _reach(nodes, targets.centre, targets.radius_m)
-    incidence, cosine = (
-        -offset.dot(targets.facing) * inverse_m,
-        offset.dot(nodes.direction) * inverse_m,
-    )
-    plain = _coupling(targets, sightlines, sightlines.cherenkov, offset, inverse_m)
-    lift = sightlines.lift(incidence) * targets.radius_m * inverse_m
-    middle = jnp.clip(
-        cosine + lift * (targets.facing.dot(nodes.direction) + incidence * cosine), -1, 1
-    )
-
-    sine2, length_m = 1 - middle**2, cones.length_m[:, None]
-    angle2 = (0.75 * targets.radius_m**2 + length_m**2 * sine2 / 4) * inverse_m**2 + jnp.square(
-        blur_rad
-    )
-    half_window = jnp.sqrt(angle2 * (sine2 + angle2 / 4) + 1e-6)
-    low, high = jnp.maximum(middle - half_window, -1), jnp.minimum(middle + half_window, 1)
-
-    # Along a node, the particle's progress and the shorter way to the sensor cancel on the cone and
-    # nowhere else.
-    skew_ns = length_m * (1 / LIGHT_M_PER_NS - _NS_PER_M * middle) / 12**0.5
-    dispersion_ns = distance_m * sightlines.cherenkov.dispersion_ns_per_m
-    curvature_ns = targets.radius_m * _NS_PER_M / 18**0.5
-    variance = (
-        _by_cosine(cones.spread_ns, middle) ** 2 + skew_ns**2 + dispersion_ns**2 + curvature_ns**2
-    )
-    return Coupling(
-        strength_m2=plain.strength_m2 * 2 / (high - low),
-        lag_ns=plain.lag_ns + _by_cosine(cones.delay_ns, middle),
-        window=(low - cosine, high - cosine),
-        sharpness_per_ns=jax.lax.rsqrt(2 * (variance + jnp.square(spread_ns))),
-    )
+    cherenkov = _cherenkov_coupling(nodes[0], cones, targets, tables, blur_rad, blur_ns)
+    if tables.scintillation is None:
+        return (cherenkov,)
+    return cherenkov, _isotropic_coupling(nodes[1], targets, tables, tables.scintillation)
 
 
-def pulses(
-    nodes: Nodes, coupling: Coupling, cumulative: Array, centre: Vec, radius_m: Array
-) -> Pulses:
-    """`cumulative` is that of the `Cones`. Scintillation, which has no window, does not read it."""
-    offset, distance_m, inverse_m = _reach(nodes, centre, radius_m)
+def node_light(
+    nodes: Nodes, coupling: Coupling, cumulative: Array, spheres: Spheres
+) -> tuple[Array, Array]:
+    """The charge that each node gives each sensor, and its time. `cumulative` is the `Cones`'."""
+    offset_m, distance_m, inverse_m = _separation(nodes, spheres)
     photons = nodes.photons
     if coupling.window is not None:
-        cosine = offset.dot(nodes.direction) * inverse_m
-        below, within = (_by_cosine(cumulative, cosine + end) for end in coupling.window)
-        photons = photons * jnp.where(within > below, within - below, 0.0)
-    return Pulses(
-        photons * coupling.strength_m2 * inverse_m**2,
-        nodes.time_ns + coupling.lag_ns + distance_m * _NS_PER_M,
+        cosine = offset_m.dot(nodes.direction) * inverse_m
+        low, high = (_by_cosine(cumulative, cosine + end) for end in coupling.window)
+        photons = photons * jnp.where(high > low, high - low, 0.0)
+    charge_pe = photons * coupling.strength_m2 * inverse_m**2
+    return charge_pe, nodes.time_ns + coupling.lag_ns + distance_m * NS_PER_M
+
+
+def arrivals(
+    nodes: Nodes,
+    coupling: Coupling,
+    cumulative: Array,
+    spheres: Spheres,
+    tables: Tables,
+    time_ns: Array,
+) -> ArrivalCounts:
+    """The light of all nodes on each sensor, at one time for each: the paper's Eqs. 14 and 15."""
+    charge_pe, arrival_ns = node_light(nodes, coupling, cumulative, spheres)
+    wait_ns = time_ns - arrival_ns
+    if coupling.variance_ns2 is not None:
+        earlier, density = tables.response.transit(wait_ns, coupling.variance_ns2)
+    else:
+        assert tables.decay is not None
+        earlier, density = tables.decay(wait_ns)
+    return ArrivalCounts(
+        charge_pe.sum(0), (charge_pe * earlier).sum(0), (charge_pe * density).sum(0)
     )
 
 
 @jax.jit
-def first_light_ns(nodes: Nodes, targets: Targets, sightlines: Sightlines) -> Array:
-    """When light could first reach the front of each sensor.
-
-    Every third node is enough for that.
-    """
+def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:
+    """When light could first reach the front of each sensor. Every third node is enough for that."""
     columns = jax.tree.map(lambda column: column[::3, None], nodes)
-    path_m = _reach(columns, targets.centre, targets.radius_m)[1] - targets.radius_m * (2 / 3)
-    return jnp.min(columns.time_ns + path_m * sightlines.cherenkov.ns_per_m(path_m), axis=0)
+    offset_m, distance_m, inverse_m = _separation(columns, spheres)
+    way = Segment(columns.position_m, offset_m * inverse_m, distance_m - spheres.radius_m * (2 / 3))
+    return jnp.min(columns.time_ns + tables.cherenkov.along(tables.medium, way)[1], axis=0)
 
 
-def arrivals(
-    light: Pulses, coupling: Coupling, time_ns: Array, sightlines: Sightlines
-) -> tuple[Array, Array]:
-    """Each sensor's expected charge before its given time, and per nanosecond at that time."""
-    wait_ns = time_ns - light.time_ns
-    if coupling.sharpness_per_ns is not None:
-        z = wait_ns * coupling.sharpness_per_ns
-        earlier, rate = (
-            (1 + jax.lax.erf(z)) / 2,
-            jnp.exp(-z * z) * coupling.sharpness_per_ns / jnp.pi**0.5,
-        )
-    else:
-        assert sightlines.glow_cumulative is not None and sightlines.glow_density is not None
-        place = (wait_ns - float(GLOW_TIMES_NS[0])) / float(GLOW_TIMES_NS[1] - GLOW_TIMES_NS[0])
-        earlier, rate = (
-            lookup(sightlines.glow_cumulative, place),
-            lookup(sightlines.glow_density, place),
-        )
-    return (light.charge_pe * earlier).sum(0), (light.charge_pe * rate).sum(0)
+def _separation(nodes: Nodes, spheres: Spheres) -> tuple[Vec, Array, Array]:
+    """The offset of each sensor, its distance, and the inverse. All stay finite within a sensor."""
+    offset_m = spheres.centre_m - nodes.position_m
+    square_m2 = offset_m.dot(offset_m) + spheres.radius_m**2 / 16
+    inverse_m = jax.lax.rsqrt(square_m2)
+    return offset_m, square_m2 * inverse_m, inverse_m
 
 
-def _by_cosine(tables: Array, cosine: Array) -> Array:
-    """Interpolate each node's row of `tables`, which runs over evenly spaced cosines from -1 to 1."""
-    rows, columns = tables.shape
+def _isotropic_coupling(
+    nodes: Nodes, targets: Targets, tables: Tables, transmission: Transmission
+) -> Coupling:
+    radius_m = targets.spheres.radius_m
+    offset_m, distance_m, inverse_m = _separation(nodes, targets.spheres)
+    toward = offset_m * inverse_m
+    incidence = -toward.dot(targets.facing)
+    visible = (
+        tables.area(incidence)
+        + tables.nearness(incidence) * jnp.minimum(radius_m * inverse_m, NEAREST)
+        + tables.rows(incidence) * along_rows(toward, incidence, targets.row_axis)
+    )
+    area_m2 = jnp.pi * radius_m**2 * jnp.maximum(visible, 0)
+    way = Segment(nodes.position_m, toward, distance_m - radius_m * tables.bulge(incidence))
+    survival, travel_ns = transmission.along(tables.medium, way)
+    return Coupling(
+        strength_m2=targets.efficiency * area_m2 * survival / (4 * jnp.pi),
+        lag_ns=travel_ns - distance_m * NS_PER_M,
+    )
+
+
+def _cherenkov_coupling(
+    nodes: Nodes,
+    cones: Cones,
+    targets: Targets,
+    tables: Tables,
+    blur_rad: ArrayLike,
+    blur_ns: ArrayLike,
+) -> Coupling:
+    """The angular density is averaged over a window as wide as the sensor and the node appear.
+
+    So the thin ring does not alias.
+    """
+    radius_m = targets.spheres.radius_m
+    length_m = cones.length_m[:, None]
+    offset_m, distance_m, inverse_m = _separation(nodes, targets.spheres)
+    incidence = -offset_m.dot(targets.facing) * inverse_m
+    cosine = offset_m.dot(nodes.direction) * inverse_m
+
+    # The window is centred on the part of the sensor that can be seen.
+    lift_rad = tables.lift(incidence) * radius_m * inverse_m
+    facing_across = targets.facing.dot(nodes.direction) + incidence * cosine
+    middle = jnp.clip(cosine + lift_rad * facing_across, -1, 1)
+    sine2 = 1 - middle**2
+    size_m2 = 0.75 * radius_m**2 + length_m**2 * sine2 / 4
+    angle2 = size_m2 * inverse_m**2 + jnp.square(blur_rad)
+    half_window = jnp.sqrt(angle2 * (sine2 + angle2 / 4) + 1e-6)
+    low = jnp.maximum(middle - half_window, -1)
+    high = jnp.minimum(middle + half_window, 1)
+
+    # Along a node, the particle's progress and the shorter way cancel only on the cone.
+    skew_ns = length_m * (1 / LIGHT_M_PER_NS - NS_PER_M * middle) / 12**0.5
+    dispersion_ns = distance_m * tables.cherenkov.dispersion_ns_per_m
+    curvature_ns = radius_m * NS_PER_M / 18**0.5
+    emission_ns = _by_cosine(cones.spread_ns, middle)
+    widths_ns = (skew_ns, dispersion_ns, curvature_ns, emission_ns, blur_ns)
+
+    isotropic = _isotropic_coupling(nodes, targets, tables, tables.cherenkov)
+    return Coupling(
+        strength_m2=isotropic.strength_m2 * 2 / (high - low),
+        lag_ns=isotropic.lag_ns + _by_cosine(cones.delay_ns, middle),
+        window=(low - cosine, high - cosine),
+        variance_ns2=jnp.asarray(sum(jnp.square(width) for width in widths_ns)),
+    )
+
+
+def _by_cosine(table: Array, cosine: Array) -> Array:
+    """Interpolate each node's row of a table, which runs over evenly spaced cosines from -1 to 1."""
+    rows, columns = table.shape
     place = (cosine + 1) * ((columns - 1) / 2)
     column = jnp.clip(place.astype(jnp.int32), 0, columns - 2)
     first = column + columns * jnp.arange(rows, dtype=jnp.int32)[:, None]
-    low, high = take(tables.ravel(), first), take(tables.ravel(), first + 1)
+    low = take(table.ravel(), first)
+    high = take(table.ravel(), first + 1)
     return low + (place - column) * (high - low)

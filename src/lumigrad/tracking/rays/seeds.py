@@ -1,9 +1,5 @@
-"""The paper's three seeds, and the choice among them.
+"""The paper's three seeds, and the choice among them. Ranges follow the detector and the emitter."""
 
-Every range follows from the detector and the emitter.
-"""
-
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -13,15 +9,14 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from lumigrad.emission.profile import SHARES
-from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
-from lumigrad.geometry.vector import axes_along
+from lumigrad.geometry.vector import axes_along, single
 from lumigrad.inference.losses import poisson
-from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.particles import Particle
-from lumigrad.tracking.rays.descent import Start
-from lumigrad.tracking.rays.flashes import LightPoint
-from lumigrad.tracking.rays.model import Scene, dark_pe, photons_at
+from lumigrad.likelihoods.hypothesis import Hypothesis, Own, Shared, Track
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.tracking.rays.descent import Realisation
+from lumigrad.tracking.rays.light import RayEvent, total_loss
+from lumigrad.tracking.seeds.tracks import FIRST_ENERGY_MEV
 from lumigrad.transport.expected import Tracing, trace
 
 _PATCHES = 400
@@ -29,141 +24,124 @@ _PREFERENCE = 0.01
 _ENERGIES = 57
 
 
-def best_start(
-    kind: str, flashes: tuple[LightPoint, LightPoint], scene: Scene, tracing: Tracing
-) -> Start:
-    """The seed from the grid, unless that from multilateration or their fusion has a loss that is 1
-    % lower.
-    """
-    search = _Search(scene, tracing)
-    middling_mev = float(np.clip(500.0, *scene.emitter.energy_range_mev))
-    anywhere = Particle(kind, middling_mev, tuple(flashes[0].position_m), (3**-0.5,) * 3)
-    energy_mev = search.energy_mev(anywhere)
-    by_grid, by_time = (
-        search.aimed(replace(anywhere, energy_mev=energy_mev), flash) for flash in flashes
-    )
-    by_grid = search.slid(by_grid)
+class Search:
+    """Scans of the charge pattern. They use few, shallow rays, and so compare patches of sensors."""
 
-    direction, gap_m = (
-        np.array(by_grid.direction),
-        np.subtract(by_time.position_m, by_grid.position_m),
-    )
-    fused = replace(
-        by_grid,
-        position_m=tuple(by_time.position_m - direction * (gap_m @ direction)),
-        t0_ns=(by_grid.t0_ns + by_time.t0_ns) / 2,
-    )
-    energy_mev = search.energy_mev(by_grid)
-    first, *others = (
-        Start.at(replace(seed, energy_mev=energy_mev), scene, tracing)
-        for seed in (by_grid, by_time, fused)
-    )
-    rival = min(others, key=lambda start: start.loss)
-    return rival if rival.loss < first.loss - _PREFERENCE * abs(first.loss) else first
+    def __init__(self, model: LightModel, event: RayEvent, tracing: Tracing) -> None:
+        self._model = model
+        self._event = event
+        self._tracing = tracing
+        self._sketch = Tracing(max(tracing.rays // 16, 4096), tracing.depth // 8, tracing.thinning)
+        middles_m = np.random.default_rng(0).permutation(model.position_m)[:_PATCHES]
+        self._patch = jax.device_put(np.int32(KDTree(middles_m).query(model.position_m)[1]))
 
+    def best_start(self, by_grid: Shared, by_time: Shared) -> tuple[Hypothesis, RayEvent]:
+        """A seed from two guesses at the flash, and the event with the floor that suits its energy.
 
-@jax.jit
-def centres_m(emitter: Emitter, energy_mev: Array) -> Array:
-    """How far along the track each slice of its light is made."""
-    return emitter.average(energy_mev).centre_m
-
-
-class _Search:
-    """Scans of the charge pattern.
-
-    They use few, shallow rays, and so compare patches of sensors.
-    """
-
-    def __init__(self, scene: Scene, tracing: Tracing) -> None:
-        self.scene, self.tracing = scene, tracing
-        self.sketch = Tracing(max(tracing.rays // 16, 4096), tracing.depth // 8, tracing.thinning)
-        position_m = scene.detector.geometry.positions_m()
-        middles_m = np.random.default_rng(0).permutation(position_m)[:_PATCHES]
-        self.patch = jax.device_put(np.int32(KDTree(middles_m).query(position_m)[1]))
-
-    def energy_mev(self, particle: Particle) -> float:
-        """The energy at which this track gives the observed total charge."""
-        scene = self.scene
-        energies_mev = np.geomspace(*scene.emitter.energy_range_mev, _ENERGIES, dtype=np.float32)
-        photons = np.array(
-            [photons_at(energy, scene.emitter, scene.detector.medium) for energy in energies_mev]
-        )
-        expected_pe = Start.at(particle, scene, self.tracing).charge_pe[scene.usable].sum()
-        observed_pe = np.sum(scene.charge_pe) - float(dark_pe(scene)) * np.sum(scene.usable)
-        wanted = (
-            np.interp(particle.energy_mev, energies_mev, photons)
-            * observed_pe
-            / max(expected_pe, 1e-6)
-        )
-        return float(np.interp(wanted, photons, energies_mev).clip(*scene.emitter.energy_range_mev))
-
-    def aimed(self, particle: Particle, flash: LightPoint) -> Particle:
-        """The best track whose light centres on the flash: over the whole sphere, and then in three
-        narrowing cones.
+        It is that from the grid, unless the other or their fusion has a loss that is 1 % lower.
         """
-        back_m = float(
-            SHARES @ np.asarray(centres_m(self.scene.emitter, np.float32(particle.energy_mev)))
-        )
-        best = replace(particle, position_m=tuple(flash.position_m), t0_ns=flash.time_ns)
+        anywhere = Hypothesis(by_grid, (self._track(np.ones(3), FIRST_ENERGY_MEV),))
+        energy_mev = self._energy_mev(anywhere)
+        gridded = self._slid(self._aimed(by_grid, energy_mev))
+        timed = self._aimed(by_time, energy_mev)
 
-        def best_of(directions: np.ndarray) -> tuple[float, float, float]:
-            tracks = [
-                _advanced(replace(best, direction=tuple(direction)), -back_m)
-                for direction in directions
-            ]
-            return self._best(tracks).direction
+        direction = gridded.tracks[0].direction
+        along_m = (timed.shared.vertex_m - gridded.shared.vertex_m) @ direction
+        t0_ns = (gridded.shared.t0_ns + timed.shared.t0_ns) / 2
+        fused = Hypothesis(
+            Shared(timed.shared.vertex_m - along_m * direction, t0_ns), gridded.tracks
+        )
+
+        log_energy = np.log(self._energy_mev(gridded))
+        seeds = [
+            one.with_tracks(one.tracks[0].having(log_energy=log_energy))
+            for one in (gridded, timed, fused)
+        ]
+        event = self._event._replace(floor_pe=self._floor_pe(seeds[0].tracks[0]))
+        lights = (Realisation.at(seed, event, 0, self._tracing).light for seed in seeds)
+        losses = np.array([total_loss(light, event) for light in lights])
+        losses[0] -= _PREFERENCE * abs(losses[0])
+        return seeds[int(np.argmin(losses))], event
+
+    def _track(self, direction: np.ndarray, energy_mev: float) -> Track:
+        """Rays start at the vertex, so a gamma's vertex is where its light starts."""
+        energy_mev = np.clip(energy_mev, *self._event.emitter.energy_range_mev)
+        return Track(self._event.emitter.particle, axes_along(direction), Own(np.log(energy_mev)))
+
+    def _photons(self, energy_mev: float) -> float:
+        return float(self._model.emission(self._track(np.ones(3), energy_mev)).photons)
+
+    def _floor_pe(self, track: Track) -> np.ndarray:
+        sensors = jax.device_get(self._event.detector.sensors)
+        ceiling = np.max(sensors.type.quantum_efficiency) * np.mean(sensors.efficiency)
+        return single(0.1 * ceiling * self._photons(track.energy_mev) / self._tracing.rays + 1e-9)
+
+    def _energy_mev(self, guess: Hypothesis) -> float:
+        """The energy at which this track gives the observed total charge."""
+        event, observed = self._event, self._event.observed
+        halves_pe = Realisation.at(guess, event, 0, self._tracing).light.halves_pe
+        expected_pe = max(halves_pe.mean(0)[observed.usable].sum(), 1e-6)
+        observed_pe = np.sum(
+            (observed.charge_pe - np.asarray(event.dark.charge_pe))[observed.usable]
+        )
+        wanted = self._photons(guess.tracks[0].energy_mev) * observed_pe / expected_pe
+        energies_mev = np.geomspace(*event.emitter.energy_range_mev, _ENERGIES)
+        return float(np.interp(wanted, list(map(self._photons, energies_mev)), energies_mev))
+
+    def _aimed(self, flash: Shared, energy_mev: float) -> Hypothesis:
+        """The best track whose light centres on the flash: on the sphere, then in narrowing cones."""
+        emission = self._model.emission(self._track(np.ones(3), energy_mev))
+        back_m = SHARES @ np.asarray(emission.profile.centre_m)
+
+        def best_of(directions: np.ndarray) -> Hypothesis:
+            tracks = (self._track(direction, energy_mev) for direction in directions)
+            return self._best([Hypothesis(flash, (track,)).advanced(-back_m) for track in tracks])
 
         sphere = [(polar, 16) for polar in (np.arange(8) + 0.5) * np.pi / 8]
-        direction = best_of(_rings(np.eye(3)[2], sphere))
+        best = best_of(_rings(np.eye(3)[2], sphere))
         for opening in np.radians([90, 45, 22.5]):
             cone = [(opening * ring / 4, max(4 * ring, 1)) for ring in range(5)]
-            direction = best_of(_rings(np.array(direction), cone))
-        return _advanced(replace(best, direction=direction), -back_m)
+            best = best_of(_rings(best.tracks[0].direction, cone))
+        return best
 
-    def slid(self, particle: Particle) -> Particle:
+    def _slid(self, guess: Hypothesis) -> Hypothesis:
         """Times hardly say where on its own line a track lies. The size of its ring does."""
-        reach_m = self.scene.detector.geometry.shape.half_size_m().min() / 3
-        return self._best(
-            [_advanced(particle, ahead_m) for ahead_m in np.linspace(-reach_m, reach_m, 25)]
-        )
+        reach_m = self._event.detector.geometry.shape.half_size_m().min() / 3
+        return self._best(list(map(guess.advanced, np.linspace(-reach_m, reach_m, 25))))
 
-    def _best(self, particles: list[Particle]) -> Particle:
-        tracks = np.array(
-            [[one.energy_mev, *one.position_m, *one.direction] for one in particles], np.float32
-        )
-        losses = [_pattern_loss(track, self.scene, self.patch, self.sketch) for track in tracks]
-        return particles[int(np.argmin(jax.device_get(losses)))]
+    def _best(self, guesses: list[Hypothesis]) -> Hypothesis:
+        losses = []
+        for guess in guesses:
+            (track,) = guess.tracks
+            numbers = map(single, (track.energy_mev, guess.shared.vertex_m, track.direction))
+            losses.append(_pattern_loss(*numbers, self._event, self._patch, tracing=self._sketch))
+        return guesses[int(np.argmin(jax.device_get(losses)))]
 
 
 @partial(jax.jit, static_argnames="tracing")
-def _pattern_loss(track: Array, scene: Scene, patch: Array, tracing: Tracing) -> Array:
-    """The loss of the charges, whatever their total.
+def _pattern_loss(
+    energy_mev: Array,
+    vertex_m: Array,
+    direction: Array,
+    event: RayEvent,
+    patch: Array,
+    tracing: Tracing,
+) -> Array:
+    """The loss of the charges, whatever their total. An even fifth stands for untraced light."""
 
-    An even fifth stands for the light that is not traced.
-    """
-    source = TrackSource(track[0], track[1:4], track[4:], jnp.zeros(()), scene.emitter)
-    charge_pe = trace(scene.detector, source, scene.key, tracing).tally
-    expected, even, observed = (
-        jax.ops.segment_sum(jnp.where(scene.usable, each, 0.0), patch, _PATCHES)
-        for each in (charge_pe, 1.0, scene.charge_pe)
-    )
+    def by_patch(values: Array | float) -> Array:
+        return jax.ops.segment_sum(jnp.where(event.observed.usable, values, 0.0), patch, _PATCHES)
+
+    source = TrackSource(energy_mev, vertex_m, direction, jnp.zeros(()), event.emitter)
+    expected = by_patch(trace(event.detector, source, event.key, tracing).tally)
+    even, seen = by_patch(1.0), by_patch(event.observed.charge_pe)
     share = 0.8 * expected / (expected.sum() + 1e-20) + 0.2 * even / even.sum()
-    return poisson(share / share.sum() * observed.sum() + 1e-9, observed).loss.sum()
-
-
-def _advanced(particle: Particle, ahead_m: float) -> Particle:
-    position_m = particle.position_m + ahead_m * np.array(particle.direction)
-    return replace(
-        particle, position_m=tuple(position_m), t0_ns=particle.t0_ns + ahead_m / LIGHT_M_PER_NS
-    )
+    return poisson(share / share.sum() * seen.sum() + 1e-9, seen).loss.sum()
 
 
 def _rings(axis: np.ndarray, rings: list[tuple[float, int]]) -> np.ndarray:
-    """Directions on rings about an axis, each given by its opening angle and its number of points."""
-    polar, azimuth = np.transpose(
-        [(angle, 2 * np.pi * k / count) for angle, count in rings for k in range(count)]
-    )
-    local = np.column_stack(
-        [np.cos(polar), np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)]
-    )
-    return local @ axes_along(axis)
+    """Directions on rings about an axis, each given by its opening angle and number of points."""
+    points = [(angle, 2 * np.pi * k / count) for angle, count in rings for k in range(count)]
+    polar, azimuth = np.transpose(points)
+    across = np.sin(polar) * [np.cos(azimuth), np.sin(azimuth)]
+    return np.vstack([np.cos(polar), across]).T @ axes_along(axis)

@@ -1,0 +1,80 @@
+"""Predicted light, hits and the sensors' response give a loss. No fit of tracks has another."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lumigrad.likelihoods import tuning
+from lumigrad.likelihoods.hypothesis import Shared
+from lumigrad.likelihoods.nodes import photons_of
+from lumigrad.likelihoods.observed import Gate
+from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.transport import quadrature
+from lumigrad.transport.quadrature import Coupling, Nodes, Spheres
+from lumigrad.transport.tables import Tables
+
+
+class Readings(NamedTuple):
+    """What is known of each sensor before the direct light is summed."""
+
+    spheres: Spheres
+    charge_pe: Any
+    time_ns: Any
+    indirect: ArrivalCounts
+    """Per photon emitted inside the detector."""
+    dark: ArrivalCounts
+
+
+def predicted_light(
+    nodes: tuple[Nodes, ...],
+    couplings: tuple[Coupling, ...],
+    cumulative: Array,
+    tables: Tables,
+    readings: Readings,
+    shared: Shared,
+) -> ArrivalCounts:
+    """Direct light by quadrature, with the indirect light and the dark noise, at each hit's time."""
+    photons = jnp.exp(shared.log_indirect_scale) * photons_of(nodes)
+    indirect = jax.tree.map(lambda each: photons * each, readings.indirect)
+    time_ns = readings.time_ns - shared.time_walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
+    direct = [
+        quadrature.arrivals(kind, coupling, cumulative, readings.spheres, tables, time_ns)
+        for kind, coupling in zip(nodes, couplings, strict=True)
+    ]
+    return total_light(indirect, readings.dark, *direct)
+
+
+def total_light(*parts: ArrivalCounts) -> ArrivalCounts:
+    return jax.tree.map(lambda *each: sum(each), *parts)
+
+
+class Loss(NamedTuple):
+    """The paper's Eq. 19, sensor by sensor. An event's loss is the sum of `charge` and `time`."""
+
+    response: Response
+    gate: Gate
+    excess: Any = tuning.CHARGE_EXCESS
+
+    def charge(self, charge_pe: Array, expected_pe: Array) -> Array:
+        """The loss of each sensor's charge, or of its having no hit."""
+        at_any_time = ArrivalCounts(expected_pe, 0 * expected_pe, expected_pe)
+        log_prob = self.response.log_prob(charge_pe, at_any_time, self.excess)
+        return -log_prob.charge / tuning.CHARGE_DISPERSION
+
+    def time(self, charge_pe: Array, light: ArrivalCounts) -> Array:
+        """The loss of each hit's time, and 0 with no hit."""
+        outliers_per_ns = tuning.OUTLIER_SHARE / self.gate.width_ns
+        return -self.response.log_prob(charge_pe, light, self.excess, outliers_per_ns).time
+
+    def each(self, charge_pe: Array, light: ArrivalCounts) -> Array:
+        return self.charge(charge_pe, light.charge_pe) + self.time(charge_pe, light)
+
+    @jax.jit
+    def charge_terms(self, charge_pe: Array, expected_pe: Array) -> tuple[Array, Array, Array]:
+        """`charge`, its slope in the expected charge, and that one's weight in the Fisher matrix."""
+        ones = jnp.ones_like(expected_pe)
+        loss, slope = jax.jvp(lambda mean: self.charge(charge_pe, mean), (expected_pe,), (ones,))
+        variance = expected_pe * (self.response.charge_dispersion() + self.excess * expected_pe)
+        return loss, slope, 1 / (tuning.CHARGE_DISPERSION * variance)

@@ -1,0 +1,128 @@
+"""An event's hits made ready for a fit: one charge and one time per sensor, on the event's clock."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lumigrad.detector.model import Detector
+from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.optics.spectrum import spectrum_at
+from lumigrad.sensors.channels import Sensors
+from lumigrad.sensors.hits import Hits, Pulses, is_sound
+from lumigrad.sensors.response import ArrivalCounts, Response
+
+_SCINTILLATION_NS = 150.0
+
+
+class Gate(NamedTuple):
+    """Only hits in this interval count."""
+
+    opens_ns: Any
+    closes_ns: Any
+
+    @property
+    def width_ns(self) -> Any:
+        return self.closes_ns - self.opens_ns
+
+
+class Observed(NamedTuple):
+    """Arrays have one entry for each sensor of the detector."""
+
+    charge_pe: Any
+    """0 where there is no hit."""
+    time_ns: Any
+    """Of the first hit, less `origin_ns` and `delay_ns`."""
+    delay_ns: Any
+    """The sensor's offset and the hit's walk."""
+    usable: Any
+    origin_ns: float
+    gate: Gate
+    dropped: int = 0
+    """How many hits had a time or a charge that no sensor could give."""
+
+    @property
+    def lit(self) -> np.ndarray:
+        """The rows of the sensors with a hit."""
+        return np.flatnonzero(self.charge_pe)
+
+    def read_with(self, sensors: Sensors) -> "Observed":
+        """The same hits, if the sensors had other offsets or another walk. Differentiable in them."""
+        delay_ns = sensors.delay_ns(self.charge_pe)
+        return self._replace(time_ns=self.time_ns + (self.delay_ns - delay_ns), delay_ns=delay_ns)
+
+    def even_light(self, rate_per_ns: Any) -> ArrivalCounts:
+        """Light that is the same on every sensor and throughout the gate."""
+        rate_per_ns = rate_per_ns + 0 * self.time_ns
+        earlier_pe = rate_per_ns * (self.time_ns - self.gate.opens_ns)
+        return ArrivalCounts(rate_per_ns * self.gate.width_ns, earlier_pe, rate_per_ns)
+
+
+def dark_per_ns(response: Response) -> Any:
+    """One sensor's dark rate, with a hertz more so that no hit is impossible."""
+    return (response.dark_rate_hz + 1) * 1e-9
+
+
+def ns_per_m(detector: Detector) -> float:
+    """The slowness of blue light."""
+    return spectrum_at(detector.medium.group_index, 400.0) / LIGHT_M_PER_NS
+
+
+def crossing_ns(detector: Detector) -> float:
+    """How long light takes to cross the detector."""
+    return 2.8 * float(detector.geometry.shape.half_size_m().max()) * ns_per_m(detector)
+
+
+def gate_of(detector: Detector) -> Gate:
+    """When hits count, from the brightest moment."""
+    spread_ns = float(detector.sensors.response.transit_spread_ns)
+    span_ns = crossing_ns(detector) + max(10 * spread_ns, 50.0)
+    scintillation_ns = 0.0 if detector.medium.scintillator is None else _SCINTILLATION_NS
+    return Gate(-span_ns, 2.5 * span_ns + scintillation_ns)
+
+
+def observe(
+    hits: Hits, detector: Detector, origin_ns: float | None = None, gate: Gate | None = None
+) -> Observed:
+    """Keep the hits in a gate, which leaves out most dark noise and after-pulses.
+
+    The gate is by default about the brightest moment.
+    """
+    sensors = jax.tree.map(np.asarray, detector.sensors)
+    live = sensors.live & (sensors.efficiency > 0)
+    row = detector.numbering.rows(hits.sensor)
+    is_seen = (row >= 0) & live[row]
+    sound = is_sound(hits)
+    broken = row[is_seen & ~sound]
+    taken = is_seen & sound
+    row, charge_pe = row[taken], hits.charge_pe[taken]
+    time_ns = hits.time_ns[taken] - sensors.time_offset_ns[row]
+
+    gate = gate or gate_of(detector)
+    if origin_ns is None:
+        origin_ns = _brightest_moment(time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
+    # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
+    time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
+    inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
+    merged = Pulses(row[inside], charge_pe[inside], time_ns[inside]).merged()
+
+    # A sensor whose only hit is broken, or came early and may have hidden light, tells us nothing.
+    doubtful = np.concatenate([broken, row[time_ns < gate.opens_ns]])
+    live[np.setdiff1d(doubtful, merged.row)] = False
+    charges, times = np.zeros((2, len(live)))
+    charges[merged.row] = merged.charge_pe
+    times[merged.row] = merged.time_ns - sensors.response.walk_ns(merged.charge_pe)
+    dropped = int(np.sum(~sound))
+    return Observed(charges, times, sensors.delay_ns(charges), live, origin_ns, gate, dropped)
+
+
+def _brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:
+    """The time of the middle hit in the window that holds the most weight."""
+    if not len(time_ns):
+        return 0.0
+    order = np.lexsort((weight, time_ns))
+    time_ns = time_ns[order]
+    running = np.concatenate([[0], np.cumsum(weight[order])])
+    ends = np.searchsorted(time_ns, time_ns + window_ns, side="right")
+    first = np.argmax(running[ends] - running[:-1])
+    return float(time_ns[(first + ends[first] - 1) // 2])

@@ -1,0 +1,70 @@
+"""Which sensors a stage of a fit looks at. Weights make each subset stand for the whole detector."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lumigrad.likelihoods.observed import Observed
+
+BLOCK = 256
+_MOST_WITHOUT_HIT = 1024
+
+
+class Selection(NamedTuple):
+    """The sensors that take part, in (blocks, BLOCK) arrays, those with a hit first."""
+
+    row: Any
+    weight: Any
+    """How many sensors this one stands for; 0 for padding."""
+    blocks_with_hits: Any
+    blocks_in_use: Any
+
+
+def select(observed: Observed, neighbours: np.ndarray, count: int | None) -> Selection:
+    """`count` sensors with a hit and half as many without; for None, every one with a hit.
+
+    A sensor without a hit says much beside lit ones and little elsewhere, so even the exact stage
+    keeps only a share of the latter. The choice depends on the hits alone, and the losses of rival
+    hypotheses can be compared. `neighbours` has a column of rows for each sensor.
+    """
+    lit = observed.lit
+    unlit = np.flatnonzero(observed.usable & (observed.charge_pe == 0))
+    nearby_pe = np.minimum(observed.charge_pe, 5)
+    for _ in range(2):
+        nearby_pe = nearby_pe[neighbours].mean(0)
+    lit_importance = np.sqrt(observed.charge_pe[lit] + nearby_pe[lit])
+    unlit_importance = nearby_pe[unlit] + 0.3 * nearby_pe.mean()
+    return in_blocks(
+        len(observed.usable),
+        _sample(lit, lit_importance, count or len(lit)),
+        _sample(unlit, unlit_importance, count // 2 if count else _MOST_WITHOUT_HIT),
+    )
+
+
+def in_blocks(sensors: int, *groups: tuple[np.ndarray, Any]) -> Selection:
+    """Groups of rows and their weights, each padded to whole blocks.
+
+    The arrays have one size for a detector, so that no selection compiles anything.
+    """
+    row = np.zeros((sensors // BLOCK + 2, BLOCK), np.int32)
+    weight = np.zeros(row.shape, np.float32)
+    ends = [0]
+    for rows, weights in groups:
+        places = slice(ends[-1] * BLOCK, ends[-1] * BLOCK + len(rows))
+        row.ravel()[places] = rows
+        weight.ravel()[places] = weights
+        ends.append(-(-places.stop // BLOCK))
+    return Selection(row, weight, np.int32(ends[1]), np.int32(ends[-1]))
+
+
+def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` of the rows, drawn by importance, and the inverse of each one's chance."""
+    if len(rows) <= count:
+        return rows, np.ones(len(rows))
+    # Priority sampling (Duffield, Lund and Thorup 2007), with multiples of an irrational to spread
+    # the choice evenly. It must not be the golden ratio: that gives the azimuths of a sphere's
+    # sensors, and would choose a wedge.
+    rank = ((rows + 1) * 2**0.5) % 1 / importance
+    order = np.argpartition(rank, count)
+    chosen = np.sort(order[:count])
+    return rows[chosen], 1 / np.minimum(importance[chosen] * rank[order[count]], 1)

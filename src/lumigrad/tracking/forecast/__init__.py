@@ -1,0 +1,1 @@
+"""The errors that a fit would report, with no event simulated."""

@@ -1,0 +1,124 @@
+"""From a converged fit to the numbers that a user reads: energies, errors, mass and goodness."""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+
+from lumigrad.geometry.frame import Frame
+from lumigrad.inference.gauss_newton import covariance
+from lumigrad.likelihoods.hypothesis import Track
+from lumigrad.likelihoods.model import DirectModel, LightModel
+from lumigrad.likelihoods.observed import Observed
+from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
+from lumigrad.particles import Particle, species
+from lumigrad.tracking import tuning
+from lumigrad.tracking.results import uncertainty
+from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
+from lumigrad.tracking.stages.stage import Fit, Prediction
+
+
+def summarise(
+    model: LightModel, observed: Observed, fit: Fit, prediction: Prediction, frame: Frame
+) -> EventFit:
+    """`prediction` is the light of the fit, by either integrator."""
+    tracks = fitted_tracks(model, observed, fit, prediction, frame)
+    goodness = _goodness(model, observed, prediction.charge_pe)
+    steps = (
+        (loss, at.particle(at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history
+    )
+    return EventFit(
+        status="ok",
+        tracks=tracks,
+        nll=fit.loss,
+        mass_mev=invariant_mass_mev([one.particle for one in tracks]) if tracks[1:] else math.nan,
+        goodness=goodness,
+        described=goodness < tuning.WORST_GOODNESS,
+        dropped_hits=observed.dropped,
+        history=tuple(steps),
+    )
+
+
+def fitted_tracks(
+    model: DirectModel, observed: Observed, fit: Fit, prediction: Prediction, frame: Frame
+) -> tuple[TrackFit, ...]:
+    """With their errors, brightest first."""
+    hypothesis = fit.hypothesis
+    errors = np.zeros((len(hypothesis.vector()),) * 2)
+    errors[np.ix_(fit.free, fit.free)] = covariance(fit.model.curvature)
+    variances = hypothesis.at(np.diag(errors))
+    emissions = model.emissions(hypothesis, fit.fluctuating)
+    insides = model.emitted(hypothesis, emissions)[1]
+    scales, scale_variances = _brightness(model, observed, prediction)
+
+    order = np.argsort(-prediction.by_track.sum(1))
+    brightest = hypothesis.tracks[order[0]]
+    position_err_m, t0_err_ns = uncertainty.vertex_errors(
+        errors, brightest.direction, tuning.unmodelled(brightest.kind, fit.fluctuating), frame
+    )
+
+    def with_errors(number: int) -> TrackFit:
+        track, emission, inside = hypothesis.tracks[number], emissions[number], insides[number]
+        variance = variances.tracks[number].own
+        unmodelled = tuning.unmodelled(track.kind, fit.fluctuating)
+        floor_deg = unmodelled.direction_deg_at(track.energy_mev)
+        energy_variance = variance.log_energy
+        if inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
+            # The total charge fluctuates less than the details of the pattern do.
+            power = float(emission.yield_power)
+            log_factor = math.log(max(scales[number], 0.1)) / power
+            track = track.having(log_energy=track.own.log_energy + log_factor)
+            measured = max(scale_variances[number] / power**2, energy_variance / CHARGE_DISPERSION)
+            intrinsic = float(emission.profile.yield_spread) * (emission.scintillation is None)
+            energy_variance = measured + (intrinsic / power) ** 2
+        energy_err = uncertainty.relative_energy_err(
+            energy_variance, track.kind, inside, unmodelled
+        )
+        return TrackFit(
+            particle=hypothesis.particle(track, frame, observed.origin_ns),
+            energy_err_mev=energy_err * track.energy_mev,
+            position_err_m=position_err_m,
+            direction_err_deg=uncertainty.direction_err_deg(variance.turn, floor_deg),
+            t0_err_ns=t0_err_ns,
+            contained=bool(inside >= CONTAINED_SHARE),
+            kink=_kink(track, frame) if track.kinked else None,
+        )
+
+    return tuple(map(with_errors, order))
+
+
+def invariant_mass_mev(particles: list[Particle]) -> float:
+    energy_mev = sum(one.total_energy_mev for one in particles)
+    momentum_mev = np.sum([one.momentum_mev * np.array(one.direction) for one in particles], axis=0)
+    return math.sqrt(max(energy_mev**2 - momentum_mev @ momentum_mev, 0.0))
+
+
+def _kink(track: Track, frame: Frame) -> Kink:
+    angle = np.linalg.norm(track.own.kink_turn) + 1e-12
+    across = track.own.kink_turn @ track.rebased().axes[1:] / angle
+    direction = frame.direction_to_user(np.cos(angle) * track.direction + np.sin(angle) * across)
+    return Kink(float(track.own.kink_at_m), tuple(direction.tolist()))
+
+
+def _brightness(
+    model: DirectModel, observed: Observed, prediction: Prediction
+) -> tuple[np.ndarray, np.ndarray]:
+    """The factor on each track's light that matches the observed charge, and its variance."""
+    usable = observed.usable
+    expected_pe = np.maximum(prediction.by_track.sum(0) + prediction.background_pe, 1e-9)[usable]
+    dispersion = float(model.tables.response.charge_dispersion())
+    error_pe = np.sqrt(dispersion * expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe))
+    design = (prediction.by_track[:, usable] / error_pe).T
+    signal = (observed.charge_pe - prediction.background_pe)[usable] / error_pe
+    return nnls(design, signal)[0], np.diag(covariance(design.T @ design))
+
+
+def _goodness(model: LightModel, observed: Observed, expected_pe: np.ndarray) -> float:
+    """The chi-square per patch of sensors, with the error that a track's fluctuations leave."""
+    patch = np.asarray(model.tracer.patch)[observed.usable]
+    seen = np.bincount(patch, observed.charge_pe[observed.usable])
+    expected = np.bincount(patch, expected_pe[observed.usable])
+    counting = expected * float(model.tables.response.charge_dispersion())
+    variance = counting + (tuning.PATCH_SPREAD * expected) ** 2 + 1
+    counted = seen + expected > 1
+    return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))

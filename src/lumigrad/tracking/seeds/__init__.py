@@ -1,0 +1,1 @@
+"""First guesses at a track, from the hits alone."""

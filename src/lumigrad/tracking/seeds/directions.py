@@ -1,0 +1,110 @@
+"""Where a track may point: rings found by a Hough transform, and other clues."""
+
+import numpy as np
+
+from lumigrad.emission.spectra import cherenkov_angle_rad
+from lumigrad.geometry.patterns import on_sphere
+from lumigrad.geometry.vector import single
+from lumigrad.likelihoods.hypothesis import Shared
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import Observed, ns_per_m
+from lumigrad.tracking.seeds.point import HITS, drawn_by_weight
+
+MOST_PE = 20
+"""No sensor counts for more than this in a search."""
+_DIRECTIONS = single(on_sphere(1000, 1.0))
+_ANGLES_RAD = np.arccos(np.linspace(-1, 1, 256))
+_RING_WIDTH_RAD = 0.12
+
+
+def ring_shape(model: LightModel, angle_rad: np.ndarray) -> np.ndarray:
+    """A soft ring about the Cherenkov angle, which is 1 on it."""
+    cone_rad = cherenkov_angle_rad(model.detector.medium)
+    return np.exp(-0.5 * ((angle_rad - cone_rad) / _RING_WIDTH_RAD) ** 2)
+
+
+def likely_directions(model: LightModel, observed: Observed, point: Shared) -> list[np.ndarray]:
+    """The best ring as seen from the bright point, and whichever other clues point elsewhere."""
+    lit, detector = observed.lit, model.detector
+    walled = detector.geometry.shape.walled
+    scintillates = detector.medium.scintillator is not None
+    offset_m = model.position_m[lit] - point.vertex_m
+    distance_m = np.linalg.norm(offset_m, axis=1) + 1e-9
+    weight = charge_pe = np.minimum(observed.charge_pe[lit], MOST_PE)
+    if scintillates:
+        # Scintillation has no direction. The ring stands out from it as bright and early hits.
+        late_ns = observed.time_ns[lit] - point.t0_ns - distance_m * ns_per_m(detector)
+        bright = _surplus(np.sqrt(observed.charge_pe[lit]), distance_m)
+        weight = bright + _surplus(-late_ns, distance_m)
+    chosen = drawn_by_weight(np.abs(weight), 2 * HITS, np.random.default_rng(0))
+    votes = np.cbrt(weight[chosen])
+    scores = _hough(offset_m[chosen], votes - scintillates * votes.mean(), _template(model))
+    best = _DIRECTIONS[np.argmax(scores)].astype(float)
+
+    # From a point too far back, a small ring is a spot, which the light's mean direction finds.
+    clues = [(weight * np.abs(weight) / distance_m) @ offset_m]
+    if not walled:
+        clues += _drift_directions(offset_m, observed.time_ns[lit], charge_pe)
+    if not walled or scintillates or len(lit) < HITS:
+        elsewhere = np.where(_DIRECTIONS @ best < 0.6, scores, -np.inf)
+        clues += [_DIRECTIONS[np.argmax(elsewhere)], -best]
+    directions = [best]
+    for clue in clues:
+        clue = np.asarray(clue, float) / (np.linalg.norm(clue) + 1e-30)
+        if clue.any() and np.max(np.dot(directions, clue)) < np.cos(0.35):
+            directions.append(clue)
+    return directions
+
+
+def unexplained_rings(
+    model: LightModel, observed: Observed, expected_pe: np.ndarray, vertex_m: np.ndarray
+) -> list[np.ndarray]:
+    """The three directions in which a faint ring would be most significant, over what is expected."""
+    row = model.shuffled(observed)[:4000]
+    offset_m, template = model.position_m[row] - vertex_m, _template(model)
+    expected_pe = expected_pe[row]
+    seen_pe = np.minimum(observed.charge_pe[row], 3 * expected_pe + 5)
+    variance = expected_pe + 0.5
+    surplus = (seen_pe - expected_pe) / variance
+    scores = _hough(offset_m, surplus - surplus.mean(), template)
+    scores /= np.sqrt(_hough(offset_m, 1 / variance, template**2) + 1e-9)
+    directions = []
+    for _ in range(3):
+        directions.append(_DIRECTIONS[np.argmax(scores)].astype(float))
+        scores[_DIRECTIONS @ directions[-1] > np.cos(0.5)] = -np.inf
+    return directions
+
+
+def _template(model: LightModel) -> np.ndarray:
+    """A ring with some light inside it, at evenly spaced cosines."""
+    is_inside = cherenkov_angle_rad(model.detector.medium) > _ANGLES_RAD
+    return ring_shape(model, _ANGLES_RAD) + 0.3 * is_inside
+
+
+def _hough(offset_m: np.ndarray, weight: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """For each of `_DIRECTIONS`, the weighted sum over sensors of a template in the cosine."""
+    toward = offset_m / (np.linalg.norm(offset_m, axis=1, keepdims=True) + 1e-9)
+    cosine = _DIRECTIONS @ single(toward.T)
+    column = ((cosine + 1.001) * (len(template) / 2.002)).astype(np.int32)
+    return np.einsum("ds,s->d", single(template)[column], single(weight))
+
+
+def _surplus(values: np.ndarray, distance_m: np.ndarray) -> np.ndarray:
+    """What is left after a smooth trend with distance, in standard deviations and clipped."""
+    values = np.clip(values, *np.percentile(values, [1, 99]))
+    trend = np.vander(distance_m.mean() / (distance_m + distance_m.mean()), 3)
+    left = values - trend @ np.linalg.lstsq(trend, values)[0]
+    return np.clip(left / (left.std() + 1e-9), -3, 3)
+
+
+def _drift_directions(
+    offset_m: np.ndarray, time_ns: np.ndarray, weight: np.ndarray
+) -> list[np.ndarray]:
+    """In an open array, hits follow the track: their drift with time, and their longest axis."""
+    lower_ns, median_ns, upper_ns = np.percentile(time_ns, [25, 50, 75])
+    central = np.abs(time_ns - median_ns) <= 2 * (upper_ns - lower_ns)
+    hits = np.column_stack([offset_m, time_ns])[central]
+    moments = np.cov(hits.T, aweights=weight[central] ** 2, ddof=0)
+    drift = moments[3, :3] + 1e-9
+    longest = np.linalg.eigh(moments[:3, :3])[1][:, -1]
+    return [drift / np.linalg.norm(drift), longest, -longest]

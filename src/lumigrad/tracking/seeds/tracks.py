@@ -1,0 +1,98 @@
+"""Whole first guesses: tracks through the bright point, with the energy that gives the charge."""
+
+import numpy as np
+
+from lumigrad.geometry.patterns import on_sphere
+from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import Observed
+from lumigrad.particles import species
+from lumigrad.tracking.seeds.directions import MOST_PE, likely_directions, ring_shape
+
+FIRST_ENERGY_MEV = 500.0
+_ENOUGH_FOR_A_TOTAL = 2048
+_DIRECT_SHARE = 0.75
+"""About this much of an event's charge is direct light."""
+
+
+def new_track(model: LightModel, kind: str, direction: np.ndarray, energy_mev: float) -> Track:
+    """A gamma converts at half its mean distance, where its prior is least."""
+    track = Track.along(model.emitters[kind], direction, energy_mev)
+    return track.having(conversion_m=track.own.conversion_m / 2)
+
+
+def first_guesses(
+    model: LightModel, observed: Observed, point: Shared, kind: str
+) -> list[list[Hypothesis]]:
+    """For each likely direction, a few tracks along one line, since times hardly tell them apart."""
+    guesses: list[list[Hypothesis]] = []
+    energy_mev = FIRST_ENERGY_MEV
+    for direction in likely_directions(model, observed, point):
+        places_m = _places_on_line(model, observed, point, direction)
+        for _ in range(1 if guesses else 2):
+            start = _centred(
+                model, new_track(model, kind, direction, energy_mev), point, places_m[1]
+            )
+            track = new_track(model, kind, direction, _matching_energy_mev(model, observed, start))
+            energy_mev = track.energy_mev
+        guesses.append([_centred(model, track, point, ahead_m) for ahead_m in places_m])
+    return guesses
+
+
+def wide_guesses(model: LightModel, near: Track, point: Shared) -> list[Hypothesis]:
+    """Tracks that come to the bright point from all sides, as when a muon leaves the tank there."""
+    back_m = model.detector.geometry.shape.half_size_m().min() / 20
+    tracks = (new_track(model, near.kind, way, near.energy_mev) for way in on_sphere(40, 1.0))
+    guesses = (_centred(model, track, point, -back_m) for track in tracks)
+    return [one for one in guesses if np.linalg.norm(one.shared.vertex_m - point.vertex_m) > back_m]
+
+
+def light_centre_m(model: LightModel, track: Track) -> float:
+    """About how far along a track its light is made."""
+    return float(np.mean(np.asarray(model.emission(track).profile.centre_m)))
+
+
+def _places_on_line(
+    model: LightModel, observed: Observed, point: Shared, direction: np.ndarray
+) -> list[float]:
+    """How far beyond the bright point the light may centre. The second place is the likeliest."""
+    shape = model.detector.geometry.shape
+    stride_m = shape.half_size_m().min() / 9
+    if not shape.walled or model.detector.medium.scintillator is not None:
+        return [-2 * stride_m, 0.0]
+
+    # The place from which the charge looks most like a Cherenkov ring.
+    moves_m = stride_m * np.arange(-9, 14)
+    is_inside = shape.depth_m(point.vertex_m + np.outer(moves_m, direction)) > 0
+    moves_m = moves_m[is_inside | (moves_m == 0)]
+    offset_m = model.position_m[observed.lit] - point.vertex_m
+    along_m = offset_m @ direction - moves_m[:, None]
+    across_m = np.linalg.norm(np.cross(offset_m, direction), axis=1)
+    on_ring = ring_shape(model, np.arctan2(across_m, along_m))
+    ring_m = moves_m[np.argmax(on_ring @ np.minimum(observed.charge_pe[observed.lit], MOST_PE))]
+    places_m = [ring_m - stride_m, ring_m]
+    return [*places_m, 0.0] if abs(ring_m) > 1.5 * stride_m else places_m
+
+
+def _matching_energy_mev(model: LightModel, observed: Observed, guess: Hypothesis) -> float:
+    """A step towards the energy at which a single track gives the observed charge."""
+    (track,), emissions = guess.tracks, model.emissions(guess)
+    usable = model.shuffled(observed)
+    # In an open array a few modules have nearly all the light, and none of them may be missed.
+    rows = usable[:_ENOUGH_FOR_A_TOTAL] if model.detector.geometry.shape.walled else usable
+    (light,) = model.direct(guess, emissions, rows)
+    (inside,) = model.emitted(guess, emissions)[1]
+    direct_pe = light.charge_pe.mean() * len(usable) / max(inside, 0.3)
+    ratio = _DIRECT_SHARE * observed.charge_pe.sum() / max(direct_pe, 1e-6)
+    power = float(emissions[0].yield_power)
+    if ratio < 1 and species(track.kind).dark_mev:
+        power *= 1.5  # The yield steepens towards threshold, so a step down is shortened.
+    return track.energy_mev * ratio ** (1 / power)
+
+
+def _centred(model: LightModel, track: Track, point: Shared, ahead_m: float) -> Hypothesis:
+    """The track whose light centres `ahead_m` beyond the point, or as near as the wall allows."""
+    moves_m = (ahead_m - light_centre_m(model, track)) * np.linspace(1, 0, 20)
+    vertices_m = point.vertex_m + np.outer(moves_m, track.direction)
+    is_inside = model.detector.geometry.shape.depth_m(vertices_m) > 0
+    return Hypothesis(point, (track,)).advanced(moves_m[np.argmax(is_inside)])

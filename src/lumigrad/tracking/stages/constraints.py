@@ -1,0 +1,92 @@
+"""Which parameters a stage of a fit moves, within which bounds, and under which priors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.likelihoods.hypothesis import OWN_PLACES, Hypothesis, Own, Shared, as_vector, by_track
+from lumigrad.likelihoods.model import DirectModel
+from lumigrad.likelihoods.nodes import Emission
+from lumigrad.tracking import tuning
+
+_LOG_ENERGY_SPREAD = 1.0
+"""About the energy that a stage starts from. It matters only for a track that leaves."""
+_NO_LOWEST = Own(*[-np.inf] * len(Own._fields))
+_NO_HIGHEST = Own(*[np.inf] * len(Own._fields))
+
+
+class Freedom(NamedTuple):
+    """The last three have one entry for each of the free parameters."""
+
+    free: np.ndarray
+    """Their places in a hypothesis's vector."""
+    longest_step: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def freedom(model: DirectModel, start: Hypothesis, fluctuating: bool) -> Freedom:
+    """A parameter is free if it is given a step."""
+    half_m = model.detector.geometry.shape.half_size_m()
+    stride_m = half_m.max() / 8
+    # Tubes with no spread of charge are idealised ones, whose electronics have no walk either.
+    is_real = float(model.detector.sensors.response.charge_spread) > 0
+    shared_step = Shared(
+        vertex_m=stride_m,
+        t0_ns=5 * stride_m,
+        log_indirect_scale=0.5 if fluctuating else 0.0,
+        time_walk_ns=2.0 if fluctuating and is_real else 0.0,
+    )
+    steps, lowests, highests = [], [], []
+    for track in start.tracks:
+        least, most = np.log(model.emitters[track.kind].energy_range_mev)
+        conversion_m = float(model.emission(track, fluctuating).conversion_m)
+        step = Own(log_energy=0.4, turn=0.25, conversion_m=2 * conversion_m)
+        if fluctuating:
+            step = step._replace(tilts=3.0, shifts=3.0)
+        if track.kinked:
+            step = step._replace(kink_at_m=0.5, kink_turn=0.3)
+        steps.append(step)
+        lowests.append(
+            _NO_LOWEST._replace(log_energy=least, conversion_m=0.03 * conversion_m, kink_at_m=0.0)
+        )
+        highests.append(_NO_HIGHEST._replace(log_energy=most))
+
+    longest_step = as_vector(shared_step, *steps)
+    lowest = as_vector(Shared(-half_m, -np.inf, -2, -np.inf), *lowests)
+    highest = as_vector(Shared(half_m, np.inf, 2, np.inf), *highests)
+    free = np.flatnonzero(longest_step)
+    return Freedom(free, longest_step[free], lowest[free], highest[free])
+
+
+class Priors:
+    """Gaussians on the fluctuations and the nuisances, and each gamma's law of conversion."""
+
+    def __init__(self, emissions: list[Emission]) -> None:
+        shared = Shared(
+            log_indirect_scale=tuning.INDIRECT_SPREAD**-2,
+            time_walk_ns=tuning.WALK_SPREAD_NS**-2,
+        )
+        own = Own(log_energy=_LOG_ENERGY_SPREAD**-2, tilts=1.0, shifts=tuning.SHIFT_WEIGHT)
+        self._precision = as_vector(shared, *[own] * len(emissions))
+        self._mean = as_vector(
+            Shared(), *(Own(log_energy=float(one.log_energy)) for one in emissions)
+        )
+        self._conversions_m = [float(one.conversion_m) for one in emissions]
+
+    def __call__(self, vector: np.ndarray) -> Quadratic:
+        offset = vector - self._mean
+        weight = self._precision.copy()
+        gradient = weight * offset
+        loss = gradient @ offset / 2
+        for number, mean_m in enumerate(self._conversions_m):
+            if mean_m > 0:
+                # The exponential law, as a density in the root of the distance: its mode then lies
+                # off the bound at zero.
+                place = number, OWN_PLACES.conversion_m
+                ratio = by_track(vector)[place] / mean_m
+                loss += ratio - np.log(2 * ratio) / 2 - 0.5
+                by_track(gradient)[place] = (1 - 0.5 / ratio) / mean_m
+                by_track(weight)[place] = max(0.5 / ratio**2, 0.5) / mean_m**2
+        return Quadratic(loss, gradient, np.diag(weight))

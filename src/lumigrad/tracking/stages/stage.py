@@ -1,0 +1,138 @@
+"""One stage of a track fit: lay the event out, add the priors, and run the optimiser."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lumigrad.geometry.vector import single
+from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
+from lumigrad.likelihoods.hypothesis import SHARED_PLACES, SHARED_SIZE, Hypothesis
+from lumigrad.likelihoods.linearise import linearise
+from lumigrad.likelihoods.model import DirectModel, LightModel
+from lumigrad.likelihoods.observed import Observed
+from lumigrad.likelihoods.selection import select
+from lumigrad.likelihoods.tuning import CHARGE_EXCESS
+from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.tracking.stages.constraints import Priors, freedom
+
+_lost_pe = jax.jit(lambda response, expected_pe: response.lost_pe(expected_pe))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The defaults are those of the exact stage. Earlier ones are blurred, cheap and forgiving."""
+
+    steps: int = 10
+    tolerance: float = 0.15
+    sensors: int | None = None
+    """How many sensors with a hit stand for them all, or None for every one."""
+    blur_rad: float = 0.0
+    blur_ns: float = 0.0
+    excess: float = CHARGE_EXCESS
+    fluctuating: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    hypothesis: Hypothesis
+    model: Quadratic
+    """At the minimum, over the parameters that are `free`."""
+    free: np.ndarray
+    fluctuating: bool
+    indirect: ArrivalCounts
+    history: tuple[tuple[float, Hypothesis], ...] = ()
+
+    @property
+    def loss(self) -> float:
+        return self.model.loss if self.model.is_finite() else np.inf
+
+
+def loss_of(fit: Fit) -> float:
+    return fit.loss
+
+
+def fit_stage(
+    model: LightModel,
+    observed: Observed,
+    start: Hypothesis,
+    indirect: ArrivalCounts,
+    stage: Stage,
+    before: Fit | None = None,
+) -> Fit:
+    """`indirect` is per photon emitted. `before` is only for the history."""
+    start = start.with_tracks(*(track.rebased() for track in start.tracks))
+    fluctuating = stage.fluctuating and not model.plain
+    emissions = model.emissions(start, fluctuating)
+    selection = select(observed, model.neighbours, stage.sensors)
+    blur = stage.blur_rad, stage.blur_ns
+    scene = model.scene(observed, selection, start, emissions, indirect, stage.excess, blur)
+    free, longest_step, lowest, highest = freedom(model, start, fluctuating)
+    priors, first = Priors(emissions), start.vector()
+
+    def vector_at(point: np.ndarray) -> np.ndarray:
+        vector = first.copy()
+        vector[free] = point
+        return vector
+
+    def quadratic(point: np.ndarray, _: int) -> Quadratic:
+        vector = vector_at(point)
+        nodes = model.nodes(start.at(vector), emissions)
+        data, prior = linearise(nodes, single(vector[:SHARED_SIZE]), scene), priors(vector)
+        return Quadratic(
+            loss=np.asarray(data.loss, float).sum() + prior.loss,
+            gradient=(np.asarray(data.gradient) + prior.gradient)[free],
+            curvature=(np.asarray(data.curvature) + prior.curvature)[np.ix_(free, free)],
+        )
+
+    def bounded(point: np.ndarray) -> np.ndarray:
+        point = point.clip(lowest, highest)
+        vertex_m, depth_m = point[SHARED_PLACES.vertex_m], model.detector.geometry.shape.depth_m
+        if not depth_m(vertex_m[None])[0] > 0:
+            inward_m = np.outer(1 - np.geomspace(1e-4, 1, 40), vertex_m)
+            vertex_m[:] = inward_m[np.argmax(depth_m(inward_m) > 0)]
+        return point
+
+    # A subset places the minimum only roughly, the more so the more sensors each one stands for.
+    thinning = max(len(observed.lit) / (stage.sensors or np.inf), 1)
+    schedule = Schedule(stage.steps, tolerance=stage.tolerance * thinning, clip=1.0, damping=1e-5)
+    point, state = minimise(quadratic, bounded(first[free]), schedule, longest_step, bounded)
+    trail = (start.at(vector_at(step)) for step in state.trail)
+    history = (before.history if before else ()) + tuple(zip(state.losses, trail, strict=True))
+    return Fit(start.at(vector_at(point)), state.model, free, fluctuating, indirect, history)
+
+
+class Prediction(NamedTuple):
+    """The mean charge that each sensor records."""
+
+    by_track: np.ndarray
+    """(tracks, sensors), each with its share of the indirect light."""
+    background_pe: np.ndarray
+    """Dark noise, less all the charge that stays below the threshold."""
+    extra_pe: np.ndarray | float = 0.0
+    """The indirect light that the fit found beyond the expected."""
+
+    @staticmethod
+    def of(
+        response: Response,
+        by_track: np.ndarray,
+        dark_pe: np.ndarray,
+        extra_pe: np.ndarray | float = 0.0,
+    ) -> "Prediction":
+        lost_pe = _lost_pe(response, single(by_track.sum(0) + dark_pe + extra_pe))
+        return Prediction(by_track, dark_pe - np.asarray(lost_pe), extra_pe)
+
+    @property
+    def charge_pe(self) -> np.ndarray:
+        return self.by_track.sum(0) + self.background_pe + self.extra_pe
+
+
+def fitted_light(model: DirectModel, observed: Observed, fit: Fit) -> Prediction:
+    hypothesis = fit.hypothesis
+    emissions = model.emissions(hypothesis, fit.fluctuating)
+    direct_pe = np.array([light.charge_pe for light in model.direct(hypothesis, emissions)])
+    indirect_pe = np.outer(model.emitted(hypothesis, emissions)[0], fit.indirect.charge_pe)
+    extra_pe = np.expm1(hypothesis.shared.log_indirect_scale) * indirect_pe.sum(0)
+    dark_pe = model.dark(observed).charge_pe
+    return Prediction.of(model.tables.response, direct_pe + indirect_pe, dark_pe, extra_pe)

@@ -1,0 +1,67 @@
+"""`Response.sample` against `Response.log_prob`, and both against exact laws."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from lumigrad.sensors import counting
+from lumigrad.sensors.response import ArrivalCounts, Response
+
+SENSORS = 40_000
+RESPONSE = Response(2.0, charge_spread=0.6, threshold_pe=0.4, time_walk_ns=-1.5)
+
+
+def read_out(mean, response=RESPONSE):
+    """A flash at time 0 gives every sensor a Poisson number of photoelectrons."""
+    rng = np.random.default_rng(0)
+    row = np.repeat(np.arange(SENSORS), rng.poisson(mean, SENSORS))
+    return response.sample(row, np.zeros(len(row)), np.arange(SENSORS), rng)
+
+
+def log_prob(mean, charge_pe, time_ns, response=RESPONSE):
+    earlier, density = response.transit(jnp.asarray(time_ns - response.walk_ns(jnp.asarray(charge_pe))))
+    light = ArrivalCounts(jnp.full(len(charge_pe), mean), mean * earlier, mean * density)
+    return np.asarray(sum(response.log_prob(jnp.asarray(charge_pe), light)), float)
+
+
+@pytest.mark.parametrize("mean", [0.3, 3.0, 60.0])
+def test_hits_follow_their_density_in_charge_and_time(mean):
+    _, charge_pe, time_ns = read_out(mean)
+    cells, fine = 8, 20
+    edges = [np.linspace(*np.quantile(values, [0, 0.99]), cells * fine + 1) for values in (charge_pe, time_ns)]
+    middles = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
+    density = np.exp(log_prob(mean, *(middle.ravel() for middle in middles)))
+    area = np.diff(edges[0])[0] * np.diff(edges[1])[0]
+    expected = SENSORS * area * density.reshape(cells, fine, cells, fine).sum((1, 3))
+    seen = np.histogram2d(charge_pe, time_ns, [edge[::fine] for edge in edges])[0]
+
+    expected = np.append(expected, SENSORS * np.exp(log_prob(mean, np.zeros(1), np.zeros(1))))
+    seen = np.append(seen, SENSORS - len(charge_pe))
+    filled = expected > 10
+    assert stats.chi2.sf(np.sum((seen - expected)[filled] ** 2 / expected[filled]), filled.sum()) > 1e-3
+
+
+def test_the_threshold_takes_its_share_of_the_charge():
+    high = Response(2.0, charge_spread=0.6, threshold_pe=1.2)
+    recorded_pe = read_out(1.0, high).charge_pe.sum() / SENSORS
+    assert 1 - float(high.lost_pe(jnp.ones(1))[0]) == pytest.approx(recorded_pe, abs=4 * 1.2 / SENSORS**0.5)
+    assert recorded_pe < 0.85
+
+
+def test_an_ideal_tube_counts_and_can_miss_single_photoelectrons():
+    charge_pe, mean = jnp.array([0.0, 2.0, 7.0]), jnp.full(3, 2.5)
+    light = ArrivalCounts(mean, 0 * mean, mean)
+    found = np.exp(Response(2.0, threshold_pe=1.5).log_prob(charge_pe, light).charge)
+    np.testing.assert_allclose(found, [stats.poisson.cdf(1, 2.5), *stats.poisson.pmf([2, 7], 2.5)], rtol=2e-3)
+
+
+@pytest.mark.parametrize("count", [1, 4, 300, 100_000])
+def test_the_laws_of_counts_hold_at_any_size(count):
+    mean, charge_pe = 1.1 * count, count + 0.3 * count**0.5
+    exact = stats.nbinom.logpmf(count, 50, 1 / (1 + 0.02 * mean))
+    assert counting.log_pmf(jnp.float32(count), jnp.float32(mean), 0.02) == pytest.approx(exact, abs=0.02)
+    gamma = stats.gamma(count / 0.16, scale=0.16)
+    arguments = jnp.float32(charge_pe), jnp.float32(count), 0.16
+    assert counting.gamma_log_density(*arguments) == pytest.approx(gamma.logpdf(charge_pe), abs=0.1)
+    assert counting.gamma_cdf(*arguments) == pytest.approx(gamma.cdf(charge_pe), abs=0.005)
