@@ -65,3 +65,13 @@ def test_the_laws_of_counts_hold_at_any_size(count):
     arguments = jnp.float32(charge_pe), jnp.float32(count), 0.16
     assert counting.gamma_log_density(*arguments) == pytest.approx(gamma.logpdf(charge_pe), abs=0.1)
     assert counting.gamma_cdf(*arguments) == pytest.approx(gamma.cdf(charge_pe), abs=0.005)
+
+
+@pytest.mark.parametrize("mean", [15.0, 25.0, 40.0])
+def test_a_charge_at_the_ceiling_says_only_that_it_got_there(mean):
+    capped = Response(2.0, charge_spread=0.6, saturation_pe=25.0)
+    charge_pe, expected = read_out(mean, capped).charge_pe, jnp.full(1, mean)
+    log_chance = capped.log_prob(jnp.full(1, 25.0), ArrivalCounts(expected, 0 * expected, expected)).charge
+    assert charge_pe.max() == 25
+    assert np.exp(log_chance[0]) == pytest.approx(np.mean(charge_pe == 25), abs=0.04)
+    assert mean - capped.lost_pe(expected)[0] == pytest.approx(charge_pe.mean(), rel=0.01)

@@ -20,9 +20,7 @@ def few_counts(like: Array) -> Array:
 
 
 def counts_near(charge_pe: Array, spread: Array) -> tuple[Array, Array]:
-    """Whole counts that span 3 standard deviations or more on both sides of each charge, and their
-    stride.
-    """
+    """Whole counts that span 3 standard deviations on each side of a charge, and their stride."""
     # The counts are the nodes of a sum, and stay where they are.
     charge_pe, spread = jax.lax.stop_gradient((charge_pe, spread))
     stride = jnp.ceil(spread * jnp.sqrt(charge_pe) / 1.6)
@@ -51,9 +49,7 @@ def log_pmf(count: Array, mean: Array, excess: ArrayLike) -> Array:
 
 
 def gamma_log_density(charge_pe: Array, count: Array, variance: Array) -> Array:
-    """Of the sum of `count` gamma-distributed charges, each with a mean of 1 and the given
-    variance.
-    """
+    """Of the sum of `count` gamma-distributed charges, each of mean 1 and the given variance."""
     shape = count / variance
     deviance = charge_pe - count + count * jnp.log(count / charge_pe)
     return (
@@ -65,9 +61,7 @@ def gamma_log_density(charge_pe: Array, count: Array, variance: Array) -> Array:
 
 
 def gamma_cdf(charge_pe: Array, count: Array, variance: Array) -> Array:
-    """The chance that the same sum is below `charge_pe`, by Wilson and Hilferty's cube root, to
-    about 0.005.
-    """
+    """The chance that this sum is below `charge_pe`, to 0.005 (Wilson and Hilferty 1931)."""
     root_variance = variance / (9 * count)
     root = jnp.cbrt(jnp.maximum(charge_pe, 1e-9) / count)
     below = jax.scipy.special.ndtr((root - 1 + root_variance) / jnp.sqrt(root_variance))
@@ -75,8 +69,7 @@ def gamma_cdf(charge_pe: Array, count: Array, variance: Array) -> Array:
 
 
 def first_arrival_density(count: Array, later: Array, density: Array) -> Array:
-    """The density of the earliest of `count` arrivals: the paper's Eq. 18, in the limit of a narrow
-    window.
+    """The density of the earliest of `count` arrivals: the paper's Eq. 18, for a narrow window.
 
     One arrival has the probability `density` at the observed time, and the probability `later` to
     come after it.
