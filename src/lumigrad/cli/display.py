@@ -27,7 +27,8 @@ def display(
     common.check_output(
         output, force, path, detector_name, fits, suffixes=(".png", ".pdf", ".html")
     )
-    with lg.read_events(path, **common.table_options(column, unit, tree)) as events:
+    reading = common.table_options(column, unit, tree)
+    with lg.read_events(path, detector=detector_name, **reading) as events:
         if event >= len(events):
             raise lg.InputError(
                 f"{path}: it has {len(events)} events, counted from 0, so there is no event {event}"

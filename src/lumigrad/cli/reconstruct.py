@@ -58,7 +58,7 @@ def reconstruct(
     from lumigrad.batch.run import Batch
     from lumigrad.io.detectors.store import fingerprint
 
-    with lg.read_events(path, **reading) as events:
+    with lg.read_events(path, detector=detector_name, **reading) as events:
         numbers = events.select(wanted)
         detector = common.detector_for(events, detector_name)
         variations = lg.load_variations(str(detector_name)) if calibration_error else []

@@ -36,7 +36,8 @@ def scale(
 
     for written in detector_files(output):
         common.check_output(written, force, path, detector_name)
-    with lg.read_events(path, **common.table_options(column, unit, tree)) as events:
+    reading = common.table_options(column, unit, tree)
+    with lg.read_events(path, detector=detector_name, **reading) as events:
         numbers = events.select(common.event_range(selection))
         true_mev = (_true_energy_mev(events, number, particle) for number in numbers)
         energy_mev = list(true_mev) if energy is None else energy

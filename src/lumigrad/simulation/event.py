@@ -1,9 +1,20 @@
 """One event, simulated or read from a file."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
+
+
+class Identity(NamedTuple):
+    """Where an event came from, in that file's own numbering. What it does not state is None."""
+
+    file: str | None = None
+    run: int | None = None
+    subrun: int | None = None
+    event_id: int | None = None
+    subevent_id: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,3 +24,4 @@ class Event:
     hits: Hits
     truth: tuple[Particle, ...] = ()
     """Empty where it is not known. Fits are given `hits` alone."""
+    identity: Identity = Identity()

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
-from lumigrad.simulation.event import Event
+from lumigrad.simulation.event import Event, Identity
 
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
 
+DetectorSource: TypeAlias = "str | Path | Detector | None"
+"""The user's detector, as `load_detector` takes it, or None if none was given."""
 BLOCK = 1 << 17
 """Hits handled at a time."""
 
@@ -40,19 +42,14 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
     origin: str = ""
     """How the events were made, where the file says."""
 
-    def __init__(self, path: str | Path, bounds: np.ndarray) -> None:
-        """Event N has the hits from `bounds[N]` up to `bounds[N + 1]`."""
+    def __init__(self, path: str | Path, count: int) -> None:
+        limits.EVENTS.check(count, path)
         self.path = Path(path)
-        self._bounds = bounds
-        counts = np.diff(bounds)
-        if bounds[0] != 0 or np.any(counts < 0):
-            event = int(np.argmax(counts < 0)) if bounds[0] == 0 else 0
-            raise InputError(
-                f"{path}, event {event}: the index of hits does not match the hits; "
-                "write the file again"
-            )
-        if len(counts):
-            limits.HITS_PER_EVENT.check(counts.max(), f"{path}, event {counts.argmax()}")
+        self._count = count
+
+    @abstractmethod
+    def hits(self, number: int) -> Hits:
+        """One event's hits, without reading its truth."""
 
     @property
     def detector(self) -> "Detector | None":
@@ -63,9 +60,9 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         """One event's true particles, without reading its hits."""
         return ()
 
-    @abstractmethod
-    def _hits(self, start: int, stop: int) -> HitArrays:
-        """The hits from `start` up to `stop`, counted through the whole file."""
+    def identity(self, number: int) -> Identity:
+        """The numbers that the file gives one event. If it has none, that is its position."""
+        return Identity(str(self.path), event_id=number)
 
     @abstractmethod
     def close(self) -> None:
@@ -75,7 +72,7 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         self.close()
 
     def __len__(self) -> int:
-        return len(self._bounds) - 1
+        return self._count
 
     @overload
     def __getitem__(self, index: int) -> Event: ...
@@ -87,11 +84,7 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"{self.path} has {len(self)} events, so there is no event {index}")
         number = operator.index(index) % len(self)
-        return Event(number, self.hits(number), self.truth(number))
-
-    def hits(self, number: int) -> Hits:
-        """One event's hits, without reading its truth."""
-        return Hits(*self._hits(self._bounds[number], self._bounds[number + 1]))
+        return Event(number, self.hits(number), self.truth(number), self.identity(number))
 
     def stream(self, numbers: range) -> Iterator[Event]:
         """These events, each read when it is asked for."""
@@ -115,6 +108,35 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
 
         That is damage, or a sensor that the detector does not have.
         """
+        for number in range(len(self)) if numbers is None else numbers:
+            detector.numbering.rows(self.hits(number).sensor, f"{self.path}, event {number}")
+
+
+class FlatEvents(EventFile):
+    """A file that keeps the hits of all its events in one array, event after event."""
+
+    def __init__(self, path: str | Path, bounds: np.ndarray) -> None:
+        """Event N has the hits from `bounds[N]` up to `bounds[N + 1]`."""
+        super().__init__(path, len(bounds) - 1)
+        self._bounds = bounds
+        counts = np.diff(bounds)
+        if bounds[0] != 0 or np.any(counts < 0):
+            event = int(np.argmax(counts < 0)) if bounds[0] == 0 else 0
+            raise InputError(
+                f"{path}, event {event}: the index of hits does not match the hits; "
+                "write the file again"
+            )
+        if len(counts):
+            limits.HITS_PER_EVENT.check(counts.max(), f"{path}, event {counts.argmax()}")
+
+    @abstractmethod
+    def _hits(self, start: int, stop: int) -> HitArrays:
+        """The hits from `start` up to `stop`, counted through the whole file."""
+
+    def hits(self, number: int) -> Hits:
+        return Hits(*self._hits(self._bounds[number], self._bounds[number + 1]))
+
+    def check(self, detector: "Detector", numbers: range | None = None) -> None:
         numbers = range(len(self)) if numbers is None else numbers
         if not numbers:
             return

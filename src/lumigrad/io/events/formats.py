@@ -8,7 +8,8 @@ import h5py
 
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import TABLE_SUFFIXES, check_suffix
-from lumigrad.io.events.event_file import EventFile
+from lumigrad.io.events.event_file import DetectorSource, EventFile
+from lumigrad.io.events.foreign import open_foreign
 from lumigrad.io.events.hits_table import TableEvents, write_hits_table
 from lumigrad.io.events.native import FORMAT, NativeEvents, write_native
 from lumigrad.io.events.watchmal import HITS, WatchmalEvents, write_watchmal
@@ -29,6 +30,7 @@ def read_events(
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     tree: str | None = None,
+    detector: DetectorSource = None,
 ) -> EventFile:
     """Open our own HDF5, WatChMaL's, or a hits table in text, Parquet or a flat ROOT tree.
 
@@ -37,6 +39,8 @@ def read_events(
     chooses within a ROOT file.
     """
     kind = container(path)
+    if (foreign := open_foreign(Path(path), kind, tree, detector)) is not None:
+        return foreign
     if kind == "ROOT" and tree is None:
         with open_root(path) as trees:
             if "OpticalPhotons" in trees:

@@ -14,7 +14,7 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.io import limits
-from lumigrad.io.events.event_file import EventFile, HitArrays, joined_hits
+from lumigrad.io.events.event_file import FlatEvents, HitArrays, joined_hits
 from lumigrad.io.tables.table import damaged
 from lumigrad.simulation.event import Event
 
@@ -53,7 +53,7 @@ def dataset(
     return found
 
 
-class Hdf5Events(EventFile):
+class Hdf5Events(FlatEvents):
     """Three flat datasets of hits, and a fourth with the place of each event's first hit."""
 
     def __init__(self, file: h5py.File, names: HitNames) -> None:

@@ -15,7 +15,7 @@ from lumigrad.errors import InputError, unknown, warn
 from lumigrad.io import limits
 from lumigrad.io.events.event_file import (
     BLOCK,
-    EventFile,
+    FlatEvents,
     HitArrays,
     blocks,
     joined_hits,
@@ -44,7 +44,7 @@ _MOST_GAPS = 1_000_000
 """So many event numbers without rows suggest numbers that do not count from 0, such as dates."""
 
 
-class TableEvents(EventFile):
+class TableEvents(FlatEvents):
     """Event N is the rows whose `event` is N. A number with no rows is an event with no hits."""
 
     def __init__(

@@ -26,6 +26,7 @@ _CONTAINERS = {
     b"\x89HDF\r\n\x1a\n": "HDF5",
     b"PAR1": "Parquet",
     b"root\x00": "ROOT",
+    b"SQLite format 3\x00": "SQLite",
     b"PK\x03\x04": "zip",
     b"\x1f\x8b": "gzip",
     b"\xd0\xcf\x11\xe0": "Excel",
