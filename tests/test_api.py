@@ -57,9 +57,9 @@ Calibration: detector runs estimates correlation unconstrained efficiency effici
     uncertainty trail losses converged rays timing=
 Detector: geometry medium wall sensors numbering frame=
 Draws: seed index count lattice=
-Emitter: kind range_mev floor_mev index overall pooled aligned modes
+Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
 EmitterTracks: emitters=
-Event: number hits truth=
+Event: number hits truth= identity=
 EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history=
 FirstArrival: time_ns
 Flash: position_m wavelength_nm photons
@@ -80,7 +80,7 @@ Rays: position_m direction time_ns wavelength_nm photons
 Reconstructor: detector * particle= tracks= method= model= emitters= kink= variations= rays= seed=
 Resolution: events failed vertex_cm direction_deg momentum_percent t0_ns right_particle lost cover_position
     cover_direction cover_energy intervals
-Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= window_ns=
+Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= saturation_pe= window_ns=
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
 Shape:
 Shot: kind energy_mev direction=
@@ -106,7 +106,7 @@ load_variations: source
 predict: detector runs * rays= seed= map_= progress=
 preset: name **sections
 read_counts: path detector runs
-read_events: path * columns= units= tree=
+read_events: path * columns= units= tree= detector=
 read_fits: path
 read_runs: path
 read_times: path detector runs

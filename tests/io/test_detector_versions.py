@@ -1,4 +1,4 @@
-"""A detector is stored in version 1 unless it has a time walk or a density, which need version 2."""
+"""A detector is stored in version 1 unless it has one of the fields that need version 2."""
 
 import tomllib
 from pathlib import Path
@@ -15,7 +15,11 @@ from lumigrad.io.detectors.store import fingerprint, read_detector, write_detect
 FIRST = Path(__file__).parents[1] / "stored" / "1"
 TANK = {"radius_m": 2, "height_m": 4, "sensors": 60}
 ARRAY = {"strings": 6, "modules_per_string": 10}
-ADDED = [("sensors", "time_walk_ns", -0.75), ("medium", "density_g_per_cm3", 0.86)]
+ADDED = [
+    ("sensors", "time_walk_ns", -0.75),
+    ("sensors", "saturation_pe", 25.0),
+    ("medium", "density_g_per_cm3", 0.86),
+]
 
 
 def contents(group):

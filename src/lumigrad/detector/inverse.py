@@ -134,5 +134,5 @@ def _rows(vectors: Vec) -> np.ndarray:
 
 def _plain(module: Any) -> dict[str, Any]:
     """The fields of a module that holds only numbers, as Python's floats and lists."""
-    names = [field.name for field in dataclasses.fields(module)]
-    return {name: _short(getattr(module, name)).tolist() for name in names}
+    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return {name: _short(value).tolist() for name, value in values.items() if value is not None}

@@ -191,6 +191,8 @@ class SensorSettings(Section):
     dark_rate_hz: Annotated[Float, _bounds("dark_rate_hz")] = 4200.0
     time_walk_ns: Annotated[Float, _bounds("time_walk_ns")] = 0.0
     """How much later a hit is stamped for each factor of e in its charge."""
+    saturation_pe: Annotated[Float, Field(ge=1, le=_LARGEST, allow_inf_nan=False)] | None = None
+    """The largest charge that a hit can report."""
     window_ns: tuple[Number, Number] = (-400.0, 950.0)
     efficiency: Annotated[float | PerSensor, PlainValidator(_per_sensor)] = 1.0
     time_offset_ns: Annotated[float | PerSensor, PlainValidator(_per_sensor)] = 0.0

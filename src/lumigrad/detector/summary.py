@@ -71,5 +71,6 @@ def _optics(settings: Settings) -> dict[str, Any]:
         "density_g_per_cm3": medium.density_g_per_cm3,
         "transit_spread_ns": sensors.transit_spread_ns,
         "time_walk_ns": sensors.time_walk_ns,
+        "saturation_pe": sensors.saturation_pe,
         "dark_rate_hz": sensors.dark_rate_hz,
     }

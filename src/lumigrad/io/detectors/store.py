@@ -41,7 +41,7 @@ _SPECTRA = (
     "medium/scintillator/spectrum",
     "sensors/quantum_efficiency",
 )
-_POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3")
+_POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3", "sensors/saturation_pe")
 _COMPRESSION = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 

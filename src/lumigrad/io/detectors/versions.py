@@ -11,7 +11,11 @@ import numpy as np
 
 from lumigrad.errors import InputError
 
-ADDED_IN_2 = {"sensors/time_walk_ns": 0.0, "medium/density_g_per_cm3": 1.0}
+ADDED_IN_2 = {
+    "sensors/time_walk_ns": 0.0,
+    "sensors/saturation_pe": None,
+    "medium/density_g_per_cm3": 1.0,
+}
 """The fields that version 1 lacks, and the values that a file without them stands for."""
 
 
