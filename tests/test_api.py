@@ -60,7 +60,7 @@ Draws: seed index count lattice=
 Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
 EmitterTracks: emitters=
 Event: number hits truth= identity=
-EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history=
+EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history= evidence=
 FirstArrival: time_ns
 Flash: position_m wavelength_nm photons
 Freedom: * free= fixed= prior=

@@ -92,6 +92,9 @@ class Reconstructor:
 
     def __call__(self, hits: Hits) -> EventFit:
         observed = observe(hits, self._detector)
+        return replace(self._fit(observed), evidence=observed.dropped)
+
+    def _fit(self, observed: Observed) -> EventFit:
         if len(observed.lit) < FEWEST_HITS:
             return EventFit("too_few_hits", dropped_hits=observed.dropped)
         with self._setting_up:

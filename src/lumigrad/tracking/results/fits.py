@@ -5,6 +5,7 @@ Everything is in the user's frame and clock, and errors are one standard deviati
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from lumigrad.geometry.frame import Triple
 from lumigrad.particles import Particle
@@ -69,3 +70,5 @@ class EventFit:
     """Hits left out for a time or charge that is not finite, or a charge that is not positive."""
     history: tuple[tuple[float, Particle], ...] = field(default=(), repr=False, compare=False)
     """The loss and the first track after each step of the fit."""
+    evidence: Any = field(default=None, repr=False, compare=False)
+    """What the event adds to the checks of its run. It may be passed through JSON."""

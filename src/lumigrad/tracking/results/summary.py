@@ -13,6 +13,7 @@ from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
 from lumigrad.tracking import tuning
+from lumigrad.tracking.checks.goodness import charge_goodness
 from lumigrad.tracking.results import uncertainty
 from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
 from lumigrad.tracking.stages.stage import Fit, Prediction
@@ -23,7 +24,7 @@ def summarise(
 ) -> EventFit:
     """`prediction` is the light of the fit, by either integrator."""
     tracks = fitted_tracks(model, observed, fit, prediction, frame)
-    goodness = _goodness(model, observed, prediction.charge_pe)
+    goodness = charge_goodness(model, observed, prediction.charge_pe)
     steps = (
         (loss, at.particle(at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history
     )
@@ -111,14 +112,3 @@ def _brightness(
     design = (prediction.by_track[:, usable] / error_pe).T
     signal = (observed.charge_pe - prediction.background_pe)[usable] / error_pe
     return nnls(design, signal)[0], np.diag(covariance(design.T @ design))
-
-
-def _goodness(model: LightModel, observed: Observed, expected_pe: np.ndarray) -> float:
-    """The chi-square per patch of sensors, with the error that a track's fluctuations leave."""
-    patch = np.asarray(model.tracer.patch)[observed.usable]
-    seen = np.bincount(patch, observed.charge_pe[observed.usable])
-    expected = np.bincount(patch, expected_pe[observed.usable])
-    counting = expected * float(model.tables.response.charge_dispersion())
-    variance = counting + (tuning.PATCH_SPREAD * expected) ** 2 + 1
-    counted = seen + expected > 1
-    return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))
