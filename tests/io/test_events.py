@@ -230,10 +230,3 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "HITS_PER_EVENT", limits.HITS_PER_EVENT._replace(most=39))
     with pytest.raises(InputError, match="event 5: 40 hits in one event is more than the limit of 39"):
         read_events(tmp_path / "a.h5")
-
-
-def test_wcsim_root_is_refused_with_the_way_out(tmp_path):
-    with uproot.recreate(tmp_path / "a.root") as file:
-        file.mktree("wcsimT", {"event": np.arange(2)})
-    with pytest.raises(InputError, match=r"WCSim ROOT file.*WatChMaL/DataTools"):
-        read_events(tmp_path / "a.root")

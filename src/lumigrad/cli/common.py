@@ -164,7 +164,7 @@ def table_options(
 
 def detector_for(events: "EventFile", name: str | None) -> "lg.Detector":
     """The detector that `-d` names, or else the one that the events carry."""
-    detector = lg.load_detector(name) if name else events.detector
+    detector = events.detector_for(name or None)
     if detector is None:
         raise lg.InputError(
             f"{events.path}: it carries no detector; "

@@ -56,6 +56,14 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         """The detector that the file carries, if it does."""
         return None
 
+    def detector_for(self, given: DetectorSource) -> "Detector | None":
+        """The detector of these hits: the one that the user has `given`, or else the file's own."""
+        from lumigrad.io.detectors.file import load_detector
+
+        if isinstance(given, str | Path):
+            return load_detector(given)
+        return self.detector if given is None else given
+
     def truth(self, number: int) -> tuple[Particle, ...]:
         """One event's true particles, without reading its hits."""
         return ()

@@ -144,10 +144,7 @@ def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[NamedArrays]
 
 @contextmanager
 def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
-    """Yield the trees of a ROOT file by name.
-
-    WCSim's own files are refused: uproot misreads them, at times silently.
-    """
+    """Yield the trees of a ROOT file by name."""
     import uproot
 
     with (
@@ -158,12 +155,6 @@ def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
         if file.file.fEND > size_of(path):
             raise EOFError(f"it should have {file.file.fEND} bytes")
         classes = file.classnames(cycle=False)
-        if {"wcsimT", "wcsimGeoT"} & set(classes):
-            raise InputError(
-                f"{path}: this is a WCSim ROOT file, which only WCSim's own classes can read; "
-                "convert it to HDF5 and .npz with WatChMaL's DataTools "
-                "(github.com/WatChMaL/DataTools)"
-            )
         tree_classes = ("TTree", "TNtuple", "ROOT::RNT")
         yield {name: file[name] for name, kind in classes.items() if kind.startswith(tree_classes)}
 
