@@ -32,3 +32,4 @@ TOML_BYTES = Limit(16 << 20, "bytes of TOML", "check that this is the right file
 LINE_CHARACTERS = Limit(64 << 20, "characters in one line", "check that this is a text file")
 COLUMNS = Limit(10_000, "columns", "check the line endings")
 WORKERS = Limit(1024, "local workers", "ask for about one per core")
+BLOCK_BYTES = Limit(1 << 30, "bytes in one unpacked block", "write smaller blocks, if it is sound")
