@@ -1,6 +1,5 @@
 """One ordered map, run in this process, on local Dask workers, or on a Dask cluster."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,13 +8,11 @@ from functools import partial
 from typing import Any
 
 from lumigrad.batch.cluster import cluster_map
+from lumigrad.batch.cores import usable_cores, use_threads
 from lumigrad.batch.ordered import Map, in_order
 from lumigrad.errors import InputError
 
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+__all__ = ["Lazy", "pool", "usable_cores", "use_threads"]
 
 
 @contextmanager

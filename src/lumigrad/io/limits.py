@@ -33,3 +33,4 @@ LINE_CHARACTERS = Limit(64 << 20, "characters in one line", "check that this is 
 COLUMNS = Limit(10_000, "columns", "check the line endings")
 WORKERS = Limit(1024, "local workers", "ask for about one per core")
 BLOCK_BYTES = Limit(1 << 30, "bytes in one unpacked block", "write smaller blocks, if it is sound")
+THREADS = Limit(1024, "threads", "ask for about one per core")
