@@ -217,7 +217,7 @@ def test_inconsistent_hdf5_is_refused(tmp_path, name, values, message):
 def test_a_newer_format_is_refused(tmp_path):
     write_events(tmp_path / "a.h5", made())
     with h5py.File(tmp_path / "a.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     with pytest.raises(InputError, match="upgrade lumigrad"):
         read_events(tmp_path / "a.h5")
 

@@ -22,6 +22,7 @@ from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import SHAPES
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
+from lumigrad.io.hdf5 import COMPRESSION
 from lumigrad.io.tables.table import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -42,7 +43,6 @@ _SPECTRA = (
     "sensors/quantum_efficiency",
 )
 _POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3", "sensors/saturation_pe")
-_COMPRESSION = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 
 def write_detector(group: h5py.Group, detector: Detector) -> None:
@@ -51,7 +51,7 @@ def write_detector(group: h5py.Group, detector: Detector) -> None:
     arrays = _layout_arrays(detector) | _physics_arrays(detector)
     group.attrs.update(version=versions.needed_for(arrays), shape=detector.geometry.shape.name)
     for name, values in arrays.items():
-        compression = _COMPRESSION if values.size > 1000 else {}
+        compression = COMPRESSION if values.size > 1000 else {}
         group.create_dataset(name, data=values, track_times=False, **compression)
 
 

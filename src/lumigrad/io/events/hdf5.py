@@ -1,24 +1,18 @@
 """What the two HDF5 layouts share: checked reading, and writing in blocks."""
 
-import errno
 import os
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from lumigrad.errors import InputError
-from lumigrad.files import atomic
 from lumigrad.io import limits
 from lumigrad.io.events.event_file import FlatEvents, HitArrays, joined_hits
+from lumigrad.io.hdf5 import COMPRESSION, find_dataset
 from lumigrad.io.tables.table import damaged
 from lumigrad.simulation.event import Event
-
-_COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
 
 
 class HitNames(NamedTuple):
@@ -38,13 +32,13 @@ def dataset(
 
     None in the shape stands for any length.
     """
-    found = file.get(name)
-    if not isinstance(found, h5py.Dataset):
+    found = find_dataset(file, name)
+    if found is None:
         raise InputError(f"{file.filename}: the dataset {name!r} is missing; write the file again")
     lengths = zip(shape, found.shape or (), strict=False)
     has_shape = found.ndim == len(shape) and all(want in (None, have) for want, have in lengths)
     if not has_shape or found.dtype.kind not in kinds:
-        wanted = {"iu": "whole numbers", "S": "text"}.get(kinds, "numbers")
+        wanted = {"iu": "whole numbers", "S": "text", "O": "text"}.get(kinds, "numbers")
         raise InputError(
             f"{file.filename}: the dataset {name!r} is {found.dtype} of shape {found.shape}, "
             f"but should be {wanted} of shape {str(shape).replace('None', 'any')}; "
@@ -78,33 +72,25 @@ class Hdf5Events(FlatEvents):
         self._file.close()
 
 
-@contextmanager
-def create(path: str | Path) -> Iterator[h5py.File]:
-    """Yield a new file, which appears whole or not at all.
-
-    With no chunk cache, a full disk is an error at the write that meets it.
-    """
-    try:
-        with atomic(path) as scratch, h5py.File(scratch, "w", rdcc_nbytes=0) as file:
-            yield file
-    except RuntimeError as error:  # This is how h5py reports a failure to flush.
-        if not (code := re.search(r"errno = (\d+)", f"{error} {error.__context__}")):
-            raise
-        number = int(code[1]) or errno.EIO
-        raise OSError(number, os.strerror(number), str(path)) from error
-
-
 def append(file: h5py.File, arrays: Mapping[str, np.ndarray]) -> None:
     """Lengthen each named dataset, making it first if need be."""
     for name, array in arrays.items():
         if name not in file:
             row = array.shape[1:]
             shapes = {"shape": (0, *row), "maxshape": (None, *row), "chunks": (4096, *row)}
-            file.create_dataset(name, dtype=array.dtype, **shapes, **_COMPRESSION)
+            # HDF5 keeps texts of any length apart from the chunks, and has no checksum for them.
+            filters = COMPRESSION | {"compression_opts": 1, "fletcher32": not array.dtype.hasobject}
+            file.create_dataset(name, dtype=array.dtype, **shapes, **filters)
         stored = file[name]
         start = len(stored)
         stored.resize(start + len(array), axis=0)
         stored[start:] = array
+
+
+def file_names(events: list[Event]) -> np.ndarray:
+    """The name of the file that each event came from, or an empty one, as HDF5 stores text."""
+    names = [os.fsencode(event.identity.file or "") for event in events]
+    return np.array(names, h5py.string_dtype())
 
 
 def append_hits(file: h5py.File, events: list[Event], names: HitNames) -> None:

@@ -1,5 +1,6 @@
 """Our own event file: HDF5 with the hits, the truth, the detector and where they came from."""
 
+import os
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -11,19 +12,24 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.io.events import hdf5
 from lumigrad.io.events.event_file import blocks
+from lumigrad.io.hdf5 import create_hdf5
 from lumigrad.io.tables.table import damaged
 from lumigrad.particles import Particle
-from lumigrad.simulation.event import Event
+from lumigrad.simulation.event import Event, Identity
 from lumigrad.version import __version__
 
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
 
 FORMAT = "lumigrad events"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the group `identity`. A file that does not need it is written as version 1."""
 _HITS = hdf5.HitNames("events/first_hit", "hits/sensor", "hits/charge_pe", "hits/time_ns")
 _TRUTH_SHAPES = {"energy_mev": (), "position_m": (3,), "direction": (3,), "t0_ns": ()}
 """The numbers of a `Particle`, each of which is a dataset in `truth/`, and the shape of a row."""
+_NUMBERS = Identity._fields[1:]
+"""The whole numbers of an `Identity`, each of which is a dataset in `identity/`."""
+_UNSTATED = np.iinfo(np.int64).min
 
 
 class NativeEvents(hdf5.Hdf5Events):
@@ -45,6 +51,13 @@ class NativeEvents(hdf5.Hdf5Events):
         }
         first_truths = hdf5.dataset(file, "events/first_truth", "iu", (len(self),))
         self._truth_bounds = np.append(first_truths[:], len(self._kinds))
+        self._identity = {}
+        if "identity" in file:
+            kinds = {"file": "O"} | dict.fromkeys(_NUMBERS, "iu")
+            self._identity = {
+                field: hdf5.dataset(file, f"identity/{field}", kind, (len(self),))
+                for field, kind in kinds.items()
+            }
 
     @cached_property
     def detector(self) -> "Detector | None":
@@ -54,6 +67,16 @@ class NativeEvents(hdf5.Hdf5Events):
 
         with damaged(self.path, "HDF5"):
             return read_detector(self._file["detector"])
+
+    def identity(self, number: int) -> Identity:
+        """What the event was called in the file that it was converted from, if there was one."""
+        with damaged(self.path, "HDF5"):
+            row = {field: stored[number] for field, stored in self._identity.items()}
+            source = os.fsdecode(row.pop("file", b""))
+        stated = {field: int(value) for field, value in row.items() if value != _UNSTATED}
+        if not source and not stated:
+            return super().identity(number)
+        return Identity(source or str(self.path), **stated)
 
     def truth(self, number: int) -> tuple[Particle, ...]:
         rows = slice(self._truth_bounds[number], self._truth_bounds[number + 1])
@@ -79,22 +102,32 @@ def write_native(
     origin: str,
 ) -> None:
     """Write events in our own layout. The detector and the seed are left out if they are None."""
-    with hdf5.create(path) as file:
-        file.attrs.update(
-            format=FORMAT,
-            format_version=FORMAT_VERSION,
-            lumigrad_version=__version__,
-            origin=origin,
-        )
+    with create_hdf5(path) as file:
+        file.attrs.update(format=FORMAT, lumigrad_version=__version__, origin=origin)
         if seed is not None:
             file.attrs["seed"] = seed
         if detector is not None:
             from lumigrad.io.detectors.store import write_detector
 
             write_detector(file.create_group("detector"), detector)
+        identified = False
         for block in blocks(events):
             hdf5.append_hits(file, block, _HITS)
             _append_truth(file, block)
+            _append_identities(file, block)
+            identified |= any(event.identity != Identity() for event in block)
+        if not identified:
+            del file["identity"]
+        file.attrs["format_version"] = FORMAT_VERSION if identified else 1
+
+
+def _append_identities(file: h5py.File, events: list[Event]) -> None:
+    arrays = {"identity/file": hdf5.file_names(events)}
+    for field in _NUMBERS:
+        values = (getattr(event.identity, field) for event in events)
+        stored = [_UNSTATED if value is None else value for value in values]
+        arrays[f"identity/{field}"] = np.array(stored, np.int64)
+    hdf5.append(file, arrays)
 
 
 def _append_truth(file: h5py.File, events: list[Event]) -> None:
