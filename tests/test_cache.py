@@ -2,8 +2,10 @@ import os
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
+import cramjam
 import numpy as np
 import pytest
 
@@ -57,3 +59,50 @@ def test_a_change_anywhere_in_the_package_remakes_a_table_but_a_move_does_not(tm
     for changed in (package / "optics" / "medium.py", package / "emission" / "data" / "mu.npz"):
         changed.write_bytes(changed.read_bytes() + b"#")
         assert is_made()
+
+
+@pytest.fixture
+def fresh_process(monkeypatch):
+    """The environment of a command that has not yet imported JAX."""
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.delitem(sys.modules, "jax", raising=False)
+    return os.environ
+
+
+def test_compiled_code_that_was_cut_short_is_made_again(tmp_path):
+    script = "import lumigrad; lumigrad.use_cache(); import jax; assert jax.jit(lambda x: x + 1)(1) == 2"
+
+    def run():
+        subprocess.run([sys.executable, "-c", script], env=os.environ | {"LUMIGRAD_CACHE": str(tmp_path)}, check=True)
+
+    run()
+    (entry,) = tmp_path.glob("compiled/*lambda*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    run()
+    assert cache._unpacks(entry.read_bytes())
+
+
+def test_only_damaged_code_is_dropped(tmp_path, fresh_process):
+    cache.use_cache(tmp_path)
+    for name, whole in {"zlib": zlib.compress(bytes(999)), "zstd": bytes(cramjam.zstd.compress(bytes(999)))}.items():
+        for size in (0, 9, None):
+            (tmp_path / "compiled" / f"{name}-{size}-cache").write_bytes(whole[:size])
+    cache.use_cache(tmp_path)
+    assert {path.name for path in tmp_path.glob("compiled/*-cache")} == {"zlib-None-cache", "zstd-None-cache"}
+
+
+def test_with_no_home_there_is_no_cache(fresh_process, monkeypatch):
+    monkeypatch.setattr(os.path, "expanduser", lambda path: path)  # As for a user whom the system does not know.
+    cache.use_cache()
+    assert (fresh_process["LUMIGRAD_CACHE"], fresh_process["JAX_COMPILATION_CACHE_DIR"]) == ("off", "")
+
+
+def test_the_users_own_jax_cache_is_kept_but_ours_can_be_moved(tmp_path, fresh_process):
+    cache.use_cache(tmp_path / "first")
+    cache.use_cache(tmp_path / "second")
+    assert fresh_process["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "second" / "compiled")
+    assert (tmp_path / "second").stat().st_mode & 0o077 == 0
+    fresh_process["JAX_COMPILATION_CACHE_DIR"] = "own"
+    cache.use_cache(tmp_path / "third")
+    assert fresh_process["JAX_COMPILATION_CACHE_DIR"] == "own"
+    assert fresh_process["LUMIGRAD_CACHE"] == str(tmp_path / "third")

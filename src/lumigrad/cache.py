@@ -1,7 +1,8 @@
 """Compiled code, detector tables and short notes, kept between runs.
 
-The folder is safe to delete at any time and to share between workers: entries are named by a hash
-of all that they depend on, appear atomically, and are made again if they are missing or damaged.
+The folder may be deleted at any time: entries are named by a hash of all that they depend on, and
+are made again if they are missing or damaged. It holds code that is run, so it should be shared
+only with those who may run anything as its user.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import os
 import sys
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +22,10 @@ from lumigrad.version import __version__
 
 FOLDER_VARIABLE = "LUMIGRAD_CACHE"
 """The environment variable that names the folder, or says `off`. Worker processes inherit it."""
+_JAX_FOLDER = "jax_compilation_cache_dir"
+_OUR_JAX_FOLDER = "LUMIGRAD_JAX_CACHE"
+"""The environment variable with the folder that we gave JAX, which tells it from the user's own."""
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 def _source_hash(package: Path) -> str:
@@ -42,23 +48,63 @@ It is taken on import, because a later edit does not change the code that this p
 def use_cache(folder: str | Path | None = None) -> None:
     """Keep compiled code and tables between runs.
 
-    They go in `folder`, else in $LUMIGRAD_CACHE, else in the user's cache folder. The commands call
-    this; the library never does, because it changes JAX's settings for the whole process.
+    They go in `folder`, else in $LUMIGRAD_CACHE, else in the user's cache folder if there is one.
+    If the user has given JAX a cache of its own, compiled code stays there. The commands call this;
+    the library never does, because it changes JAX's settings for the whole process.
     """
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    chosen = folder or os.environ.get(FOLDER_VARIABLE) or user_cache / "lumigrad"
-    os.environ[FOLDER_VARIABLE] = str(chosen)
-    if (root := _folder()) is None:
+    os.environ[FOLDER_VARIABLE] = str(folder or os.environ.get(FOLDER_VARIABLE) or _usual_folder())
+    if root := _folder():
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax = sys.modules.get("jax")
+    current = getattr(jax.config, _JAX_FOLDER) if jax else os.environ.get(_JAX_FOLDER.upper())
+    if current and current != os.environ.get(_OUR_JAX_FOLDER):
         return
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    settings = {
-        "jax_compilation_cache_dir": str(root / "compiled"),
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
+    if root:
+        _drop_damaged(root / "compiled")
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    os.environ[_OUR_JAX_FOLDER] = compiled = str(root / "compiled") if root else ""
+    settings = {_JAX_FOLDER: compiled, "jax_persistent_cache_min_compile_time_secs": 0.0}
     for name, value in settings.items():
         os.environ[name.upper()] = str(value)
-        if "jax" in sys.modules:
-            sys.modules["jax"].config.update(name, value)
+        if jax:
+            jax.config.update(name, value)
+
+
+def _usual_folder() -> Path | str:
+    """Our place in the user's cache folder, or `off` where there is no home, as in some jobs."""
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "lumigrad")
+    except RuntimeError:
+        return "off"
+
+
+def _drop_damaged(compiled: Path) -> None:
+    """Delete compiled code that a kill or a full disk has cut short, which JAX never replaces.
+
+    Only what has changed since the last call is unpacked. The file `checked` has the time of that.
+    """
+    checked = compiled / "checked"
+    with suppress(OSError), atomic(checked) as next_checked:
+        since = checked.stat().st_mtime if checked.exists() else 0.0
+        next_checked.touch()
+        for entry in compiled.glob("*-cache"):
+            with suppress(FileNotFoundError):  # Another process is doing the same.
+                status = entry.stat()
+                is_new = max(status.st_mtime, status.st_ctime) >= since
+                if is_new and not _unpacks(entry.read_bytes()):
+                    entry.unlink()
+
+
+def _unpacks(entry: bytes) -> bool:
+    """Whether an entry is whole. JAX packs it with Zstandard where that is installed, else zlib."""
+    import cramjam
+
+    try:
+        (cramjam.zstd if entry.startswith(_ZSTANDARD) else zlib).decompress(entry)
+    except (cramjam.DecompressionError, zlib.error):
+        return False
+    return True
 
 
 def key(inputs: Iterable[object]) -> str:
@@ -110,4 +156,4 @@ def note(subject: Iterable[object]) -> str:
 
 def _folder() -> Path | None:
     setting = os.environ.get(FOLDER_VARIABLE, "off")
-    return None if setting in ("", "off") else Path(setting).expanduser()
+    return None if setting in ("", "off") else Path(os.path.expanduser(setting))
