@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from lumigrad import cache
@@ -87,3 +89,13 @@ def test_a_run_that_saved_nothing_leaves_nothing(tmp_path):
     with pytest.raises(InputError), journal(tmp_path / "out", {}):
         raise InputError("bad")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_journal_is_closed_before_it_is_deleted_as_windows_requires(tmp_path, monkeypatch):
+    was_closed = []
+    monkeypatch.setattr(Path, "unlink", lambda path, missing_ok: was_closed.append(saved._file.closed))
+    with journal(tmp_path / "done", {}) as saved:
+        saved.append(b"result")
+    with pytest.raises(InputError), journal(tmp_path / "failed", {}) as saved:
+        raise InputError("bad")
+    assert was_closed == [True, True]

@@ -1,6 +1,9 @@
 import itertools
 import os
+import platform
 import socket
+import subprocess
+import sys
 import threading
 import time
 import uuid
@@ -89,3 +92,43 @@ def test_refusals(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(InputError, match="no Dask scheduler answers"), pool(scheduler=address):
             pass
+
+
+def test_when_all_workers_go_the_map_waits_for_new_ones_but_not_for_ever(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "RECOUNT_INTERVAL_S", 0.05)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as running:
+
+        def expiring(replaced):
+            yield -1
+            running.scale(0)
+            while running.scheduler.workers:
+                time.sleep(0.02)
+            if replaced:
+                threading.Timer(0.5, running.scale, [1]).start()
+            yield -2
+
+        with pool(scheduler=running.scheduler_address) as map_:
+            with pytest.warns(InputWarning, match="all workers have gone; waiting up to 600 s"):
+                assert list(map_(abs, expiring(replaced=True))) == [1, 2]
+            monkeypatch.setenv(cluster.WAIT_VARIABLE, "0.2")
+            with pytest.warns(InputWarning), pytest.raises(ConnectionError, match=r"none came within 0\.2 s"):
+                list(map_(abs, expiring(replaced=False)))
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only the GNU C library trims")
+def test_a_worker_that_dask_started_does_not_page_its_buffers_in_at_every_call():
+    script = """
+import pickle, resource
+from lumigrad.batch.cluster import _loaded
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        b"x" * (1 << 20)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+trimmed = faults()
+_loaded("token", pickle.dumps(abs))
+assert faults() < trimmed / 10
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}, check=True)

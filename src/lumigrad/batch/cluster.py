@@ -1,8 +1,11 @@
 """The ordered map on dask.distributed, which is imported only when workers are asked for."""
 
+import ctypes
 import logging
+import math
 import os
 import pickle
+import sys
 import tempfile
 import threading
 import time
@@ -10,7 +13,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,10 +23,14 @@ from lumigrad.errors import InputError, InputWarning, warn
 from lumigrad.io import limits
 
 CONNECT_TIMEOUT_S = 15
+RECOUNT_INTERVAL_S = 5.0
+WAIT_VARIABLE = "LUMIGRAD_WORKER_WAIT_S"
+"""The environment variable that says how long to wait for new workers when all have gone."""
+_USUAL_WAIT_S = 600
 _LOCAL_SETTINGS: dict[str, Any] = {
     # A fork of a process that has run JAX deadlocks.
     "distributed.worker.multiprocessing-method": "spawn",
-    # Trimming would unmap XLA's buffers at each call.
+    # Dask would also set this in our own environment. See `_keep_freed_memory`.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -86,6 +93,7 @@ def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> I
     import cloudpickle
     from distributed import KilledWorker
 
+    workers = _Workers(client)
     token = uuid.uuid4().hex
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -95,36 +103,83 @@ def _map(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> I
     # Items go pickled, so that Dask does not search them for tasks and keys.
     futures = (submit(cloudpickle.dumps(item)) for item in items)
     try:
-        for result, messages in in_order(futures, _thread_counter(client)):
+        for result, messages in in_order(futures, workers.threads, workers.result):
             for message in messages:
                 warn(message)
             yield result
     except KilledWorker:
         raise ChildProcessError(
-            "workers died again and again on the same work; give them more memory"
+            "workers died again and again on the same work; give them more memory or time"
         ) from None
     except CancelledError:
         raise ConnectionError("the Dask scheduler was lost") from None
 
 
-def _thread_counter(client: Any) -> Callable[[], int]:
-    """A function that gives the cluster's number of threads, and at least 1.
+class _Workers:
+    """A cluster's workers, which come and go as a batch system starts and ends its jobs."""
 
-    A cluster grows as a batch system starts its jobs, so it is counted again every few seconds.
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._patience_s = _patience_s()
+        self._count = sum(client.nthreads().values())
+        self._counted_at = time.monotonic()
+        self._give_up_at = math.inf  # The first workers may be in a queue for any time.
+        if not self._count:
+            warn("the scheduler has no workers yet; waiting for some")
+
+    def threads(self) -> int:
+        """Their number of threads, and at least 1. They are counted every few seconds."""
+        is_due = time.monotonic() - self._counted_at >= RECOUNT_INTERVAL_S
+        if is_due and self._client.status == "running":
+            self._recount()
+        return max(self._count, 1)
+
+    def result(self, future: Any) -> Any:
+        """A future's result, unless the workers go and no others come."""
+        timeout_s = RECOUNT_INTERVAL_S
+        while future.status != "error":
+            with suppress(TimeoutError):
+                return future.result(timeout_s)
+            if future.status == "finished":  # The time was too short to fetch it.
+                timeout_s *= 2
+            self.threads()
+        return future.result()
+
+    def _recount(self) -> None:
+        had_workers = self._count > 0
+        self._count = sum(self._client.nthreads().values())
+        self._counted_at = time.monotonic()
+        if self._count:
+            self._give_up_at = math.inf
+        elif had_workers:
+            self._give_up_at = self._counted_at + self._patience_s
+            warn(f"all workers have gone; waiting up to {self._patience_s:g} s for new ones")
+        if self._counted_at >= self._give_up_at:
+            raise ConnectionError(
+                "all workers have gone, as at a batch job's time limit, and none came within "
+                f"{self._patience_s:g} s; start new ones, or wait longer with {WAIT_VARIABLE}"
+            )
+
+
+def _patience_s() -> float:
+    setting = os.environ.get(WAIT_VARIABLE) or _USUAL_WAIT_S
+    with suppress(ValueError):
+        if float(setting) >= 0:
+            return float(setting)
+    raise InputError(f"{WAIT_VARIABLE} is {setting!r}; give a number of seconds, or inf")
+
+
+def _keep_freed_memory() -> None:
+    """Undo the trimming of memory that Dask asks of the GNU C library in the workers it starts.
+
+    It would hand XLA's buffers back to the system after each call, to be paged in again at the
+    next. The new thresholds are those up to which that library goes when it is left alone.
     """
-    count = sum(client.nthreads().values())
-    counted_at = time.monotonic()
-    if not count:
-        warn("the scheduler has no workers yet; waiting for some")
-
-    def threads() -> int:
-        nonlocal count, counted_at
-        if time.monotonic() - counted_at > 5 and client.status == "running":
-            count = sum(client.nthreads().values())
-            counted_at = time.monotonic()
-        return max(count, 1)
-
-    return threads
+    trim_threshold, mmap_threshold = -1, -3  # Their numbers in malloc.h.
+    if sys.platform == "linux" and "MALLOC_TRIM_THRESHOLD_" in os.environ:
+        with suppress(AttributeError):  # Another C library, which has not heeded Dask either.
+            ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
+            ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
 
 
 _loading = threading.Lock()
@@ -133,6 +188,7 @@ _loading = threading.Lock()
 @lru_cache(4)
 def _loaded(token: str, function: bytes) -> Callable[[Any], Any]:
     """On a worker, a function that it was sent. It is unpickled once for each map's `token`."""
+    _keep_freed_memory()
     # A cluster's workers are not started by our command, which would have done this.
     if cache.FOLDER_VARIABLE in os.environ:
         cache.use_cache()

@@ -77,26 +77,30 @@ def journal(
     path = journal_path(output)
     path.parent.mkdir(parents=True, exist_ok=True)
     description = json.dumps({"lumigrad version": cache.EXACT_VERSION, **job}).encode()
-    with path.open("ab", buffering=0) as file:
-        _lock(file)
-        start_again = force and not resume
-        count, end = (0, 0) if start_again else _earlier(path, description, resume)
-        saved = Journal(file, count)
-        try:
-            file.truncate(end)
-            if not end:
-                _write(file, _SIGNATURE + _framed(description))
-            yield saved
-        except BaseException as error:
-            if len(saved):
-                error.add_note(
-                    f"{len(saved)} results are saved in {path}: "
-                    "repeat the command with --resume to finish"
-                )
-            else:
-                path.unlink(missing_ok=True)
-            raise
-        path.unlink(missing_ok=True)
+    is_spent = False
+    try:
+        with path.open("ab", buffering=0) as file:
+            _lock(file)
+            start_again = force and not resume
+            count, end = (0, 0) if start_again else _earlier(path, description, resume)
+            saved = Journal(file, count)
+            try:
+                file.truncate(end)
+                if not end:
+                    _write(file, _SIGNATURE + _framed(description))
+                yield saved
+            except BaseException as error:
+                is_spent = not len(saved)
+                if not is_spent:
+                    error.add_note(
+                        f"{len(saved)} results are saved in {path}: "
+                        "repeat the command with --resume to finish"
+                    )
+                raise
+            is_spent = True
+    finally:
+        if is_spent:  # Windows deletes a file only once it is closed.
+            path.unlink(missing_ok=True)
 
 
 def _earlier(path: Path, description: bytes, resume: bool) -> tuple[int, int]:
