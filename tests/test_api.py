@@ -124,7 +124,7 @@ write_counts: path detector runs counts
 write_events: path events detector= * layout= seed= origin=
 write_fits: path fits
 write_times: path detector runs hits
-write_truth: path truth
+write_truth: path truth * identities=
 (Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m
 (OpticalDepth): absorption scattering
 (Segment): start_m direction length_m
@@ -185,15 +185,18 @@ lumigrad: --version
 lumigrad demo: --output/-o --force
 lumigrad detector: source --json --output/-o --force
 lumigrad simulate: --detector/-d --output/-o --particle --energy --count/-n --direction --vertex --fiducial --t0
-    --generator --emitter --photons --seed --layout --truth --workers --scheduler --resume --force
-lumigrad predict: path --output/-o --rays --sample --times --seed --workers --scheduler --force
-lumigrad calibrate: path --output/-o --loss --rays --seed --workers --scheduler --resume --force
-lumigrad scale: path --output/-o --particle --detector/-d --energy --optics --events --column --unit --tree --force
+    --generator --emitter --photons --seed --layout --truth --threads --workers --scheduler --resume --force
+lumigrad convert: path --output/-o --detector/-d --layout --truth --events --column --unit --tree --force
+lumigrad predict: path --output/-o --rays --sample --times --seed --threads --workers --scheduler --force
+lumigrad calibrate: path --output/-o --loss --rays --seed --threads --workers --scheduler --resume --force
+lumigrad scale: path --output/-o --particle --detector/-d --energy --optics --events --column --unit --tree
+    --threads --force
 lumigrad reconstruct: path --output/-o --detector/-d --particle --tracks --method --rays --model --kink
-    --calibration-error --emitter --seed --events --column --unit --tree --workers --scheduler --resume --force
+    --calibration-error --emitter --seed --events --column --unit --tree --threads --workers --scheduler
+    --resume --force
 lumigrad evaluate: fits truth --events --json
 lumigrad display: path --output/-o --detector/-d --event --fits --column --unit --tree --force
-lumigrad design: path --output/-o --fast --workers --scheduler --resume --force
+lumigrad design: path --output/-o --fast --threads --workers --scheduler --resume --force
 lumigrad emitter:
 lumigrad emitter build: --particle --output/-o --detector/-d --energy --effort --steps --seed --force
 lumigrad emitter train: name --output/-o --steps --width --hidden-layers --batch --learning-rate --seed --resume --force
@@ -206,6 +209,7 @@ fits: event track status particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns
     t0_err_ns dir_err_deg nll mass_mev log_ratio_mu_e goodness energy_cal_err_mev x_cal_err_m y_cal_err_m z_cal_err_m
     t0_cal_err_ns dir_cal_err_deg kink_distance_m kink_dir_x kink_dir_y kink_dir_z described contained dropped_hits
     format_version
+    t0_from_origin_ns run subrun event_id subevent_id time_origin_ns file
 truth: event track particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns
 """
 

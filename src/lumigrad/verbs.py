@@ -16,6 +16,7 @@ from lumigrad.emission.source import Source
 from lumigrad.errors import InputError
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
+from lumigrad.tracking.checks.run import RunChecks
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.transport.sampled import Arrivals, sample
@@ -49,18 +50,22 @@ def reconstruct(
     elif not isinstance(events, Sized):
         events = list(events)
     fits = []
+    checks = RunChecks(detector)
     with pool(workers, scheduler, usable_cores()) as map_:
         for fit in map_(fitter, map(_hits_of, events)):
             fits.append(fit)
+            checks.add(fit.evidence)
             if progress:
                 progress(len(fits), len(events))
+    checks.warn()
     return fits
 
 
 def _hits_of(event: Event | Hits) -> Hits:
     if not isinstance(event, Event | Hits):
         raise InputError(
-            f"expected an Event or Hits, but found {type(event).__name__}; open a file with read_events"
+            f"expected an Event or Hits, but found {type(event).__name__}; "
+            "open a file with read_events"
         )
     return event.hits if isinstance(event, Event) else event
 

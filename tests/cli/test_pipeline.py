@@ -29,7 +29,8 @@ def lumigrad(command):
 
 def test_simulate_reconstruct_evaluate(capsys):
     lumigrad(f"{MUONS} -n 2 --vertex 0,0,0 -o near.h5 --t0 0")
-    assert "tracks do not fluctuate" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "tracks do not fluctuate" in said and "used the default --seed 0; give each job another" in said
     lumigrad(f"{MUONS} -n 3 --vertex 0,0,0 -o far.csv --t0 8330867200")
     lumigrad("reconstruct near.h5 --particle mu -o near.parquet")
     lumigrad("reconstruct far.csv -d small.toml --particle mu --events 1:2 -o fits.csv")

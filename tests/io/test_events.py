@@ -12,7 +12,7 @@ from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io import limits
 from lumigrad.io.detectors.store import fingerprint
-from lumigrad.io.events import event_file, hits_table
+from lumigrad.io.events import event_file, sorted_hits
 from lumigrad.io.events.formats import read_events, write_events
 from lumigrad.io.results.track_tables import read_truth
 from lumigrad.io.tables.table import write_table
@@ -127,7 +127,7 @@ def assert_same_truth(event_path, table_path):
 
 
 def test_unsorted_rows_in_a_root_tree_with_the_users_names_and_units(tmp_path, monkeypatch):
-    monkeypatch.setattr(hits_table, "BLOCK", 7)
+    monkeypatch.setattr(sorted_hits, "BLOCK", 7)
     order = np.random.default_rng(1).permutation(44)
     sensor, charge, time = (column[order] for column in event_file.joined_hits(made()))
     columns = {"trig": np.repeat([1, 4, 5], [3, 1, 40])[order], "PMT": sensor, "Q": charge, "tdc": time * 1000}
@@ -223,9 +223,6 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_limits(tmp_path, monkeypatch):
-    (tmp_path / "a.csv").write_text("event,sensor,charge_pe,time_ns\n20240101,1,1,1\n")
-    with pytest.raises(InputError, match="number the events from 0"):
-        read_events(tmp_path / "a.csv")
     write_events(tmp_path / "a.h5", made())
     monkeypatch.setattr(limits, "HITS_PER_EVENT", limits.HITS_PER_EVENT._replace(most=39))
     with pytest.raises(InputError, match="event 5: 40 hits in one event is more than the limit of 39"):

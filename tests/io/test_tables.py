@@ -91,7 +91,7 @@ def test_ways_of_writing_one_table(saved, text):
         ("\n\n", r"there is no table"),
         (b"a,b\n1,2\x00\x00\x01", r"binary data"),
         (CLEAN.encode("utf-16")[:-1], r"UTF-16 text is damaged"),
-        (gzip.compress(CLEAN.encode(), mtime=0), r"gzip format; unpack it"),
+        (gzip.compress(b"PAR1" + bytes(9), mtime=0), r"Parquet format; unpack it"),
     ],
 )
 def test_refusals_name_the_place(saved, text, message):

@@ -37,13 +37,13 @@ def test_the_csv_is_plain_and_a_failed_fit_is_empty(tmp_path):
         failed, first, second = csv.DictReader(file)
     assert {failed[name] for name, kind in FIT_COLUMNS.items() if kind == "float64"} == {""}
     expected = {"event": "4", "track": "0", "y_err_m": "0.2", "dir_err_deg": "0.5", "t0_err_ns": "0.6", "nll": "1.5"}
-    assert first.items() >= expected.items() and second["track"] == second["format_version"] == "1"
+    assert first.items() >= expected.items() and (second["track"], second["format_version"]) == ("1", "2")
     assert (first["kink_dir_y"], first["dir_cal_err_deg"]) == ("0.6", "")
     assert (second["kink_dir_y"], second["dir_cal_err_deg"], second["t0_cal_err_ns"]) == ("", "0.04", "0.05")
 
 
 def test_every_field_of_a_fit_has_its_columns():
-    nested = {"tracks", "particle", "kink", "calibration_err", "history"}
+    nested = {"tracks", "particle", "kink", "calibration_err", "history", "evidence"}
     for owner in (EventFit, TrackFit, Particle, Kink, CalibrationError):
         fields = {field.name for field in dataclasses.fields(owner)}
         assert {column.field for column in COLUMNS if column.owner is owner} == fields - nested
@@ -119,6 +119,6 @@ def test_fits_are_not_taken_for_truth_nor_a_newer_format_for_this_one(tmp_path):
     write_fits(tmp_path / "a.csv", FITS.items())
     with pytest.raises(InputError, match="this is a fit table"):
         read_truth(tmp_path / "a.csv")
-    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",1\n", ",2\n"))
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",2,,,", ",3,,,"))
     with pytest.raises(InputError, match="newer format"):
         read_fits(tmp_path / "a.csv")

@@ -1,8 +1,9 @@
 """Fit a file of events into a fit table."""
 
+import hashlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.errors import warn
 from lumigrad.io.events.event_file import EventFile
+from lumigrad.io.results.identities import with_identity
 from lumigrad.io.results.track_tables import FIT_COLUMNS, Row, fit_rows, write_rows
 from lumigrad.sensors.hits import Hits
+from lumigrad.tracking.checks.run import RunChecks
 from lumigrad.tracking.results.fits import EventFit
 
 Fitter = Callable[[Hits], EventFit]
@@ -21,47 +24,49 @@ Fitter = Callable[[Hits], EventFit]
 
 def fit_file(
     events: EventFile,
-    numbers: range,
+    numbers: Sequence[int],
     fitter: Fitter,
     output: str | Path,
     settings: Mapping[str, Any],
     batch: Batch,
+    checks: RunChecks,
 ) -> Counter[str]:
     """Write the fits of events `numbers` to `output`, and return how many have each status.
 
-    `settings` describes the fitter, so that a run is never resumed with another.
+    `settings` describes the fitter, so that a run is never resumed with another. `checks` are told
+    of every fit, and then give their warnings.
     """
     job = {
-        "event file": digest(events.path),
-        "range of events": f"{numbers.start}:{numbers.stop}",
+        "event file": _digest_of_all(events.paths),
+        "range of events": f"{numbers[0]}:{numbers[-1] + 1}" if numbers else "empty",
         **settings,
     }
     statuses: Counter[str] = Counter()
-    dropped: Counter[str] = Counter()
 
     def counted_rows(records: Iterable[bytes]) -> Iterator[Row]:
-        for rows in map(json.loads, records):
-            first = rows[0]
-            statuses[first["status"]] += 1
-            dropped.update(hits=first["dropped_hits"], events=first["dropped_hits"] > 0)
-            yield from rows
+        for number, (rows, evidence) in zip(numbers, map(json.loads, records), strict=True):
+            statuses[rows[0]["status"]] += 1
+            checks.add(evidence)
+            identity = events.identity(number)
+            yield from (with_identity(row, identity) for row in rows)
 
     def load(number: int) -> tuple[int, Hits]:
         return number, events.hits(number)
 
     with batch.run(output, job, partial(_fit, fitter), numbers, load) as saved:
         write_rows(output, FIT_COLUMNS, counted_rows(saved))
-    if dropped["hits"]:
-        warn(
-            f"{events.path}: {dropped['hits']} hits in {dropped['events']} events were left out, "
-            "for a time or charge that is not finite or a charge that is not positive; "
-            "see the column dropped_hits"
-        )
+    checks.warn(events.name)
     return statuses
 
 
+def _digest_of_all(paths: Sequence[Path]) -> str:
+    """A hash that stands for these files in this order."""
+    digests = "".join(map(digest, paths))
+    return "sha256:" + hashlib.sha256(digests.encode()).hexdigest()[:16]
+
+
 def _fit(fitter: Fitter, item: tuple[int, Hits]) -> bytes:
-    """One event's rows of the fit table, as JSON. A fit that raises gets the status `error`."""
+    """One event's rows and evidence, as JSON. A fit that raises gets the status `error`."""
     number, hits = item
     # A failure to set up is no fault of the event, so it is not caught.
     ready = fitter.get() if isinstance(fitter, Lazy) else fitter
@@ -75,4 +80,4 @@ def _fit(fitter: Fitter, item: tuple[int, Hits]) -> bytes:
         warn(
             f"event {number}: the fit raised {type(error).__name__}: {cause}; its status is 'error'"
         )
-    return json.dumps(fit_rows(number, fit)).encode()
+    return json.dumps([fit_rows(number, fit), fit.evidence]).encode()

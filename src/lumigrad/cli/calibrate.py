@@ -18,6 +18,7 @@ def calibrate(
         int | None, option("N", "Rays per run in all. By default they follow the counts.", min=1)
     ] = None,
     seed: common.Seed = 0,
+    threads: common.Threads = None,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     resume: common.Resume = False,
@@ -40,11 +41,12 @@ def calibrate(
         )
 
     from lumigrad.batch.jobs import already_done, digest, record_done
-    from lumigrad.batch.pool import pool, usable_cores
+    from lumigrad.batch.pool import pool, use_threads
     from lumigrad.io.detectors.store import fingerprint
     from lumigrad.io.results.calibration import FILES
     from lumigrad.plots.calibration import write_report
 
+    threads = use_threads(threads)
     job = lg.read_runs(path)
     if job.counts_path is None:
         raise lg.InputError(
@@ -74,7 +76,7 @@ def calibrate(
 
     try:
         with (
-            pool(workers, scheduler, usable_cores()) as map_,
+            pool(workers, scheduler, threads) as map_,
             common.progress_bar("batches of rays") as progress,
         ):
             result = lg.calibrate(

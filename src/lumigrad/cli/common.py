@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lumigrad as lg
-from lumigrad.files import check_suffix
+from lumigrad.files import TABLE_SUFFIXES, check_suffix
 
 if TYPE_CHECKING:
     from lumigrad.io.events.event_file import EventFile
@@ -49,26 +49,39 @@ def flag(name: str, text: str) -> Any:
     return typer.Option(name, help=text)
 
 
-Events = Annotated[Path, argument("EVENTS", "Our HDF5, WatChMaL's, or a hits table.")]
+Events = Annotated[list[Path], argument("EVENTS...", "Event files of any format, or folders.")]
+EventsOutput = Annotated[Path, output_option("FILE", ".h5, or a hits table: .csv or .parquet.")]
+Layout = Annotated[str, option("lumigrad|watchmal", "The layout of an .h5 output.")]
+Truth = Annotated[Path | None, option("FILE", "Also write the truth as a table.")]
 DetectorName = Annotated[str, option("DETECTOR", DETECTOR_HELP, "--detector", "-d")]
 OptionalDetectorName = Annotated[
     str | None,
-    option("DETECTOR", f"{DETECTOR_HELP} Our event files carry one.", "--detector", "-d"),
+    option("DETECTOR", f"{DETECTOR_HELP} Our files and WCSim's carry one.", "--detector", "-d"),
 ]
 Force = Annotated[bool, flag("--force", "Replace the output if it exists.")]
 Resume = Annotated[bool, flag("--resume", "Finish an interrupted run, keeping what it has done.")]
 Json = Annotated[bool, flag("--json", "Print JSON.")]
 Seed = Annotated[int, option("N", "The same seed, the same result.", min=0, max=2**32 - 1)]
+RandomSeed = Annotated[
+    int | None,
+    option("N", "The same seed, the same result.  [default: 0]", min=0, max=2**32 - 1),
+]
+Threads = Annotated[int | None, option("N", "Use N threads.  [default: all usable cores]", min=1)]
 Workers = Annotated[int | None, option("N", "Share the work among N local Dask processes.", min=1)]
 Scheduler = Annotated[str | None, option("ADDRESS", "Send the work to a running Dask scheduler.")]
 EventRange = Annotated[
     str | None, option("START:STOP", "Only these events; STOP is not included.", "--events")
 ]
 Columns = Annotated[
-    list[str] | None, option("WHAT=NAME", "A hits table's name for event, sensor, charge or time.")
+    list[str] | None,
+    option(
+        "WHAT=NAME", "A hits table's name for event, sensor, charge, time, run, subrun or subevent."
+    ),
 ]
-Units = Annotated[list[str] | None, option("WHAT=UNIT", "A hits table's unit: time=us.")]
-Tree = Annotated[str | None, option("NAME", "The tree of hits in a ROOT file.")]
+Units = Annotated[
+    list[str] | None, option("WHAT=UNIT", "A hits table's unit: time=us, or charge=0.625pe.")
+]
+Tree = Annotated[str | None, option("NAME", "The tree or table of hits in a ROOT or SQLite file.")]
 Emitters = Annotated[
     list[str] | None, option("PARTICLE=EMITTER", "Another emitter for a particle, by name or file.")
 ]
@@ -112,6 +125,23 @@ def check_output(
     nearest = next(one for one in (home, *home.parents) if one.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise lg.InputError(f"{path}: cannot write in {nearest}; choose another output")
+
+
+def check_event_outputs(
+    output: Path, truth: Path | None, force: bool, *inputs: str | Path | None
+) -> None:
+    """As `check_output`, for an event file and the table that `--truth` may name."""
+    check_output(output, force, *inputs)
+    if truth:
+        check_output(truth, force, *inputs, suffixes=TABLE_SUFFIXES)
+        if truth.resolve() == output.resolve():
+            raise lg.InputError(f"{truth}: this is both the output and --truth; give two names")
+
+
+def say_default_seed(seed: int | None) -> None:
+    """Say which seed made a random sample, if the user chose none."""
+    if seed is None:
+        say("used the default --seed 0; give each job another seed, or they all draw the same")
 
 
 @contextmanager
@@ -167,7 +197,7 @@ def detector_for(events: "EventFile", name: str | None) -> "lg.Detector":
     detector = events.detector_for(name or None)
     if detector is None:
         raise lg.InputError(
-            f"{events.path}: it carries no detector; "
+            f"{events.name}: it carries no detector; "
             "give -d with a preset, a detector TOML or a sensor file"
         )
     return detector

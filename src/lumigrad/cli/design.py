@@ -16,6 +16,7 @@ def design(
     fast: Annotated[
         bool, flag("--fast", "Only forecast, from the Fisher matrix. Fit no events.")
     ] = False,
+    threads: common.Threads = None,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     resume: common.Resume = False,
@@ -29,11 +30,12 @@ def design(
             "leave out --workers, --scheduler and --resume"
         )
 
-    from lumigrad.batch.pool import usable_cores
+    from lumigrad.batch.pool import use_threads
     from lumigrad.batch.run import Batch
     from lumigrad.io.scan import read_scan
     from lumigrad.studies.design import BEST, PICTURE, TABLE, run_scan, summary
 
+    threads = use_threads(threads)
     scan = read_scan(path)
     names = [TABLE, PICTURE, BEST] if scan.plan.cost and scan.plan.cost.limit else [TABLE, PICTURE]
     for name in names:
@@ -48,7 +50,7 @@ def design(
 
         batch = None
         if not fast:
-            batch = Batch(workers, scheduler, usable_cores(), resume, force, phase("fitting"))
+            batch = Batch(workers, scheduler, threads, resume, force, phase("fitting"))
         outcomes = run_scan(scan, output, batch, phase)
     print(summary(scan, outcomes))
     common.say(f"wrote {', '.join(names)} in {output}")

@@ -1,19 +1,23 @@
 """`lumigrad display`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import option, output_option
 from lumigrad.files import atomic
 
+if TYPE_CHECKING:
+    from lumigrad.io.events.event_file import EventFile
+    from lumigrad.simulation.event import Identity
+
 
 def display(
     path: common.Events,
     output: Annotated[Path, output_option("FILE", "Unrolled as .png or .pdf, or in 3-D as .html.")],
     detector_name: common.OptionalDetectorName = None,
-    event: Annotated[int, option("N", "Its position in the file, from 0.", min=0)] = 0,
+    event: Annotated[int, option("N", "Its position in EVENTS, from 0.", min=0)] = 0,
     fits: Annotated[
         Path | None,
         option("FITS", "A fit table: adds the rings and the predicted light.", "--fits"),
@@ -25,19 +29,21 @@ def display(
 ) -> None:
     """Draw one event."""
     common.check_output(
-        output, force, path, detector_name, fits, suffixes=(".png", ".pdf", ".html")
+        output, force, *path, detector_name, fits, suffixes=(".png", ".pdf", ".html")
     )
     reading = common.table_options(column, unit, tree)
     with lg.read_events(path, detector=detector_name, **reading) as events:
         if event >= len(events):
             raise lg.InputError(
-                f"{path}: it has {len(events)} events, counted from 0, so there is no event {event}"
+                f"{events.name}: it has {len(events)} events, counted from 0, "
+                f"so there is no event {event}"
             )
         detector = common.detector_for(events, detector_name)
         events.check(detector, range(event, event + 1))
         hits = events.hits(event)
+        particles = _fitted_particles(fits, events, event) if fits else []
+        title = _title(events.identity(event), event)
 
-    particles = _fitted_particles(fits, event) if fits else []
     light = None
     if particles:
         common.say("predicting the light of the fitted tracks")
@@ -46,7 +52,6 @@ def display(
         except lg.InputError as error:
             common.warn(f"{fits}, event {event}: the rings are drawn with no prediction: {error}")
 
-    title = f"{path.name.encode(errors='replace').decode()}, event {event}"
     if output.suffix.lower() == ".html":
         with atomic(output) as scratch:
             scratch.write_text(lg.event_page(detector, hits, particles, light, title), "utf-8")
@@ -57,12 +62,30 @@ def display(
     common.say(f"wrote {output}")
 
 
-def _fitted_particles(fits: Path, event: int) -> "list[lg.Particle]":
+def _title(identity: "Identity", event: int) -> str:
+    """The event's file and its own numbers."""
+    name = Path(identity.file or "").name.encode(errors="replace").decode()
+    numbers = {
+        "run": identity.run,
+        "subrun": identity.subrun,
+        "event": event if identity.event_id is None else identity.event_id,
+        "sub-event": identity.subevent_id,
+    }
+    return ", ".join([name, *(f"{key} {one}" for key, one in numbers.items() if one is not None)])
+
+
+def _fitted_particles(fits: Path, events: "EventFile", event: int) -> "list[lg.Particle]":
     """The particles that a fit table has for one event. There are none if its fit failed."""
-    if (fit := lg.read_fits(fits).get(event)) is None:
+    from lumigrad.io.results.matching import match_events
+    from lumigrad.io.results.track_tables import read_named_fits
+
+    fitted, identities = read_named_fits(fits, from_origin=True)
+    pairs = match_events(identities, {one: events.identity(one) for one in events.select()})
+    if event not in pairs:
         raise lg.InputError(
             f"{fits}: it has no row for event {event}; choose another --event, or fit this one"
         )
+    fit = fitted[pairs[event]]
     if not fit.tracks:
         common.warn(
             f"{fits}: the fit of event {event} failed ({fit.status}), so only the hits are drawn"

@@ -1,6 +1,7 @@
 """`lumigrad evaluate`."""
 
 import dataclasses
+import itertools
 import json
 import math
 from pathlib import Path
@@ -19,7 +20,9 @@ _LABELS = {
 
 def evaluate(
     fits: Annotated[Path, argument("FITS", "A fit table.")],
-    truth: Annotated[Path, argument("TRUTH", "A truth table, or an event file with truth.")],
+    truth: Annotated[
+        list[Path], argument("TRUTH...", "A truth table, or event files or folders with truth.")
+    ],
     events: EventRange = None,
     as_json: Json = False,
 ) -> None:
@@ -28,12 +31,11 @@ def evaluate(
     A resolution is the 68th percentile of the error over all events, and a failed fit is an
     infinite error.
     """
-    wanted = range(2**62)[event_range(events)]
-    fitted = {number: fit for number, fit in lg.read_fits(fits).items() if number in wanted}
-    true = {number: one for number, one in lg.read_truth(truth).items() if number in wanted}
+    fitted, true = _paired(fits, truth, events)
+    name = f"{truth[0]} and {len(truth) - 1} more" if truth[1:] else truth[0]
     if not true:
         raise lg.InputError(
-            f"{truth}: found no true particle of a known kind for these events; give a truth table"
+            f"{name}: found no true particle of a known kind for these events; give a truth table"
         )
     if unfitted := true.keys() - fitted.keys():
         warn(
@@ -42,13 +44,34 @@ def evaluate(
         )
     if untrue := fitted.keys() - true.keys():
         warn(
-            f"{truth} has no truth for {len(untrue)} of the {len(fitted)} fitted events, "
+            f"{name} has no truth for {len(untrue)} of the {len(fitted)} fitted events, "
             "which are left out"
         )
     result = lg.evaluate(fitted, true)
     # Strict JSON has no infinity and no NaN, so both become null.
     plain = json.loads(json.dumps(dataclasses.asdict(result)), parse_constant=lambda _: None)
     print(json.dumps(plain, indent=2) if as_json else summary(result))
+
+
+def _paired(
+    fits: Path, truth: list[Path], events: str | None
+) -> "tuple[dict[int, lg.EventFit], dict[int, tuple[lg.Particle, ...]]]":
+    """The fits that `--events` asks for, and the truth under the same numbers."""
+    from lumigrad.io.results.matching import match_events
+    from lumigrad.io.results.track_tables import read_named_fits, read_named_truth
+
+    wanted = range(2**63)[event_range(events)] if events else range(-(2**63), 2**63)
+    fitted, fit_identities = read_named_fits(fits)
+    true, identities = read_named_truth(truth)
+    pairs = match_events(fit_identities, identities)
+    # Unless both sides count alike, there is no telling whether an unfitted event is in the range.
+    is_in_step = not events or all(number == paired for number, paired in pairs.items())
+    unused = itertools.count(2**63)
+    paired = {}
+    for number, particles in true.items():
+        if pairs.get(number, number) in wanted and (number in pairs or is_in_step):
+            paired[pairs[number] if number in pairs else next(unused)] = particles
+    return {number: fit for number, fit in fitted.items() if number in wanted}, paired
 
 
 def summary(result: "lg.Resolution") -> str:

@@ -14,6 +14,7 @@ import typer
 import lumigrad as lg
 from lumigrad.cli import (
     calibrate,
+    convert,
     demo,
     design,
     detector,
@@ -42,6 +43,7 @@ for _command in (
     demo.demo,
     detector.detector,
     simulate.simulate,
+    convert.convert,
     predict.predict,
     calibrate.calibrate,
     scale.scale,

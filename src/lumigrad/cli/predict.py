@@ -17,7 +17,8 @@ def predict(
         bool, flag("--sample", "Draw photon by photon, in place of the mean.")
     ] = False,
     times: Annotated[Path | None, option("FILE", "With --sample, also write hit times.")] = None,
-    seed: common.Seed = 0,
+    seed: common.RandomSeed = None,
+    threads: common.Threads = None,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     force: common.Force = False,
@@ -30,17 +31,18 @@ def predict(
             f"{output}: it is named for both the counts and the times; choose two files"
         )
 
-    from lumigrad.batch.pool import pool, usable_cores
+    from lumigrad.batch.pool import pool, use_threads
     from lumigrad.calibration.prediction import DEFAULT_RAYS
 
+    threads = use_threads(threads)
     job = lg.read_runs(path)
     for target in filter(None, (output, times)):
         common.check_output(target, force, path, job.detector_path, suffixes=TABLE_SUFFIXES)
     if sample and rays:
         common.warn("--sample follows every photon, so --rays has no effect")
 
-    with pool(workers, scheduler, usable_cores()) as map_, common.progress_bar("runs") as progress:
-        how: dict[str, Any] = {"seed": seed, "map_": map_, "progress": progress}
+    with pool(workers, scheduler, threads) as map_, common.progress_bar("runs") as progress:
+        how: dict[str, Any] = {"seed": seed or 0, "map_": map_, "progress": progress}
         if sample:
             counts, hits = lg.sample_runs(job.detector, job.runs, **how)
         else:
@@ -51,4 +53,6 @@ def predict(
     for run, row in zip(job.runs, counts, strict=True):
         if not row.any():
             common.warn(f"run {run.name!r} left no light on any sensor")
+    if sample:
+        common.say_default_seed(seed)
     common.say(f"wrote {output}: {counts.sum():,.0f} photoelectrons in {len(job.runs)} runs")

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import flag, option, output_option
@@ -34,13 +36,14 @@ def reconstruct(
     column: common.Columns = None,
     unit: common.Units = None,
     tree: common.Tree = None,
+    threads: common.Threads = None,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     resume: common.Resume = False,
     force: common.Force = False,
 ) -> None:
     """Fit tracks to the hits of each event."""
-    common.check_output(output, force or resume, path, detector_name, suffixes=TABLE_SUFFIXES)
+    common.check_output(output, force or resume, *path, detector_name, suffixes=TABLE_SUFFIXES)
     if tracks != "auto" and not (tracks.isdecimal() and len(tracks) < 9):
         raise lg.InputError(f"--tracks {tracks!r}: expected a whole number, or auto")
     if calibration_error and not detector_name:
@@ -54,10 +57,12 @@ def reconstruct(
 
     from lumigrad.batch.fits import fit_file
     from lumigrad.batch.jobs import digests
-    from lumigrad.batch.pool import Lazy, usable_cores
+    from lumigrad.batch.pool import Lazy, use_threads
     from lumigrad.batch.run import Batch
     from lumigrad.io.detectors.store import fingerprint
+    from lumigrad.tracking.checks.run import RunChecks
 
+    threads = use_threads(threads)
     with lg.read_events(path, detector=detector_name, **reading) as events:
         numbers = events.select(wanted)
         detector = common.detector_for(events, detector_name)
@@ -89,7 +94,10 @@ def reconstruct(
             "choice of columns, units and tree": reading,
         }
         with common.progress_bar("fitting") as progress:
-            batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)
-            statuses = fit_file(events, numbers, fitter, output, job, batch)
+            batch = Batch(workers, scheduler, threads, resume, force, progress)
+            statuses = fit_file(events, numbers, fitter, output, job, batch, RunChecks(detector))
     tally = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
     common.say(f"wrote {output}: {len(numbers)} events ({tally or 'the input has none'})")
+    if set(statuses) == {"error"}:
+        common.say("error: every fit raised an exception; the warnings above name it")
+        raise typer.Exit(1)

@@ -26,16 +26,19 @@ def scale(
     column: common.Columns = None,
     unit: common.Units = None,
     tree: common.Tree = None,
+    threads: common.Threads = None,
     force: common.Force = False,
 ) -> None:
     """Fit a detector's light scale to tracks of known energy."""
     if output.suffix.lower() != ".toml":
         raise lg.InputError(f"{output}: the output is a detector TOML; give it the suffix .toml")
 
+    from lumigrad.batch.pool import use_threads
     from lumigrad.io.detectors.writer import detector_files
 
+    use_threads(threads)
     for written in detector_files(output):
-        common.check_output(written, force, path, detector_name)
+        common.check_output(written, force, *path, detector_name)
     reading = common.table_options(column, unit, tree)
     with lg.read_events(path, detector=detector_name, **reading) as events:
         numbers = events.select(common.event_range(selection))
@@ -60,7 +63,7 @@ def _true_energy_mev(events: "EventFile", number: int, particle: str) -> float:
     if [one.kind for one in truth] != [particle]:
         found = " and ".join(one.kind for one in truth) or "no particle"
         raise lg.InputError(
-            f"{events.path}, event {number}: its truth has {found}, not one {particle}; "
+            f"{events.name}, event {number}: its truth has {found}, not one {particle}; "
             "check --particle, or give --energy"
         )
     return truth[0].energy_mev

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import lumigrad as lg
 from lumigrad.cli import common
-from lumigrad.cli.common import option, output_option
-from lumigrad.files import TABLE_SUFFIXES
+from lumigrad.cli.common import option
 from lumigrad.io import limits
 
 if TYPE_CHECKING:
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 
 def simulate(
     detector_name: common.DetectorName,
-    output: Annotated[Path, output_option("FILE", ".h5, or a hits table: .csv or .parquet.")],
+    output: common.EventsOutput,
     particle: Annotated[
         list[str], option("mu|e|gamma|pi0", "Repeat it for several particles from one vertex.")
     ],
@@ -48,22 +47,17 @@ def simulate(
     photons: Annotated[
         Path | None, option("FILE", "Take the light and the energies from a PhotonSim ROOT file.")
     ] = None,
-    seed: common.Seed = 0,
-    layout: Annotated[
-        str, option("lumigrad|watchmal", "The layout of an .h5 output.")
-    ] = "lumigrad",
-    truth: Annotated[Path | None, option("FILE", "Also write the truth as a table.")] = None,
+    seed: common.RandomSeed = None,
+    layout: common.Layout = "lumigrad",
+    truth: common.Truth = None,
+    threads: common.Threads = None,
     workers: common.Workers = None,
     scheduler: common.Scheduler = None,
     resume: common.Resume = False,
     force: common.Force = False,
 ) -> None:
     """Simulate events, photon by photon."""
-    common.check_output(output, force or resume, detector_name, photons)
-    if truth:
-        common.check_output(truth, force or resume, detector_name, photons, suffixes=TABLE_SUFFIXES)
-        if truth.resolve() == output.resolve():
-            raise lg.InputError(f"{truth}: this is both the output and --truth; give two names")
+    common.check_event_outputs(output, truth, force or resume, detector_name, photons)
     limits.EVENTS.check(count or 1, "--count")
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     if photons and (energy or emitters or generator != "auto" or len(particle) > 1):
@@ -82,20 +76,21 @@ def simulate(
 
     from lumigrad.batch.events import simulate_file
     from lumigrad.batch.jobs import digest, digests
-    from lumigrad.batch.pool import usable_cores
+    from lumigrad.batch.pool import use_threads
     from lumigrad.batch.run import Batch
     from lumigrad.io.events.formats import output_layout
 
+    threads = use_threads(threads)
     output_layout(output, layout)
     detector = lg.load_detector(detector_name)
     if photons:
-        replay = partial(_replay, detector, photons.absolute(), particle[0], count, seed)
+        replay = partial(_replay, detector, photons.absolute(), particle[0], count, seed or 0)
         build = partial(replay, direction=directions[0], **aim)
     else:
         gun = lg.Gun(tuple(map(lg.Shot, particle, energies, directions)), **aim)
         # The source of tracks is chosen here, once, so that no worker can fall back to another.
         tracks = _source_of_tracks(generator, emitters)
-        build = partial(lg.simulate, detector, gun, count or 1, seed, tracks)
+        build = partial(lg.simulate, detector, gun, count or 1, seed or 0, tracks)
     settings = {
         "gun": [particle, energies, directions],
         "choice of emitters": digests(emitters),
@@ -103,7 +98,7 @@ def simulate(
         **aim,
     }
     with common.progress_bar("simulating") as progress:
-        batch = Batch(workers, scheduler, usable_cores(), resume, force, progress)
+        batch = Batch(workers, scheduler, threads, resume, force, progress)
         hit_counts = simulate_file(build, output, settings, batch, layout, truth)
     if not any(hit_counts):
         common.warn(
@@ -114,6 +109,7 @@ def simulate(
         common.warn(
             f"no light was detected in {hit_counts.count(0)} of the {len(hit_counts)} events"
         )
+    common.say_default_seed(seed)
     common.say(f"wrote {output}: {len(hit_counts)} events, {sum(hit_counts)} hits")
 
 

@@ -31,6 +31,7 @@ FILE_BYTES = Limit(1 << 30, "bytes", "check that this is the right file, or spli
 TOML_BYTES = Limit(16 << 20, "bytes of TOML", "check that this is the right file")
 LINE_CHARACTERS = Limit(64 << 20, "characters in one line", "check that this is a text file")
 COLUMNS = Limit(10_000, "columns", "check the line endings")
+EXPANSION = Limit(200, "unpacked bytes for each one stored", "check the file, or save it unpacked")
 WORKERS = Limit(1024, "local workers", "ask for about one per core")
 BLOCK_BYTES = Limit(1 << 30, "bytes in one unpacked block", "write smaller blocks, if it is sound")
 THREADS = Limit(1024, "threads", "ask for about one per core")

@@ -1,6 +1,6 @@
 """One event, simulated or read from a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lumigrad.particles import Particle
@@ -15,6 +15,8 @@ class Identity(NamedTuple):
     subrun: int | None = None
     event_id: int | None = None
     subevent_id: int | None = None
+    time_origin_ns: int | None = None
+    """What has been taken off its times, where the file's clock has more digits than a float."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,4 +26,4 @@ class Event:
     hits: Hits
     truth: tuple[Particle, ...] = ()
     """Empty where it is not known. Fits are given `hits` alone."""
-    identity: Identity = Identity()
+    identity: Identity = field(default_factory=Identity)

@@ -45,6 +45,10 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
     def __init__(self, path: str | Path, count: int) -> None:
         limits.EVENTS.check(count, path)
         self.path = Path(path)
+        self.paths: tuple[Path, ...] = (self.path,)
+        """The files that the events are in."""
+        self.name = str(path)
+        """What a message calls them."""
         self._count = count
 
     @abstractmethod
@@ -90,15 +94,15 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         if isinstance(index, slice):
             return list(self.stream(range(len(self))[index]))
         if not -len(self) <= operator.index(index) < len(self):
-            raise IndexError(f"{self.path} has {len(self)} events, so there is no event {index}")
+            raise IndexError(f"{self.name} has {len(self)} events, so there is no event {index}")
         number = operator.index(index) % len(self)
         return Event(number, self.hits(number), self.truth(number), self.identity(number))
 
-    def stream(self, numbers: range) -> Iterator[Event]:
+    def stream(self, numbers: Iterable[int]) -> Iterator[Event]:
         """These events, each read when it is asked for."""
         return (self[number] for number in numbers)
 
-    def select(self, wanted: slice = slice(None)) -> range:
+    def select(self, wanted: slice = slice(None)) -> Sequence[int]:
         """The numbers of the wanted events.
 
         A stop beyond the end is the end; a start beyond it is an error.
@@ -106,12 +110,12 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         numbers = range(len(self))[wanted]
         if not numbers and wanted.start:
             raise InputError(
-                f"{self.path}: it has {len(self)} events, counted from 0, "
+                f"{self.name}: it has {len(self)} events, counted from 0, "
                 "and none is in the range asked"
             )
         return numbers
 
-    def check(self, detector: "Detector", numbers: range | None = None) -> None:
+    def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
         """Read the hits once, to refuse now what would end a batch later.
 
         That is damage, or a sensor that the detector does not have.
@@ -144,7 +148,7 @@ class FlatEvents(EventFile):
     def hits(self, number: int) -> Hits:
         return Hits(*self._hits(self._bounds[number], self._bounds[number + 1]))
 
-    def check(self, detector: "Detector", numbers: range | None = None) -> None:
+    def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
         numbers = range(len(self)) if numbers is None else numbers
         if not numbers:
             return

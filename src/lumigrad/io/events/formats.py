@@ -1,19 +1,21 @@
 """Read any event file, recognised by content, and write one."""
 
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import h5py
+from typing import TYPE_CHECKING, TypeAlias
 
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import TABLE_SUFFIXES, check_suffix
 from lumigrad.io.events.event_file import DetectorSource, EventFile
 from lumigrad.io.events.foreign import open_foreign
+from lumigrad.io.events.hdf5_layouts import open_hdf5_events
 from lumigrad.io.events.hits_table import TableEvents, write_hits_table
-from lumigrad.io.events.native import FORMAT, NativeEvents, write_native
-from lumigrad.io.events.watchmal import HITS, WatchmalEvents, write_watchmal
-from lumigrad.io.tables.table import damaged, open_root
+from lumigrad.io.events.native import write_native
+from lumigrad.io.events.several import SeveralFiles
+from lumigrad.io.events.watchmal import write_watchmal
+from lumigrad.io.tables.binary import open_root
+from lumigrad.io.tables.damage import WrongKind
 from lumigrad.io.tables.text import container
 from lumigrad.simulation.event import Event
 
@@ -22,59 +24,65 @@ if TYPE_CHECKING:
 
 LAYOUTS = ("lumigrad", "watchmal")
 _HDF5_SUFFIXES = (".h5", ".hdf5")
+Paths: TypeAlias = str | Path | Sequence[str | Path]
+"""A file or a folder, or several."""
 
 
 def read_events(
-    path: str | Path,
+    path: Paths,
     *,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     tree: str | None = None,
     detector: DetectorSource = None,
 ) -> EventFile:
-    """Open our own HDF5, WatChMaL's, or a hits table in text, Parquet or a flat ROOT tree.
+    """Open an event file of any format, or a folder or a list of them as one sequence of events.
 
-    For a table, `columns` says which is the `event`, `sensor`, `charge` or `time`, as in
-    `{"time": "tdc"}`. `units` gives those that the names do not, as in `{"time": "us"}`, and `tree`
-    chooses within a ROOT file.
+    For a table, `columns` says which is the `event`, `sensor`, `charge`, `time`, `run`, `subrun` or
+    `subevent`, as in `{"time": "tdc"}`. `units` gives those that the names do not, as in
+    `{"time": "us"}`. `tree` chooses within a ROOT file or a database. `detector` is for the files
+    of telescopes, whose hits mean nothing without it.
     """
+    paths = listed(path)
+    is_alone = len(paths) == 1 and not paths[0].is_dir()
+
+    def open_file(file: Path) -> EventFile:
+        events = open_fixed_layout(file, tree, detector)
+        if events is None:
+            return TableEvents(file, columns or {}, units or {}, tree, keep_gaps=is_alone)
+        if is_alone and (columns or units or (tree and container(file) == "HDF5")):
+            events.close()
+            raise InputError(
+                f"{file}: this kind of event file has fixed names and units; "
+                "give those only for a hits table"
+            )
+        return events
+
+    return open_file(paths[0]) if is_alone else SeveralFiles(paths, open_file)
+
+
+def listed(paths: Paths) -> list[Path]:
+    """One or more paths, as a list."""
+    found = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    if not found:
+        raise InputError("the list of event files is empty; give at least one")
+    return found
+
+
+def open_fixed_layout(path: Path, tree: str | None, detector: DetectorSource) -> EventFile | None:
+    """Open a file of ours, WatChMaL's or an experiment's. Return None for a plain table."""
     kind = container(path)
-    if (foreign := open_foreign(Path(path), kind, tree, detector)) is not None:
-        return foreign
-    if kind == "ROOT" and tree is None:
+    if kind == "HDF5":
+        return open_hdf5_events(path)
+    events = open_foreign(path, kind, tree, detector)
+    if events is None and kind == "ROOT" and tree is None:
         with open_root(path) as trees:
             if "OpticalPhotons" in trees:
-                raise InputError(
+                raise WrongKind(
                     f"{path}: this holds PhotonSim's photons, not hits; "
                     "give it to simulate --photons"
                 )
-    if kind != "HDF5":
-        return TableEvents(path, columns or {}, units or {}, tree)
-    if columns or units or tree:
-        raise InputError(
-            f"{path}: an HDF5 event file has fixed names and units; "
-            "give those only for a hits table"
-        )
-    with damaged(path, "HDF5"):
-        file = h5py.File(path, "r", locking=False, rdcc_nbytes=1 << 20)
-        try:
-            return _hdf5_events(file)
-        except BaseException:
-            file.close()
-            raise
-
-
-def _hdf5_events(file: h5py.File) -> EventFile:
-    """The reader for an HDF5 file's layout."""
-    if str(file.attrs.get("format")) == FORMAT:
-        return NativeEvents(file)
-    if any(name in file for name in HITS):
-        return WatchmalEvents(file, HITS)
-    content = ", ".join(map(repr, list(file)[:8])) or "nothing"
-    raise InputError(
-        f"{file.filename}: this HDF5 file holds {content}, which is neither lumigrad's layout nor "
-        f"WatChMaL's ({', '.join(HITS)}); convert it to one of them or to a hits table"
-    )
+    return events
 
 
 def output_layout(path: str | Path, layout: str = "lumigrad") -> str:
@@ -107,6 +115,6 @@ def write_events(
         case "lumigrad":
             write_native(path, events, detector, seed, origin)
         case "watchmal":
-            write_watchmal(path, events)
+            write_watchmal(path, events, detector)
         case _:
             write_hits_table(path, events)

@@ -1,51 +1,33 @@
-"""Events as a table with one row per hit.
+"""Events as a table, with a row for each hit or with lists of hits in a row for each event."""
 
-The rows are sorted into a scratch file, so memory stays flat.
-"""
-
-import tempfile
-import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from lumigrad.errors import InputError, unknown, warn
+from lumigrad.errors import warn
 from lumigrad.io import limits
-from lumigrad.io.events.event_file import (
-    BLOCK,
-    FlatEvents,
-    HitArrays,
-    blocks,
-    joined_hits,
-    time_step,
-    warn_if_coarse,
-)
-from lumigrad.io.tables import units as unit_names
-from lumigrad.io.tables.columns import Column
-from lumigrad.io.tables.table import Table, read_chunks, write_chunks
+from lumigrad.io.events.event_file import FlatEvents, HitArrays, blocks, joined_hits
+from lumigrad.io.events.hit_rows import KEY, SECOND_NS, HitRows, read_hit_rows
+from lumigrad.io.events.sorted_hits import SortedHits
+from lumigrad.io.tables.labels import ABSENT, stated
+from lumigrad.io.tables.table import with_blanks, write_chunks
 from lumigrad.sensors.hits import Hits
-from lumigrad.simulation.event import Event
+from lumigrad.simulation.event import Event, Identity
 
-ALIASES = {
-    "event": ("event_id", "event_number", "event_no", "evt", "evt_id"),
-    "sensor": ("sensor_id", "pmt", "pmt_id", "hit_pmt", "channel"),
-    "charge": ("q", "pe", "npe", "hit_charge"),
-    "time": ("t", "hit_time"),
-}
-"""The quantities of a hits table, and the other names by which their columns are found.
-
-`tube` is not one: WCSim's tubes count from 1, so they would be misread with no sign of it.
-"""
-_ROW = np.dtype([("event", "i8"), ("sensor", "i8"), ("charge", "f8"), ("time", "f8")])
-"""One hit in the scratch file."""
 _MOST_GAPS = 1_000_000
-"""So many event numbers without rows suggest numbers that do not count from 0, such as dates."""
+"""Where more numbers than this have no rows, the numbers are names rather than positions."""
+_FEW_GAPS = 10
+"""So many numbers without rows are taken for dark events, even if they are most of a table."""
 
 
 class TableEvents(FlatEvents):
-    """Event N is the rows whose `event` is N. A number with no rows is an event with no hits."""
+    """The events of a table in any format.
+
+    If it has a row for each hit and counts its events from 0, event N is the rows whose `event` is
+    N, and with `keep_gaps` a number that has no rows is an event with no hits. Other events follow
+    one another in the order of `KEY`.
+    """
 
     def __init__(
         self,
@@ -53,131 +35,121 @@ class TableEvents(FlatEvents):
         columns: Mapping[str, str],
         units: Mapping[str, str],
         tree: str | None,
+        keep_gaps: bool = True,
     ) -> None:
-        for given, choices in ((columns, list(ALIASES)), (units, ["charge", "time"])):
-            if strangers := [name for name in given if name not in choices]:
-                raise unknown("quantity", strangers[0], choices)
-        self._lock = threading.Lock()
-        self._scratch: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self._sorted = SortedHits()
+        self._has_seconds = False
         try:
-            counts, ordered = self._copy(path, _chunks(path, columns, units, tree))
-            super().__init__(path, np.concatenate([[0], np.cumsum(counts)]))
-            if not ordered:
-                self._sort()
+            keys, counts = self._copy(path, read_hit_rows(path, columns, units, tree))
+            places = _places(keys, keep_gaps)
+            left = self._sorted.sort(places, counts)
+            super().__init__(path, np.append(0, np.cumsum(left)))
+            self._recorded = np.sort(places)
+            self._keys = keys[np.argsort(places)]
+            self._warn(rows=counts.sum(), repeats=counts.sum() - left.sum())
         except BaseException:
             self.close()
             raise
 
-    def _copy(self, path: str | Path, chunks: Iterator[np.ndarray]) -> tuple[np.ndarray, bool]:
-        """Copy the rows to the scratch file.
+    def _copy(self, path: str | Path, chunks: Iterator[HitRows]) -> tuple[np.ndarray, np.ndarray]:
+        """Copy the hits to the scratch file, with their events numbered as they first appear.
 
-        Return the number of hits in each event, and whether the events came in order.
+        Return the key of each event, and its number of hits.
         """
-        tallies = []
-        ordered = True
-        highest = 0
-        for rows in chunks:
-            self._scratch.write(rows.tobytes())
-            tallies.append(np.unique_counts(rows["event"]))
-            ordered &= bool(np.all(np.diff(rows["event"], prepend=highest) >= 0))
-            highest = rows["event"].max(initial=highest)
-        limits.EVENTS.check(highest, path)
-        numbers = np.concatenate([tally.values for tally in tallies])
-        counts = np.concatenate([tally.counts for tally in tallies])
-        present = len(np.unique(numbers))
-        gaps = highest + 1 - present if present else 0
-        summary = f"{path}: event numbers reach {highest}, but {gaps} of them from 0 have no rows"
-        if gaps > max(_MOST_GAPS, present):
-            raise InputError(f"{summary}; number the events from 0")
-        if gaps:
-            warn(f"{summary}, and are read as events with no hits")
-        return np.bincount(numbers, counts).astype(np.int64), ordered
+        numbers: dict[bytes, int] = {}
+        totals = np.zeros(0, np.int64)
+        for hits, keys, counts in chunks:
+            events = np.array([numbers.setdefault(bytes(key), len(numbers)) for key in keys], int)
+            limits.EVENTS.check(len(numbers), path)
+            totals = np.pad(totals, (0, len(numbers) - len(totals)))
+            np.add.at(totals, events, counts)
+            limits.HITS_PER_EVENT.check(totals[events].max(initial=0), path)
+            hits["event"] = np.repeat(events, counts)
+            self._has_seconds |= bool(hits["second"].any())
+            self._sorted.append(hits)
+        return np.frombuffer(b"".join(numbers), np.int64).reshape(-1, len(KEY)), totals
 
-    def _sort(self) -> None:
-        """Sort the rows by event, with a counting sort from one scratch file into another."""
-        total = int(self._bounds[-1])
-        next_free = self._bounds[:-1].copy()
-        target = tempfile.TemporaryFile()  # noqa: SIM115
-        # The space is claimed first, because a full disk under a memory map is a crash.
-        for start in range(0, total, BLOCK):
-            target.write(bytes(min(BLOCK, total - start) * _ROW.itemsize))
-        target.flush()
-        for start in range(0, total, BLOCK):
-            rows = self._rows(start, start + BLOCK)
-            rows = rows[np.argsort(rows["event"])]
-            numbers, first, counts = np.unique(rows["event"], return_index=True, return_counts=True)
-            places = np.repeat(next_free[numbers] - first, counts) + np.arange(len(rows))
-            np.memmap(target, _ROW, "r+", shape=total)[places] = rows
-            next_free[numbers] += counts
-        self._scratch.close()
-        self._scratch = target
+    def _warn(self, rows: int, repeats: int) -> None:
+        if gaps := len(self) - len(self._recorded):
+            warn(
+                f"{self.path}: event numbers reach {len(self) - 1}, but {gaps} of them from 0 have "
+                "no rows, and are read as events with no hits"
+                + (", which the commands skip" if self._is_mostly_gaps else "")
+            )
+        if repeats:
+            warn(
+                f"{self.path}: {repeats} of its {rows} hits repeat another row exactly, and are "
+                "left out as duplicates; check whether rows were written or joined twice"
+            )
 
-    def _rows(self, start: int, stop: int) -> np.ndarray:
-        with self._lock:
-            self._scratch.seek(start * _ROW.itemsize)
-            return np.frombuffer(self._scratch.read((stop - start) * _ROW.itemsize), _ROW)
+    @property
+    def _is_mostly_gaps(self) -> bool:
+        return len(self) - len(self._recorded) > max(_FEW_GAPS, len(self._recorded))
+
+    def select(self, wanted: slice = slice(None)) -> Sequence[int]:
+        numbers = super().select(wanted)
+        if self._is_mostly_gaps:
+            return [number for number in self._recorded.tolist() if number in numbers]
+        return numbers
 
     def _hits(self, start: int, stop: int) -> HitArrays:
-        rows = self._rows(start, stop)
+        rows = self._sorted.rows(start, stop)
         return HitArrays(rows["sensor"], rows["charge"], rows["time"])
 
+    def _rows(self, number: int) -> np.ndarray:
+        return self._sorted.rows(self._bounds[number], self._bounds[number + 1])
+
     def hits(self, number: int) -> Hits:
-        """One event's hits, sorted so that the order of the rows cannot change a fit at all."""
-        hits = super().hits(number)
-        order = np.lexsort((hits.charge_pe, hits.time_ns, hits.sensor))
-        return Hits(hits.sensor[order], hits.charge_pe[order], hits.time_ns[order])
+        rows = self._rows(number)
+        time_ns = rows["time"] + float(SECOND_NS) * (rows["second"] - _usual_second(rows))
+        return Hits(rows["sensor"].copy(), rows["charge"].copy(), time_ns)
+
+    def identity(self, number: int) -> Identity:
+        place = np.searchsorted(self._recorded, number)
+        if self._recorded[place] != number:
+            return super().identity(number)
+        key = dict(zip(KEY, map(stated, self._keys[place].tolist()), strict=True))
+        ids = (key["event_id"], key["event"], number)
+        origin_ns = key["time_origin"]
+        if self._has_seconds and (second := _usual_second(self._rows(number))):
+            origin_ns = (origin_ns or 0) + second * SECOND_NS
+        return Identity(
+            file=str(self.path),
+            run=key["run"],
+            subrun=key["subrun"],
+            event_id=next(one for one in ids if one is not None),
+            subevent_id=key["subevent"],
+            time_origin_ns=origin_ns,
+        )
 
     def close(self) -> None:
-        self._scratch.close()
+        self._sorted.close()
 
 
-def _chunks(
-    path: str | Path, columns: Mapping[str, str], units: Mapping[str, str], tree: str | None
-) -> Iterator[np.ndarray]:
-    """A table's hits as arrays of `_ROW`, in photoelectrons and nanoseconds."""
-    for place, table in enumerate(read_chunks(path, 50_000, tree)):
-        found = _find(table, columns)
-        rows = np.empty(len(table), _ROW)
-        for name in ("event", "sensor"):
-            rows[name] = found[name].integers()
-            found[name].require(rows[name] >= 0, f"is negative; count {name}s from 0")
-        rows["charge"] = found["charge"].in_unit("pe", units.get("charge"), finite=False)
-        rows["time"] = found["time"].in_unit("ns", units.get("time"), finite=False)
-        if place == 0:
-            _check_times(found["time"], units.get("time"))
-        yield rows
+def _usual_second(rows: np.ndarray) -> int:
+    """The whole seconds that an event's times count from. It is 0 unless the clock is large."""
+    seconds = np.sort(rows["second"][np.isfinite(rows["time"])])
+    return int(seconds[len(seconds) // 2]) if len(seconds) else 0
 
 
-def _find(table: Table, named: Mapping[str, str]) -> dict[str, Column]:
-    """The column of each quantity. `named` holds the user's own choices."""
-    found: dict[str, Column] = {}
-    for name, aliases in ALIASES.items():
-        try:
-            column = table.column(name, *aliases, named=named.get(name))
-        except InputError as error:
-            raise InputError(f"{error}, or say which it is with --column {name}=NAME") from None
-        if taken := [other for other in found if found[other] is column]:
-            raise InputError(
-                f"{table.path}: the column {column.name!r} cannot be both {taken[0]} and {name}"
-            )
-        found[name] = column
-    return found
+def _places(keys: np.ndarray, keep_gaps: bool) -> np.ndarray:
+    """Where in the file's sequence of events each of these keys belongs."""
+    numbers = keys[:, KEY.index("event")]
+    has_entries = np.any(keys[:, KEY.index("entry")] != ABSENT)
+    if has_entries or len(np.unique(numbers)) < len(numbers):
+        return np.argsort(np.lexsort(keys.T[::-1]))
+    highest = int(numbers.max(initial=0))
+    few_gaps = highest + 1 - len(numbers) <= max(_MOST_GAPS, len(numbers))
+    if keep_gaps and few_gaps and np.all(numbers >= 0):
+        return numbers
+    return np.argsort(np.argsort(numbers))
 
 
-def _check_times(time: Column, given_unit: str | None) -> None:
-    """Warn of times whose unit is a guess, or which are stored too coarsely."""
-    unit = given_unit or time.unit
-    if unit is None and len(time.cells):
-        warn(
-            f"{time.path}: the column {time.name!r} states no unit, so ns is assumed; "
-            "set it with --unit time=ns"
-        )
-    if isinstance(time.cells, np.ndarray) and time.cells.dtype == np.float32:
-        warn_if_coarse(time_step(time.cells) * unit_names.factor(unit or "ns", "ns"), time.path)
+def write_hits_table(path: str | Path, events: Iterable[Event], labels: Sequence[str] = ()) -> None:
+    """Write one row per hit to `.csv` or `.parquet`, with the events numbered by position.
 
-
-def write_hits_table(path: str | Path, events: Iterable[Event]) -> None:
-    """Write one row per hit to `.csv` or `.parquet`, with the events numbered by position."""
+    `labels` are the numbers of their `Identity` that get columns too.
+    """
     written = 0
     shown = 0  # The events up to the last that has a hit, which are all that a reader will see.
 
@@ -187,7 +159,11 @@ def write_hits_table(path: str | Path, events: Iterable[Event]) -> None:
         numbers = np.repeat(written + np.arange(len(block)), hit_counts)
         written += len(block)
         shown = int(np.max(numbers + 1, initial=shown))
-        return {"event": numbers, **joined_hits(block)._asdict()}
+        own = {
+            name: with_blanks([getattr(event.identity, name) for event in block]).repeat(hit_counts)
+            for name in labels
+        }
+        return {"event": numbers, **joined_hits(block)._asdict(), **own}
 
     write_chunks(path, map(columns, blocks(events)))
     if 0 < shown < written:

@@ -11,7 +11,8 @@ from typing import Any
 from lumigrad.particles import Particle
 from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the columns after `format_version`, which say where an event came from."""
 X, Y, Z = range(3)
 _PYTHON_TYPES = {"float64": float, "int64": int, "bool": bool, "str": str}
 

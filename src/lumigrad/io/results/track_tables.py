@@ -3,13 +3,15 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lumigrad.errors import InputError, warn
+from lumigrad.io.events.formats import Paths, listed, open_fixed_layout, read_events
+from lumigrad.io.results.identities import IDENTITY_COLUMNS, numbered_rows, with_identity
 from lumigrad.io.results.track_columns import (
     COLUMNS,
     COLUMNS_OF_TRUTH,
@@ -21,12 +23,13 @@ from lumigrad.io.results.track_columns import (
 )
 from lumigrad.io.tables import units
 from lumigrad.io.tables.delimited import batches
-from lumigrad.io.tables.table import Table, read_table, write_chunks
-from lumigrad.io.tables.text import container
+from lumigrad.io.tables.table import Table, read_table, with_blanks, write_chunks
 from lumigrad.particles import SPECIES, Particle
+from lumigrad.simulation.event import Event, Identity
 from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
 
 FIT_COLUMNS = {column.name: column.dtype for column in COLUMNS}
+FIT_COLUMNS |= {"t0_from_origin_ns": "float64", **IDENTITY_COLUMNS}
 TRUTH_COLUMNS = {column.name: column.dtype for column in COLUMNS_OF_TRUTH}
 _REQUIRED_FIELDS = ("energy_mev", "position_m", "direction")
 """The numbers of a `Particle` that every table has to give."""
@@ -39,19 +42,41 @@ _IF_FAILED = [column for column in COLUMNS if column.if_failed]
 _ROWS_PER_CHUNK = 5000
 
 
-def write_fits(path: str | Path, fits: Iterable[tuple[int, EventFit]]) -> None:
-    """Write pairs of event number and fit, such as `enumerate(fits)`, to `.csv` or `.parquet`."""
-    write_rows(path, FIT_COLUMNS, (row for number, fit in fits for row in fit_rows(number, fit)))
+def write_fits(path: str | Path, fits: Iterable[tuple[int | Event, EventFit]]) -> None:
+    """Write pairs of event and fit to `.csv` or `.parquet`.
+
+    With `zip(events, fits)` the table says where each event came from. With `enumerate(fits)` it
+    has only their numbers.
+    """
+
+    def rows() -> Iterator[Row]:
+        for event, fit in fits:
+            number = event.number if isinstance(event, Event) else event
+            identity = event.identity if isinstance(event, Event) else Identity()
+            yield from (with_identity(row, identity) for row in fit_rows(number, fit))
+
+    write_rows(path, FIT_COLUMNS, rows())
 
 
-def write_truth(path: str | Path, truth: Iterable[tuple[int, Sequence[Particle]]]) -> None:
-    """Write pairs of event number and true particles to `.csv` or `.parquet`."""
+def write_truth(
+    path: str | Path,
+    truth: Iterable[tuple[int, Sequence[Particle]]],
+    *,
+    identities: Iterable[Identity] | None = None,
+) -> None:
+    """Write pairs of event number and true particles to `.csv` or `.parquet`.
+
+    With the `identities` of these events, the table says where each came from.
+    """
+    events = zip(truth, identities or repeat(Identity()), strict=False)
     rows = (
-        _row(COLUMNS_OF_TRUTH, {RowLabel: RowLabel(number, track), Particle: particle})
-        for number, particles in truth
-        for track, particle in enumerate(particles)
+        with_identity(
+            _row(COLUMNS_OF_TRUTH, {RowLabel: RowLabel(number, track), Particle: one}), own
+        )
+        for (number, particles), own in events
+        for track, one in enumerate(particles)
     )
-    write_rows(path, TRUTH_COLUMNS, rows)
+    write_rows(path, TRUTH_COLUMNS | (IDENTITY_COLUMNS if identities else {}), rows)
 
 
 def fit_rows(number: int, fit: EventFit) -> list[Row]:
@@ -81,37 +106,68 @@ def _row(columns: Iterable[TrackColumn], records: Mapping[type, object]) -> dict
 def write_rows(path: str | Path, dtypes: Mapping[str, str], rows: Iterable[Row]) -> None:
     """Write any number of rows, with the columns and the NumPy types that `dtypes` gives."""
 
+    def column(name: str, batch: list[Row]) -> np.ndarray:
+        cells = [row[name] for row in batch]
+        return with_blanks(cells) if dtypes[name] == "label" else np.array(cells, dtypes[name])
+
     def arrays(batch: list[Row]) -> dict[str, np.ndarray]:
-        return {name: np.array([row[name] for row in batch], dtypes[name]) for name in dtypes}
+        return {name: column(name, batch) for name in dtypes}
 
     write_chunks(path, map(arrays, batches(rows, _ROWS_PER_CHUNK)))
 
 
-def read_truth(path: str | Path) -> dict[int, tuple[Particle, ...]]:
-    """The true particles by event number, from a truth table or an event file.
+Truth = dict[int, tuple[Particle, ...]]
+
+
+def read_truth(path: Paths) -> Truth:
+    """The true particles by event number, from a truth table or from event files.
 
     Events with no truth are left out.
     """
-    if container(path) == "HDF5":
-        from lumigrad.io.events.formats import read_events
+    return read_named_truth(path)[0]
 
-        with read_events(path) as events:
-            truths = map(events.truth, range(len(events)))
-            return {number: truth for number, truth in enumerate(truths) if truth}
-    table = read_table(path)
+
+def read_named_truth(path: Paths) -> tuple[Truth, dict[int, Identity]]:
+    """As `read_truth`, and the identity of each event."""
+    first, *others = paths = listed(path)
+    is_alone = not others and not first.is_dir()
+    events = open_fixed_layout(first, None, None) if is_alone else read_events(paths)
+    if events is None:
+        return _table_of_truth(read_table(first))
+    truth, identities = {}, {}
+    with events:
+        for number in range(len(events)):
+            identities[number] = events.identity(number)
+            if particles := events.truth(number):
+                truth[number] = particles
+    return truth, identities
+
+
+def _table_of_truth(table: Table) -> tuple[Truth, dict[int, Identity]]:
     if table.find("status") and table.find("nll"):
         raise InputError(
-            f"{path}: this is a fit table, where the truth was expected; "
+            f"{table.path}: this is a fit table, where the truth was expected; "
             "give the fits first, then the truth"
         )
     cells = _particle_cells(table, needed=np.ones(len(table), bool))
-    return {number: tuple(map(_particle, rows)) for number, rows in _events(table, cells)}
+    events, identities = _events(table, cells)
+    return {number: tuple(map(_particle, rows)) for number, rows in events}, identities
 
 
 def read_fits(path: str | Path) -> dict[int, EventFit]:
     """The fits by event number.
 
     Only the event, the particle and its energy, position and direction are required.
+    """
+    return read_named_fits(path)[0]
+
+
+def read_named_fits(
+    path: str | Path, from_origin: bool = False
+) -> tuple[dict[int, EventFit], dict[int, Identity]]:
+    """As `read_fits`, and the identity of each event.
+
+    With `from_origin`, times count from an event's `time_origin_ns`, as those of its hits do.
     """
     table = read_table(path)
     if version := table.find("format_version"):
@@ -122,7 +178,11 @@ def read_fits(path: str | Path) -> dict[int, EventFit]:
     for column in COLUMNS:
         if column.name not in cells and column.owner is not RowLabel:
             cells[column.name] = _cells(table, column).tolist()
-    return {number: _event_fit(rows) for number, rows in _events(table, cells)}
+    if from_origin and (found := table.find("t0_from_origin_ns")):
+        exact_ns = found.numbers(finite=False)
+        cells["t0_ns"] = np.where(np.isnan(exact_ns), cells["t0_ns"], exact_ns).tolist()
+    events, identities = _events(table, cells)
+    return {number: _event_fit(rows) for number, rows in events}, identities
 
 
 def _event_fit(rows: list[Row]) -> EventFit:
@@ -152,22 +212,14 @@ def _optional(owner: type, row: Row) -> Any:
     return None if empty else owner(**fields_of(owner, row))
 
 
-def _events(table: Table, cells: Mapping[str, list[Any]]) -> Iterator[tuple[int, list[Row]]]:
-    """Each event's number and its rows of `cells`, sorted by event and then by track."""
-    event = table.column("event", "event_id")
-    numbers = event.integers()
-    event.require(numbers >= 0, "is negative; count events from 0")
-    track = table.find("track")
-    tracks = track.integers() if track else np.zeros_like(numbers)
-
-    order = np.lexsort((tracks, numbers))
-    repeated = np.zeros(len(table), bool)
-    repeated[order[1:]] = (np.diff(numbers[order]) == 0) & (np.diff(tracks[order]) == 0)
-    event.require(
-        ~repeated, "appears twice with the same track; remove one, or number them in a track column"
-    )
-    for number, places in groupby(order.tolist(), key=numbers.item):
-        yield number, [_row_at(cells, place) for place in places]
+def _events(
+    table: Table, cells: Mapping[str, list[Any]]
+) -> tuple[Iterator[tuple[int, list[Row]]], dict[int, Identity]]:
+    """Each event's number and its rows of `cells`, sorted by track, and each one's identity."""
+    numbers, tracks, identities = numbered_rows(table)
+    groups = groupby(np.lexsort((tracks, numbers)).tolist(), key=numbers.item)
+    events = ((number, [_row_at(cells, place) for place in places]) for number, places in groups)
+    return events, identities
 
 
 def _row_at(cells: Mapping[str, list[Any]], place: int) -> Row:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 
@@ -25,6 +25,7 @@ _GROUPED = re.compile(
 """A number with separators between its thousands, such as `1,234.5`."""
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.A)
 """A number such as `1,234`, whose mark could set off either decimals or thousands."""
+_PLAIN = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,3})?", re.A)
 _TRUE = re.compile(r"true|yes|1([.,]0+)?", re.I)
 _FALSE = re.compile(r"false|no|0([.,]0+)?", re.I)
 
@@ -53,7 +54,7 @@ class Column:
     """As the file spells it. Without a header, the column's place counted from 1."""
     cells: Sequence[str] | np.ndarray
     """Text, or the numbers of a binary file."""
-    lines: Sequence[int]
+    lines: Sequence[int] | np.ndarray
     """Where each cell is: its line in a text file, or its row in a binary one."""
     counted: str = "line"
     """What a message calls those places: `line` or `row`."""
@@ -62,6 +63,12 @@ class Column:
 
     None if the file leaves it open.
     """
+    counts: np.ndarray | None = None
+    """How many of the cells are in each row, if the column holds lists."""
+    padded: bool = False
+    """Whether all of those lists have to be of one length, so that their ends may be unused."""
+    first_row: int = 0
+    """The row of a binary table at which these cells start."""
 
     @cached_property
     def key(self) -> str:
@@ -94,6 +101,17 @@ class Column:
         is_first = np.isin(np.arange(len(self.cells)), first_rows)
         self.require(is_first, "is listed twice; keep one of its rows")
 
+    def trimmed(self, lengths: "Column") -> "Column":
+        """Padded lists, each cut to the length that the other column gives for its row."""
+        assert self.counts is not None
+        counts = lengths.integers()
+        fits = (counts >= 0) & (counts <= self.counts)
+        lengths.require(fits, f"is not a number of hits that {shown(self.name)} has room for")
+        stops = self.counts.cumsum() - self.counts + counts
+        used = np.arange(len(self.cells)) < np.repeat(stops, self.counts)
+        cells, lines = np.asarray(self.cells)[used], np.asarray(self.lines)[used]
+        return replace(self, cells=cells, lines=lines, counts=counts)
+
     def words(self) -> list[str]:
         """The cells as text."""
         return [str(cell) for cell in self.cells]
@@ -114,14 +132,29 @@ class Column:
         return values
 
     def integers(self) -> np.ndarray:
-        """The cells as int64. A whole number may be written as `3.0`."""
+        """The cells as int64, with every digit. A whole number may be written as `3.0`."""
+        if isinstance(self.cells, np.ndarray):
+            if self.cells.dtype.kind in "iu":
+                self.require(self.cells < 2**63, "is too large; correct it")
+                return self.cells.astype(np.int64)
+        elif "_" not in "".join(self.cells):
+            with suppress(ValueError, OverflowError):
+                return np.fromiter(map(int, self.cells), np.int64, len(self.cells))
         values = self.numbers()
         self.require(values == np.round(values), "is not a whole number; correct it")
         self.require(np.abs(values) < 2.0**53, "is too large; correct it")
         return values.astype(np.int64)
 
-    def in_unit(self, wanted: str, given: str | None = None, finite: bool = True) -> np.ndarray:
-        """The numbers, converted to the unit `wanted`.
+    def decimals(self) -> list[Decimal]:
+        """The cells with every digit, for numbers too long for a float. A blank is NaN."""
+        pairs = zip(self.words(), self._floats().tolist(), strict=True)
+        return [
+            Decimal(word.replace(",", ".") if _PLAIN.fullmatch(word) else value)
+            for word, value in pairs
+        ]
+
+    def factor(self, wanted: str, given: str | None = None) -> float:
+        """What turns the numbers into the unit `wanted`.
 
         They are in the unit that the name states or the user has `given`, or else in `wanted`.
         """
@@ -130,9 +163,12 @@ class Column:
             raise InputError(
                 f"{place}: the name says {self.unit} but the unit was given as {given}; change one"
             )
-        stated = given or self.unit
+        return units.factor(given or self.unit or wanted, wanted, place)
+
+    def in_unit(self, wanted: str, given: str | None = None, finite: bool = True) -> np.ndarray:
+        """The numbers, converted to the unit `wanted` by `factor`."""
         with np.errstate(over="ignore"):
-            values = self.numbers(finite) * units.factor(stated or wanted, wanted, place)
+            values = self.factor(wanted, given) * self.numbers(finite)
         if finite:
             self.require(np.isfinite(values), "is too large; correct it")
         return values

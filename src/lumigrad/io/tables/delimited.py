@@ -13,6 +13,7 @@ from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.io.tables import units
 from lumigrad.io.tables.columns import Column, decimal_marks, is_number
+from lumigrad.io.tables.damage import WrongKind
 from lumigrad.io.tables.text import iter_lines, shown
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -53,7 +54,7 @@ class TextTable:
         self._proven_marks: set[str] = set()
         lines = self._content()
         top = list(islice(lines, _SAMPLE_LINES))
-        self._delimiter = max(_DELIMITERS, key=lambda delimiter: _merit(top, delimiter))
+        self._delimiter = _find_delimiter(top)
         rows = [_split(line.text, self._delimiter) for line in top]
         limits.COLUMNS.check(max(map(len, rows), default=0), path)
         usual_width = statistics.mode([len(row) for row in rows if _count_numbers(row)] or [0])
@@ -64,7 +65,7 @@ class TextTable:
         if not self.header and comments:
             self.header = self._commented_header(comments[-1].text, usual_width)
         if not self.header and start == len(top):
-            raise InputError(
+            raise WrongKind(
                 f"{path}: there is no table in this file; check that it is the right one"
             )
         if not self.header and start:
@@ -74,7 +75,7 @@ class TextTable:
                 "start it with # if it is one"
             )
         self.notes = [line.text for line in sorted(comments + top[:start])]
-        self._width = len(self.header or _trimmed(rows[start]))
+        self.names = self.header or [str(place + 1) for place in range(len(_trimmed(rows[start])))]
         self._data = chain(top[start:], lines)
 
     def chunks(self, size: int | None) -> Iterator[list[Column]]:
@@ -127,7 +128,7 @@ class TextTable:
                 return place, [] if is_title or names < min(2, width) else header
 
             is_full = has_usual_width and all(row)
-            if header and _is_unit_row(row):
+            if header and _is_unit_row(row, header):
                 header = _with_units(header, row)
             elif not numbers and (is_full or _count_filled(row) >= names):
                 header = _trimmed(row)
@@ -143,7 +144,7 @@ class TextTable:
 
     def _columns(self, lines: list[Line]) -> list[Column]:
         """Split lines into columns. Empty cells beyond the table's width are dropped."""
-        width = self._width
+        width = len(self.names)
         rows = [_split(line.text, self._delimiter) for line in lines]
         for line, row in zip(lines, rows, strict=True):
             if len(row) != width and (len(row) < width or any(row[width:])):
@@ -153,12 +154,11 @@ class TextTable:
                     "look for a cut-off line, a missing value or a stray separator"
                 )
         columns = list(zip(*rows, strict=False))[:width] or [()] * width
-        names = self.header or [str(place + 1) for place in range(width)]
         line_numbers = [line.number for line in lines]
         decimal_mark = self._decimal_mark(columns)
         return [
             Column(self.path, name, cells, line_numbers, decimal_mark=decimal_mark)
-            for name, cells in zip(names, columns, strict=True)
+            for name, cells in zip(self.names, columns, strict=True)
         ]
 
     def _decimal_mark(self, columns: list[tuple[str, ...]]) -> str | None:
@@ -188,6 +188,35 @@ def _split(text: str, delimiter: str) -> list[str]:
     except csv.Error:  # A cell has over 128 kB. The row then fails for its width.
         return [text]
     return [cell.strip() for cell in cells]
+
+
+def _find_delimiter(lines: list[Line]) -> str:
+    """The delimiter of the highest merit, unless that only takes apart the words within cells."""
+    ranked = sorted(_DELIMITERS, key=lambda delimiter: _merit(lines, delimiter), reverse=True)
+    rows = {one: [_split(line.text[:10_000], one) for line in lines] for one in _DELIMITERS}
+    headed = [one for one in ranked if _has_matching_header(rows[one])]
+    if ranked[0] != " ":
+        return "\t" if "\t" in headed and ranked[0] not in headed else ranked[0]
+    rivals = [one for one in headed if one != " "] or ["\t"] * _is_grid(rows["\t"])
+    if not rivals:
+        return " "
+    # Spaces may still be right, where they and tabs both serve to align the numbers.
+    cells = (cell for row in rows[rivals[0]] for cell in row)
+    is_mixed = any(_count_numbers(cell.split()) > 1 for cell in cells)
+    return " " if is_mixed and (" " in headed or not headed) else rivals[0]
+
+
+def _is_grid(rows: list[list[str]]) -> bool:
+    """Whether most rows have numbers, and one width of several cells."""
+    widths = [len(row) for row in rows if len(row) > 1 and _count_numbers(row)]
+    return 2 * widths.count(statistics.mode(widths or [0])) > len(rows)
+
+
+def _has_matching_header(rows: list[list[str]]) -> bool:
+    """Whether there is a row of several words, as wide as the usual row with numbers."""
+    width = statistics.mode([len(row) for row in rows if _count_numbers(row)] or [0])
+    headers = (row for row in rows if len(row) == width and not _count_numbers(row))
+    return any(_count_filled(row) > 1 for row in headers)
 
 
 def _merit(lines: list[Line], delimiter: str) -> tuple[int, float, bool, bool]:
@@ -224,12 +253,26 @@ def _has_numbers_for_names(row: list[str], below: list[list[str]]) -> bool:
     return row[0].isidentifier() and bool(below) and all(is_number(other[0]) for other in below)
 
 
-def _is_unit_row(row: list[str]) -> bool:
-    """Whether a row holds the units of the names above it, or is a rule of dashes."""
-    return {units.plain(cell.strip("-=:")) for cell in row} <= {"", *units.KNOWN}
+def _is_unit_row(row: list[str], header: list[str]) -> bool:
+    """Whether a row holds the units of the `header` above it, or is a rule of dashes.
+
+    Beside a unit that is known, or under a header whose first name has none, any word is one.
+    """
+    found = [_unit(cell) for cell in row]
+    if set(found) <= {"", *units.KNOWN}:
+        return True
+    is_under_header = _has_header_word(header) or len(row) == len(header)
+    if not is_under_header or len(_trimmed(row)) > len(header) or _has_header_word(row):
+        return False
+    has_known = any(unit in units.KNOWN | units.RAW for unit in found)
+    return (has_known or not found[0]) and not _count_numbers(row)
+
+
+def _unit(cell: str) -> str:
+    return units.plain(cell.strip("-=:"))
 
 
 def _with_units(names: list[str], unit_row: list[str]) -> list[str]:
     """The names, each with the unit below it, as in `x [cm]`."""
-    pairs = zip_longest(names, map(units.plain, unit_row[: len(names)]))
-    return [f"{name} [{unit}]" if unit in units.KNOWN else name for name, unit in pairs]
+    pairs = zip_longest(names, unit_row[: len(names)], fillvalue="")
+    return [f"{name} [{cell.strip('[]() ')}]" if _unit(cell) else name for name, cell in pairs]

@@ -1,9 +1,9 @@
-"""Tables in and out. Text, Parquet and flat ROOT trees are told apart by content and read alike."""
+"""Tables in and out. Text, Parquet, ROOT and SQLite are told apart by content and read alike."""
 
 import csv
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,13 @@ import numpy as np
 
 from lumigrad.errors import InputError
 from lumigrad.files import atomic, check_suffix
-from lumigrad.io import limits
-from lumigrad.io.tables import units
+from lumigrad.io.tables import binary, units
+from lumigrad.io.tables.binary import open_root as open_root
 from lumigrad.io.tables.columns import Column
+from lumigrad.io.tables.damage import WrongKind
+from lumigrad.io.tables.damage import damaged as damaged
 from lumigrad.io.tables.delimited import TextTable
-from lumigrad.io.tables.text import container, shown, size_of
-
-NamedArrays = list[tuple[str, np.ndarray]]
-"""Some rows of a binary table. It is no dictionary, because a file may repeat a name."""
+from lumigrad.io.tables.text import check_size, container, shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +73,19 @@ class Table:
             return self.columns[place - 1]
         missing = f"{self.path}: found no column {named or name!r}"
         if not self.has_header:
-            raise InputError(f"{missing} as there is no header; add one")
+            raise WrongKind(f"{missing} as there is no header; add one")
         first_names = ", ".join(map(shown, self.names[:20]))
         more = ", ..." if len(self.names) > 20 else ""
-        raise InputError(f"{missing} among {first_names}{more}; rename the right one")
+        raise WrongKind(f"{missing} among {first_names}{more}; rename the right one")
+
+
+Chooser = Callable[[Table], Mapping[str, Column]]
+"""Given a table with no rows, it returns the columns that it wants, under names of its own."""
 
 
 def read_table(path: str | Path, tree: str | None = None) -> Table:
-    """A whole table. `tree` chooses among the trees of a ROOT file."""
-    limits.FILE_BYTES.check(size_of(path), path)
+    """A whole table. `tree` chooses among the trees of a ROOT file or the tables of a database."""
+    check_size(path)
     (table,) = read_chunks(path, None, tree)
     return table
 
@@ -90,39 +93,102 @@ def read_table(path: str | Path, tree: str | None = None) -> Table:
 def read_chunks(
     path: str | Path, rows: int | None = 100_000, tree: str | None = None
 ) -> Iterator[Table]:
-    """A table of any size, `rows` at a time. There is always at least one chunk."""
+    """A table of any size, `rows` at a time. There is always at least one chunk.
+
+    Columns that hold lists are left out.
+    """
     kind = container(path)
-    if kind not in ("Parquet", "ROOT"):
+    if kind not in binary.KINDS:
         text = TextTable(path)
         for columns in text.chunks(rows):
             yield Table(str(path), columns, bool(text.header), text.notes)
         return
-    chunks = _parquet_chunks(path, rows) if kind == "Parquet" else _root_chunks(path, rows, tree)
-    places = range(0)
-    with damaged(path, kind):
-        for chunk in chunks:
-            if not chunk:
-                raise InputError(
-                    f"{path}: found no column with one value per row; write a flat table"
-                )
-            _, first_array = chunk[0]
-            places = range(places.stop, places.stop + len(first_array))
-            columns = [Column(str(path), name, _cells(one), places, "row") for name, one in chunk]
+    with binary.open_tables(path, kind) as tables:
+        stored = _one_table(path, kind, tables, tree)
+        flat = [place for place, is_list in enumerate(stored.is_list) if not is_list]
+        if not flat:
+            raise WrongKind(f"{path}: found no column with one value per row; write a flat table")
+        for columns in _stored_chunks(path, stored, flat, rows):
             yield Table(str(path), columns)
 
 
-@contextmanager
-def damaged(path: str | Path, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises on a broken file into one line."""
-    try:
-        yield
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(
-            f"{path}: this {kind} file is cut short or damaged ({cause}); copy or write it again"
-        ) from error
+def read_chosen(
+    path: str | Path, choose: Chooser, size: int, tree: str | None = None
+) -> Iterator[dict[str, Column]]:
+    """The columns that `choose` wants, about `size` values at a time. They may hold lists.
+
+    Of several trees or tables, the only one that has these columns is read.
+    """
+    kind = container(path)
+    if kind not in binary.KINDS:
+        text = TextTable(path)
+        columns = [Column(str(path), name, (), ()) for name in text.names]
+        places = _chosen_places(Table(str(path), columns, bool(text.header)), choose)
+        for columns in text.chunks(size):
+            yield {key: columns[place] for key, place in places.items()}
+        return
+    with binary.open_tables(path, kind) as tables:
+        if tree is None and len(tables) > 1:
+            tree = _suited_table(path, tables, choose)
+        stored = _one_table(path, kind, tables, tree)
+        places = _chosen_places(_without_rows(path, stored), choose)
+        for columns in _stored_chunks(path, stored, list(places.values()), size):
+            yield dict(zip(places, columns, strict=True))
+
+
+def _chosen_places(empty: Table, choose: Chooser) -> dict[str, int]:
+    return {key: empty.columns.index(column) for key, column in choose(empty).items()}
+
+
+def _without_rows(path: str | Path, stored: binary.StoredTable) -> Table:
+    columns = [
+        Column(str(path), name, (), (), counts=np.arange(0) if is_list else None)
+        for name, is_list in zip(stored.names, stored.is_list, strict=True)
+    ]
+    return Table(str(path), columns)
+
+
+def _suited_table(path: str | Path, tables: binary.Tables, choose: Chooser) -> str | None:
+    """The name of the table in which `choose` finds its columns, if there is just one."""
+    suited = []
+    for name, opened in tables.items():
+        with suppress(WrongKind):
+            choose(_without_rows(path, opened()))
+            suited.append(name)
+    return suited[0] if len(suited) == 1 else None
+
+
+def _one_table(
+    path: str | Path, kind: str, tables: binary.Tables, name: str | None
+) -> binary.StoredTable:
+    """The table of this name, or the only one."""
+    if name in tables:
+        return tables[name]()
+    if len(tables) == 1 and (not name or kind == "Parquet"):
+        return next(iter(tables.values()))()
+    word = "tree" if kind == "ROOT" else "table"
+    expected = f"the {word} {name!r}" if name else f"one {word}"
+    raise WrongKind(
+        f"{path}: expected {expected} in this {kind} file but found "
+        f"{', '.join(map(str, tables)) or 'none'}; name the {word} to read"
+    )
+
+
+def _stored_chunks(
+    path: str | Path, stored: binary.StoredTable, places: list[int], size: int | None
+) -> Iterator[list[Column]]:
+    """The columns at these places of a binary table."""
+    rows = np.arange(0)
+    first_row = 0
+    for chunk in stored.chunks(places, size):
+        columns = []
+        for place, (values, counts, padded) in zip(places, chunk, strict=True):
+            rows = first_row + np.arange(len(values if counts is None else counts))
+            lines = rows if counts is None else np.repeat(rows, counts)
+            column = Column(str(path), stored.names[place], _cells(values), lines, "row")
+            columns.append(replace(column, counts=counts, padded=padded, first_row=first_row))
+        first_row += len(rows)
+        yield columns
 
 
 def _cells(array: np.ndarray) -> Sequence[str] | np.ndarray:
@@ -132,55 +198,10 @@ def _cells(array: np.ndarray) -> Sequence[str] | np.ndarray:
     return ["" if cell is None else str(cell).strip() for cell in array]
 
 
-def _parquet_chunks(path: str | Path, rows: int | None) -> Iterator[NamedArrays]:
-    import pyarrow.parquet
-
-    with pyarrow.parquet.ParquetFile(path) as file:
-        in_parts = rows and file.metadata.num_rows
-        for batch in file.iter_batches(rows) if in_parts else [file.read()]:
-            pairs = zip(batch.column_names, batch.columns, strict=True)
-            yield [(name, column.to_numpy(zero_copy_only=False)) for name, column in pairs]
-
-
-@contextmanager
-def open_root(path: str | Path) -> Iterator[dict[str, Any]]:
-    """Yield the trees of a ROOT file by name."""
-    import uproot
-
-    with (
-        open(path, "rb") as stream,
-        damaged(path, "ROOT"),
-        uproot.open(stream, array_cache=None) as file,
-    ):
-        if file.file.fEND > size_of(path):
-            raise EOFError(f"it should have {file.file.fEND} bytes")
-        classes = file.classnames(cycle=False)
-        tree_classes = ("TTree", "TNtuple", "ROOT::RNT")
-        yield {name: file[name] for name, kind in classes.items() if kind.startswith(tree_classes)}
-
-
-def _root_chunks(path: str | Path, rows: int | None, name: str | None) -> Iterator[NamedArrays]:
-    with open_root(path) as trees:
-        if name not in trees and (name or len(trees) != 1):
-            expected = f"the tree {name!r}" if name else "one tree"
-            raise InputError(
-                f"{path}: expected {expected} but found {', '.join(trees) or 'none'}; "
-                "name the tree to read"
-            )
-        tree = trees[name or next(iter(trees))]
-        # A branch with several values per row has a type such as `vector<int>` or `int[3]`.
-        flat = [key for key, branch in tree.items() if not set("<[") & set(branch.typename)]
-        total = max(tree.num_entries, 1)
-        step = rows or total
-        for start in range(0, total, step):
-            arrays = tree.arrays(flat, entry_start=start, entry_stop=start + step) if flat else {}
-            yield [(key, np.asarray(arrays[key])) for key in flat]
-
-
 def write_table(path: str | Path, columns: Mapping[str, Any]) -> None:
     """Write `.csv` or `.parquet`, whole or not at all.
 
-    Numbers read back exactly; NaN and None are empty cells.
+    Numbers read back exactly; NaN, None and what an array masks are empty cells.
     """
     write_chunks(path, [columns])
 
@@ -192,8 +213,14 @@ def write_chunks(path: str | Path, chunks: Iterable[Mapping[str, Any]]) -> None:
         write(scratch, chunks)
 
 
+def with_blanks(numbers: Sequence[int | None]) -> np.ndarray:
+    """Whole numbers as a column to write, in which None is an empty cell."""
+    blank = [number is None for number in numbers]
+    return np.ma.array([number or 0 for number in numbers], np.int64, mask=blank)
+
+
 def _csv_cells(values: Any) -> list[Any]:
-    array = np.asarray(values)
+    array = np.asanyarray(values)
     # As a Python float, a float32 would show digits that it does not have.
     cells = list(map(str, array)) if array.dtype == np.float32 else array.tolist()
     if array.dtype.kind in "fO":
@@ -216,7 +243,9 @@ def _write_parquet(path: Path, chunks: Iterable[Mapping[str, Any]]) -> None:
 
     def arrow_table(chunk: Mapping[str, Any]) -> Any:
         # With `from_pandas`, NaN is stored as a missing value.
-        arrays = [pyarrow.array(np.asarray(values), from_pandas=True) for values in chunk.values()]
+        arrays = [
+            pyarrow.array(np.asanyarray(values), from_pandas=True) for values in chunk.values()
+        ]
         return pyarrow.table(arrays, names=list(chunk))
 
     tables = map(arrow_table, chunks)

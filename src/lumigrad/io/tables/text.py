@@ -1,12 +1,14 @@
 """The one place where bytes become text, whichever editor, system or spreadsheet saved them."""
 
 import codecs
+import io
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 from lumigrad.errors import InputError
 from lumigrad.io import limits
+from lumigrad.io.tables.compressed import compression, unpacked, unpacked_size
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -28,7 +30,6 @@ _CONTAINERS = {
     b"root\x00": "ROOT",
     b"SQLite format 3\x00": "SQLite",
     b"PK\x03\x04": "zip",
-    b"\x1f\x8b": "gzip",
     b"\xd0\xcf\x11\xe0": "Excel",
 }
 _TYPOGRAPHY = str.maketrans(
@@ -87,10 +88,36 @@ def size_of(path: str | Path) -> int:
 def container(path: str | Path) -> str | None:
     """A file's binary format, told by its first bytes, or None for text and all else.
 
-    It is `HDF5`, `Parquet`, `ROOT`, `zip` (as .npz and .xlsx are), `gzip` or `Excel`.
+    It is `HDF5`, `Parquet`, `ROOT`, `SQLite`, `zip` (as .npz and .xlsx are) or `Excel`. Compressed
+    text is text.
     """
     start = head(path)
+    return None if compression(path, start) else _container(start)
+
+
+def _container(start: bytes) -> str | None:
     return next((name for magic, name in _CONTAINERS.items() if start.startswith(magic)), None)
+
+
+def check_size(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> None:
+    """Refuse a file that is too large to be read whole, once it is unpacked."""
+    packing = compression(path, head(path))
+    limit.check(unpacked_size(path, packing) if packing else size_of(path), path)
+
+
+def _start_of_text(path: str | Path, packing: str | None) -> bytes:
+    """The first bytes of a file that should hold text, and whose compression is `packing`."""
+    with open(path, "rb") as file, unpacked(path, file, packing) as content:
+        start = content.read(4096)
+    kind = "tar" if start[257:262] == b"ustar" else _container(start)
+    if kind is None:
+        return start
+    if packing or kind == "tar":
+        raise InputError(f"{path}: this is a packed file in {kind} format; unpack it")
+    remedy = "unpack it, or save it" if kind == "zip" else "save it"
+    raise InputError(
+        f"{path}: expected text but found a file in {kind} format; {remedy} as text, such as CSV"
+    )
 
 
 def _encoding(start: bytes) -> str:
@@ -103,13 +130,17 @@ def _encoding(start: bytes) -> str:
 
 
 def iter_lines(path: str | Path) -> Iterator[str]:
-    """The lines of a text file of any size, without their endings, which may be LF, CRLF or CR."""
-    if kind := container(path):
-        remedy = "unpack it" if kind == "gzip" else "save it as text, such as CSV"
-        raise InputError(f"{path}: expected text but found a file in {kind} format; {remedy}")
-    encoding = _encoding(head(path))
+    """The lines of a text file of any size, without their endings, which may be LF, CRLF or CR.
+
+    The file may be compressed.
+    """
+    packing = compression(path, head(path))
+    encoding = _encoding(_start_of_text(path, packing))
     errors = "lumigrad-legacy" if encoding == "utf-8" else "strict"
-    with open(path, encoding=encoding, errors=errors) as file:
+    if packing:
+        unpacked_size(path, packing)
+    with open(path, "rb") as packed, unpacked(path, packed, packing) as content:
+        file = io.TextIOWrapper(content, encoding, errors)
         read_line = partial(file.readline, limits.LINE_CHARACTERS.most + 1)
         try:
             for number, line in enumerate(iter(read_line, ""), 1):
@@ -128,7 +159,7 @@ def iter_lines(path: str | Path) -> Iterator[str]:
 
 def read_lines(path: str | Path, limit: limits.Limit = limits.FILE_BYTES) -> list[str]:
     """All lines of a text file, blank ones included: line N of the file is item N - 1."""
-    limit.check(size_of(path), path)
+    check_size(path, limit)
     return list(iter_lines(path))
 
 

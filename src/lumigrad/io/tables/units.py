@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 
 from lumigrad.errors import unknown
 
@@ -14,15 +15,24 @@ _FAMILIES: list[dict[str, float]] = [
 ]
 """The units of each kind of quantity, as multiples of the one that lumigrad uses."""
 KNOWN = frozenset(unit for family in _FAMILIES for unit in family)
+RAW = frozenset(
+    {"pc", "fc", "nc", "adc", "adcs", "adu", "qdc", "lsb", "counts", "mv", "mvns", "nvs", "pvs"}
+    | {"tdc", "ticks", "samples"}
+)
+"""Units of the electronics, which only their owner can convert."""
 _SPELLINGS = {
-    "p.e.": "pe",
-    "p.e": "pe",
-    "npe": "pe",
-    "sec": "s",
-    "nsec": "ns",
-    "inch": "in",
-    "°": "deg",
+    spelling: unit
+    for unit, spellings in {
+        "pe": "p.e. p.e npe pes photoelectron photoelectrons",
+        "s": "sec second seconds",
+        "ns": "nsec nanosecond nanoseconds",
+        "in": "inch",
+        "deg": "°",
+    }.items()
+    for spelling in spellings.split()
 }
+_MULTIPLE = re.compile(r"(?P<number>[\d.]+(e[-+]?\d+)?)[ *]*(?P<unit>\D.*)")
+"""A unit with a number before it, such as `0.5ns` for the tick of a clock."""
 
 
 def plain(unit: str) -> str:
@@ -34,9 +44,19 @@ def plain(unit: str) -> str:
 def factor(unit: str, wanted: str, place: str = "") -> float:
     """The factor that turns a number in `unit` into one in `wanted`."""
     family = next(family for family in _FAMILIES if wanted in family)
-    if plain(unit) not in family:
+    number, name = 1.0, plain(unit)
+    if multiple := _MULTIPLE.fullmatch(name):
+        with suppress(ValueError):
+            number, name = float(multiple["number"]), plain(multiple["unit"])
+    if name not in family or not 0 < number < math.inf:
         raise unknown("unit", unit, family, place)
-    return family[plain(unit)] / family[wanted]
+    return number * family[name] / family[wanted]
+
+
+def raw_unit(name: str) -> str | None:
+    """The word of a column's name that is a unit of the electronics, as in `charge_pC`."""
+    words = re.findall(r"[^\W\d_]+", name) + re.findall(r"(?<=[a-z])[A-Z][A-Za-z]+$", name)
+    return next((word for word in words if word.casefold() in RAW), None)
 
 
 def split_name(name: str) -> tuple[str, str | None]:
