@@ -198,15 +198,6 @@ def test_a_bad_file_is_refused_with_its_place(content, message, tmp_path):
         read_sensor_file(written(tmp_path, content))
 
 
-def test_wcsim_root_is_refused_with_a_pointer(tmp_path):
-    import uproot
-
-    with uproot.recreate(tmp_path / "wcsim.root") as file:
-        file.mktree("wcsimGeoT", {"x": "f8"})
-    with pytest.raises(InputError, match="WatChMaL"):
-        read_sensor_file(tmp_path / "wcsim.root")
-
-
 SCRAPS = [
     *b'0 -1 1e308 nan inf 99999999999999999999 1e-320 x v9 true "" [] {} [[1]] { ] # // , ; . = \xff'.split(),
     b"\n",

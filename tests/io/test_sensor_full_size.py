@@ -64,7 +64,14 @@ def labelled_geofile_of_a_small_tank_along_y(path):
     header += "Type 2 ID PMT number & size 0 0.00\nOD PMT number & size 0 0.00\nCentre offset 0 0 0"
     numbers = counted(tubes)[::-1]
     save(path, numbers, numbers // 19, numbers % 19, tubes, header=header)
-    return {"sensors": 1_440, "axis": [0, 1, 0], "radius_m": 1.6, "height_m": 2.8, "sensor_radius_m": 0.04}
+    return {
+        "sensors": 1_440,
+        "axis": [0, 1, 0],
+        "radius_m": 1.6,
+        "height_m": 2.8,
+        "sensor_radius_m": 0.04,
+        "assumed": ["dark rate"],
+    }
 
 
 def watchmal_geometry(path):
@@ -104,7 +111,13 @@ def prometheus_array_deep_in_ice(path):
     feet = np.random.default_rng(0).normal([(125 * (k % 9), 108 * (k // 9)) for k in range(86)], 5)
     modules = [[x, y, -1450 - 17 * k, string, k + 1] for string, (x, y) in enumerate(feet, 1) for k in range(60)]
     save(path, modules, header="### Metadata ###\nMedium:\tice\nDOM Radius [cm]:\t30\n### Modules ###", delimiter="\t")
-    return {"shape": "strings", "sensors": 5_160, "axis": [0, 0, 1], "sensor_radius_m": 0.3}
+    return {
+        "shape": "strings",
+        "sensors": 5_160,
+        "axis": [0, 0, 1],
+        "sensor_radius_m": 0.165,
+        "assumed": ["30 cm", "no sensor size"],
+    }
 
 
 def detx_with_a_base_under_each_string(path):

@@ -6,16 +6,22 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import lumigrad as lg
-from lumigrad.cli.common import Force, Json, argument, check_output, output_option, say
+from lumigrad.cli.common import (
+    DETECTOR_HELP,
+    Force,
+    Json,
+    argument,
+    check_output,
+    output_option,
+    say,
+)
 from lumigrad.files import check_suffix
 
 
 def detector(
     source: Annotated[
         str | None,
-        argument(
-            "[DETECTOR]", "A preset, a detector TOML or a sensor file. Leave out to list presets."
-        ),
+        argument("[DETECTOR]", f"{DETECTOR_HELP} Leave out to list presets."),
     ] = None,
     as_json: Json = False,
     output: Annotated[
@@ -89,6 +95,10 @@ def _text(source: str, summary: dict[str, Any]) -> str:
         f"transit-time spread {optics['transit_spread_ns']:g} ns, "
         f"dark rate {optics['dark_rate_hz']:g} Hz"
     )
+    if optics["time_walk_ns"]:
+        tubes += f", time walk {optics['time_walk_ns']:g} ns"
+    if optics["saturation_pe"]:
+        tubes += f", saturation at {optics['saturation_pe']:g} pe"
     rows = [
         ("format", summary["format"]),
         ("shape", _outline(summary)),

@@ -18,10 +18,11 @@ from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.sensors.tubes import bulb_response
 
 
-def settings_of(detector: Detector) -> Settings:
+def settings_of(detector: Detector, place: str = "the detector") -> Settings:
     """Settings that state every value of a detector, and so owe nothing to any preset.
 
-    Unphysical values are refused, and so is any part of a user's own class.
+    Unphysical values are refused, and so is any part of a user's own class, in a message that
+    `place` opens.
     """
     if not isinstance(detector, Detector):
         raise InputError(
@@ -49,7 +50,7 @@ def settings_of(detector: Detector) -> Settings:
         "wall": _plain(detector.wall),
         "sensors": _sensors(detector) | {"file": measured},
     }
-    return override(Settings(), sections, "the detector")
+    return override(Settings(), sections, place)
 
 
 def _medium(medium: Medium) -> dict[str, Any]:

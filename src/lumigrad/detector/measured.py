@@ -16,6 +16,10 @@ class Measured:
     facing: np.ndarray | None = None
     ignored: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Numbers that exist but take no part, such as the tubes of an outer detector."""
+    masked: tuple[int, ...] = ()
+    """Numbers of the sensors that the file marks as not working."""
+    per_sensor: tuple[str, ...] = ()
+    """The keys of [sensors] for which it has columns, which are read only through `per_sensor`."""
     medium: str | None = None
     """Only the formats that list modules in the open, not sensors on a wall, name a medium."""
     likely_radius_m: float | None = None

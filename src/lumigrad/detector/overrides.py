@@ -134,7 +134,11 @@ def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSetting
     if "file" in changes:
         measured = replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)
         changes = {**changes, "file": measured}
-    return _changed(base.sensors, changes, "sensors")
+    sensors = _changed(base.sensors, changes, "sensors")
+    if "file" in changes and measured.masked:
+        masked = tuple(sorted({*sensors.masked, *measured.masked}))
+        return sensors.model_copy(update={"masked": masked})
+    return sensors
 
 
 def _changed(base: S, changes: Mapping[str, Any], section: str) -> S:

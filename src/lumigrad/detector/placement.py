@@ -94,7 +94,8 @@ def _around(measured: Measured, settings: Settings) -> Placement:
     """Sensors from a file, in a tank that is derived from them where the settings are silent."""
     geometry = settings.geometry
     assumptions = list(measured.assumptions)
-    radius_m = _radii(measured, geometry.sensor_radius_m, assumptions)
+    radius_m = sensor_radii(measured, geometry.sensor_radius_m, assumptions)
+    _check_overlap(measured, radius_m, assumptions)
     shape = shape_of(measured, geometry.shape)
     stated = all(getattr(geometry, key) for key in (*SIZE_KEYS[shape], "centre_m", "axes"))
     tank = Tank(shape, np.zeros(3)) if stated else _derived_tank(measured, radius_m, settings)
@@ -137,12 +138,22 @@ def _remembered_survey(positions: bytes, shape: str | None) -> Tank:
     return survey(np.frombuffer(positions).reshape(-1, 3), shape)
 
 
-def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) -> np.ndarray:
+def sensor_radii(measured: Measured, given_m: float | None, assumptions: list[str]) -> np.ndarray:
     """Each sensor's radius: the user's, or else the file's, or else a guess."""
-    gaps_m = patterns.neighbour_distance_m(measured.position_m)
-    radius_m = measured.radius_m
-    if given_m is not None or radius_m is None:
-        radius_m = np.full(len(gaps_m), given_m or _guess_radius_m(measured, gaps_m, assumptions))
+    if given_m is None and measured.radius_m is not None:
+        return measured.radius_m
+    return np.full(len(measured.numbers), given_m or _guess_radius_m(measured, assumptions))
+
+
+def _gaps_m(measured: Measured) -> np.ndarray:
+    """The distance from each sensor to the nearest one that is not in the very same place."""
+    places_m, place = np.unique(measured.position_m.round(5), axis=0, return_inverse=True)
+    return patterns.neighbour_distance_m(places_m)[place]
+
+
+def _check_overlap(measured: Measured, radius_m: np.ndarray, assumptions: list[str]) -> None:
+    """Refuse radii with which most sensors overlap, and count the sensors if only some do."""
+    gaps_m = _gaps_m(measured)
     if np.mean(gaps_m < 1.5 * radius_m) > 0.5:
         raise InputError(
             f"{measured.source}: sensors of radius {np.median(radius_m):.4g} m would overlap, "
@@ -154,12 +165,11 @@ def _radii(measured: Measured, given_m: float | None, assumptions: list[str]) ->
             f"{overlapping:,} sensors overlap a neighbour: "
             "light goes to the one that it meets first"
         )
-    return radius_m
 
 
-def _guess_radius_m(measured: Measured, gaps_m: np.ndarray, assumptions: list[str]) -> float:
+def _guess_radius_m(measured: Measured, assumptions: list[str]) -> float:
     """The base detector's radius if it fits between the neighbours, or else a smaller tube's."""
-    room_m = 0.505 * np.quantile(gaps_m, 0.01, method="lower")
+    room_m = 0.505 * np.quantile(_gaps_m(measured), 0.01, method="lower")
     likely_m = measured.likely_radius_m or COMMON_RADII_M[0]
     fitting_m = (radius_m for radius_m in (likely_m, *COMMON_RADII_M) if radius_m <= room_m)
     guess_m = next(fitting_m, max(0.9 * room_m, 1e-4))

@@ -240,3 +240,8 @@ class Settings(Section):
     wall: WallSettings = WallSettings()
     sensors: SensorSettings = SensorSettings()
     calibration: CalibrationSettings = CalibrationSettings()
+
+    def with_sensor_file(self, measured: Measured) -> "Settings":
+        """A copy with another account of the same sensors, which leaves the tank as it is."""
+        sensors = self.sensors.model_copy(update={"file": measured})
+        return self.model_copy(update={"sensors": sensors})

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.transform import Rotation
 
@@ -18,6 +19,7 @@ _SAMPLE = 1500
 _FEWEST_FOR_A_WALL = 12
 _FILLED = 0.12
 """Sensors fill a tank if their median depth is above this share of its least half-size."""
+_MOST_IN_A_MODULE = 64
 _NEGLIGIBLE = 1e-4
 """A tilt in radians, or an offset in tank sizes, that is the rounding of the file."""
 
@@ -59,7 +61,37 @@ def clear_bare_faces(tank: Tank, position_m: np.ndarray, radius_m: np.ndarray) -
     return tank.grown(np.where(mounted.any(axis=0), 0.0, overhang_m.max(axis=0)))
 
 
-def string_direction(position_m: np.ndarray) -> np.ndarray | None:
+def hanging_on_strings(position_m: np.ndarray) -> np.ndarray | None:
+    """The positions of what hangs on parallel lines, or None if nothing does.
+
+    That is the sensors themselves, or else the modules of several tubes that they make up.
+    """
+    if _string_direction(position_m) is not None:
+        return position_m
+    centres_m = _module_centres(position_m)
+    return None if centres_m is None or _string_direction(centres_m) is None else centres_m
+
+
+def _module_centres(position_m: np.ndarray) -> np.ndarray | None:
+    """The centres of the tight groups that the sensors form, or None if they form none.
+
+    Going through a tube's neighbours by distance, there is a leap where its own module ends.
+    """
+    if len(position_m) < 4:
+        return None
+    tree = KDTree(position_m)
+    ranks = range(2, min(len(position_m), _MOST_IN_A_MODULE + 1) + 1)
+    gaps_m = np.median(tree.query(_sample(position_m), k=ranks)[0], axis=0)
+    leaps = np.flatnonzero(gaps_m[1:] > 3 * gaps_m[:-1])
+    if not len(leaps):
+        return None
+    links = tree.sparse_distance_matrix(tree, 1.5 * gaps_m[leaps[0]], output_type="coo_matrix")
+    _, module = connected_components(links, directed=False)
+    sums_m = np.column_stack([np.bincount(module, along) for along in position_m.T])
+    return sums_m / np.bincount(module)[:, None]
+
+
+def _string_direction(position_m: np.ndarray) -> np.ndarray | None:
     """The direction of the parallel lines that the sensors hang on, or None if they do not."""
     if len(position_m) < 2:
         return None
@@ -83,7 +115,8 @@ def _fit_any(points: np.ndarray, shape: str | None) -> Tank:
 
     Unless a shape is named, points that line no wall become an open array.
     """
-    upright = string_direction(points) if shape in (None, "strings") else None
+    modules = hanging_on_strings(points) if shape in (None, "strings") else None
+    upright = None if modules is None else _string_direction(modules)
     flat = np.linalg.eigvalsh(points.T @ points / len(points))[0] < 1e-8
     may_line_a_wall = upright is None and not flat and len(points) >= _FEWEST_FOR_A_WALL
     if shape in _WALLED or (shape is None and may_line_a_wall):

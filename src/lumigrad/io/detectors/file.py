@@ -1,8 +1,8 @@
-"""Detectors from whatever names one: a preset, a detector TOML, or a file of sensor positions."""
+"""Detectors from whatever names one: a preset, a TOML, a sensor file or an event file."""
 
+import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, StrictInt, StrictStr
 
-from lumigrad.detector.measured import Measured
-from lumigrad.detector.overrides import MODELLED_KEYS, SPECTRAL_KEYS, override
-from lumigrad.detector.placement import shape_of
+from lumigrad.detector.overrides import SPECTRAL_KEYS, override
 from lumigrad.detector.presets import PRESETS, preset_settings
 from lumigrad.detector.settings import Settings
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
+from lumigrad.io.detectors.bases import layered
 from lumigrad.io.detectors.sensor_files import read_sensor_file
+from lumigrad.io.detectors.sensor_files.stored import read_stored_settings
 from lumigrad.io.detectors.tables import read_per_sensor, read_spectrum
 from lumigrad.io.detectors.writer import save_detector
 from lumigrad.io.tables.text import container, iter_lines, shown
@@ -63,15 +63,19 @@ class _Document(BaseModel):
 def load_detector(
     source: "str | Path | Settings | Detector", **sections: Mapping[str, Any]
 ) -> "Detector":
-    """The detector of a preset, a TOML or a sensor file.
+    """The detector of a preset, a TOML, a sensor file, or an event file that holds one.
 
     `sections` change it as those of a TOML would.
     """
     from lumigrad.detector.build import build_detector
     from lumigrad.detector.model import Detector
+    from lumigrad.io.detectors.store import detector_in
 
     if isinstance(source, Detector) and not sections:
         return source
+    is_file = isinstance(source, str | Path) and source not in PRESETS and os.path.isfile(source)
+    if is_file and not sections and container(str(source)) == "HDF5":
+        return detector_in(str(source))  # Exactly as stored, where settings would round it.
     settings = load_settings(source, **sections)
     try:
         return build_detector(settings)
@@ -109,9 +113,11 @@ def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
     path = _beside(folder, str(name), place)
     if re.fullmatch(r"[\w -]{0,100}", str(name)) and not path.is_file():
         raise InputError(f"{unknown('detector', str(name), PRESETS, place)}, or give a file")
+    if container(path) == "HDF5":
+        return read_stored_settings(path)
     if not _is_toml(path):
         measured = read_sensor_file(path)
-        return _layered(None, {"sensors": {"file": measured}}, str(path))
+        return layered(None, {"sensors": {"file": measured}}, str(path))
     if path.resolve() in map(Path.resolve, chain):
         raise InputError(f"{place} leads back to {path}; end the chain of bases with a preset")
     BASES.check(len(chain) + 1, path)
@@ -121,36 +127,7 @@ def _named(name: str | Path, folder: Path, chain: tuple[Path, ...]) -> Settings:
         versions.require_readable(content["version"], path)
     document = validate(_Document, content, path)
     base = None if document.base is None else _named(document.base, path.parent, (*chain, path))
-    return _layered(base, _with_files(document, path.parent, f"{path}: "), str(path))
-
-
-def _layered(base: Settings | None, sections: dict[str, Any], place: str) -> Settings:
-    """The sections laid over their base.
-
-    With no base, that is the nearest real preset for measured positions, and otherwise `sk-like`.
-    """
-    measured = sections["sensors"].get("file")
-    if base is not None or measured is None:
-        return override(base or preset_settings("sk-like"), sections, place)
-    shape = override(Settings(), sections, place).geometry.shape
-    name = _nearest_preset(measured, shape)
-    base = preset_settings(name)
-    if "medium" not in sections:
-        assumed = (
-            f"the medium ({base.medium.base}) and the sensors' response are those of {name}; "
-            "a detector TOML can set them"
-        )
-        measured = replace(measured, assumptions=(*measured.assumptions, assumed))
-    elif all(key in sections["medium"] for key in MODELLED_KEYS):
-        # A medium that is stated whole, as a saved one is, must not take the preset's density.
-        base = override(base, {"medium": {"density_g_per_cm3": 1.0}})
-    return override(base, sections | {"sensors": sections["sensors"] | {"file": measured}}, place)
-
-
-def _nearest_preset(measured: Measured, shape: str | None) -> str:
-    if shape_of(measured, shape) != "strings":
-        return "super-k"
-    return "icecube-like" if measured.medium == "ice" else "orca-like"
+    return layered(base, _with_files(document, path.parent, f"{path}: "), str(path))
 
 
 def _is_toml(path: Path) -> bool:

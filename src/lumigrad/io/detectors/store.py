@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import inspect
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -17,12 +18,13 @@ import numpy as np
 
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.subclasses import require_built_in, user_classes
+from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import SHAPES
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
-from lumigrad.io.hdf5 import COMPRESSION
+from lumigrad.io.hdf5 import COMPRESSION, open_hdf5
 from lumigrad.io.tables.table import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -71,6 +73,17 @@ def read_detector(group: h5py.Group) -> Detector:
             numbering=Numbering(**_under(arrays, "numbering")),
             frame=Frame.of(**_under(arrays, "frame")),
         )
+
+
+def detector_in(path: str | Path) -> Detector:
+    """The detector that one of our event files carries."""
+    with open_hdf5(path) as file, damaged(path, "HDF5"):
+        if "detector/geometry/position_m" not in file:
+            raise InputError(
+                f"{path}: this HDF5 file holds no detector; "
+                "give a preset, a detector TOML or a sensor file"
+            )
+        return read_detector(file["detector"])
 
 
 def fingerprint(detector: Detector) -> str:

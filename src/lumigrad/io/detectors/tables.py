@@ -8,6 +8,7 @@ import numpy as np
 
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io import limits
+from lumigrad.io.detectors import status
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.table import read_table
 
@@ -55,9 +56,11 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
 
     found: dict[str, Any] = {}
     used = np.ones(len(table), bool)
-    if column := table.find("masked"):
-        used = ~column.flags()
-        found["masked"] = numbers[~used].tolist()
+    masked = table.find("masked")
+    for other in table.columns:
+        if (off := status.switched_off(other, "masked" if other is masked else None)) is not None:
+            used &= ~off
+            found["masked"] = numbers[~used].tolist()
     if column := table.find("ignored"):
         used &= ~column.flags()
     for key in ("efficiency", "time_offset_ns"):

@@ -6,9 +6,19 @@ from pathlib import Path
 
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
-from lumigrad.io.detectors.sensor_files import detx, npz, prometheus, ratdb, table, wcsim
+from lumigrad.io.detectors.sensor_files import (
+    detx,
+    npz,
+    prometheus,
+    ratdb,
+    table,
+    wcsim,
+    wcsim_root,
+)
 from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.detectors.sensor_files.rows import content
+from lumigrad.io.detectors.sensor_files.stored import read_stored_sensors
+from lumigrad.io.tables.table import open_root
 from lumigrad.io.tables.text import container, iter_lines
 
 
@@ -25,20 +35,24 @@ def read_sensor_file(
     """
     path = Path(path)
     kind = recognise(path)
-    if columns and kind != "table":
+    if columns and kind not in ("table", "RAT-PAC"):
         raise InputError(
             f"{path}: only a plain table has columns to name, and this is a {kind} file; "
             "remove columns"
         )
-    if table_name and kind != "RAT-PAC" and container(path) != "ROOT":
+    if unit and kind == "HDF5":
+        raise InputError(f"{path}: the detector of an event file is in metres; remove the key unit")
+    if table_name and kind != "RAT-PAC" and container(path) not in ("ROOT", "SQLite"):
         raise InputError(
-            f"{path}: only RAT-PAC and ROOT files hold several tables; remove the key table"
+            f"{path}: only RAT-PAC, ROOT and SQLite files hold several tables; remove the key table"
         )
     readers = {
         "table": lambda: table.read(path, unit, columns or {}, table_name),
-        "RAT-PAC": lambda: ratdb.read(path, unit or "mm", table_name),
+        "RAT-PAC": lambda: ratdb.read(path, unit or "mm", table_name, columns or {}),
         "WatChMaL": lambda: npz.read(path, unit or "cm"),
         "WCSim": lambda: wcsim.read(path, unit or "cm"),
+        "WCSim ROOT": lambda: wcsim_root.read(path, unit or "cm"),
+        "HDF5": lambda: read_stored_sensors(path),
         "Prometheus": lambda: prometheus.read(path, unit or "m"),
         "KM3NeT": lambda: detx.read(path, unit or "m"),
     }
@@ -49,11 +63,11 @@ def recognise(path: Path) -> str:
     """The name of a file's format. One that is in no known format is taken for a plain table."""
     kind = container(path)
     if kind == "HDF5":
-        raise InputError(
-            f"{path}: this HDF5 file holds no detector; "
-            "give a preset, a detector TOML or a sensor file"
-        )
-    if kind in ("zip", "Parquet", "ROOT"):
+        return kind
+    if kind == "ROOT":
+        with open_root(path) as trees:
+            return "WCSim ROOT" if wcsim_root.matches(trees) else "table"
+    if kind in ("zip", "Parquet", "SQLite"):
         return "WatChMaL" if kind == "zip" else "table"
     lines = [line[:2000] for line in islice(iter_lines(path), 2000)]
     if prometheus.matches(lines):

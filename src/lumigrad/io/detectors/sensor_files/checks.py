@@ -10,6 +10,8 @@ from lumigrad.detector.settings import MAX_SIZE_M
 from lumigrad.errors import InputError
 from lumigrad.io import limits
 
+_MOST_IN_ONE_PLACE = 8
+
 
 def checked(found: Measured, path: Path) -> Measured:
     """The same sensors in the order of their numbers, with normals of unit length."""
@@ -39,7 +41,7 @@ def checked(found: Measured, path: Path) -> Measured:
         from_middle_m < MAX_SIZE_M / 4,
         f"is over {MAX_SIZE_M / 4e3:g} km from the rest; check it, and the unit",
     )
-    _require_apart(found, path)
+    twins = _twins(found, path)
     if found.radius_m is not None:
         require(
             (found.radius_m >= 1e-4) & (found.radius_m < 1e3),
@@ -65,17 +67,26 @@ def checked(found: Measured, path: Path) -> Measured:
         radius_m=None if found.radius_m is None else found.radius_m[order],
         facing=None if facing is None else facing[order],
         ignored=np.sort(found.ignored),
+        assumptions=found.assumptions + twins,
     )
 
 
-def _require_apart(found: Measured, path: Path) -> None:
-    """Refuse two sensors that are in the same place, to 10 micrometres."""
+def _twins(found: Measured, path: Path) -> tuple[str, ...]:
+    """A note on sensors that share a place, to 10 micrometres, as a few in real tables do.
+
+    Many in one place, or a twin for every sensor, mean placeholders or the wrong columns.
+    """
     rounded_m = found.position_m.round(5) + 0.0
-    _, first_row, place = np.unique(rounded_m, axis=0, return_index=True, return_inverse=True)
-    first_there = found.numbers[first_row[place]]
-    if np.any(repeats := first_there != found.numbers):
+    _, place, counts = np.unique(rounded_m, axis=0, return_inverse=True, return_counts=True)
+    if counts.max() == 1:
+        return ()
+    first, second, *_ = np.sort(found.numbers[place == counts.argmax()])
+    others = np.count_nonzero(counts[place] > 1) - 2
+    twins = f"sensors {first} and {second} are in the same place"
+    twins += f", and {others:,} more share a place too" if others else ""
+    if counts.max() > _MOST_IN_ONE_PLACE or 2 * len(counts) <= len(place):
         raise InputError(
-            f"{path}: sensors {first_there[repeats][0]} and {found.numbers[repeats][0]} are in the "
-            "same place; remove one, or name the right columns or table under [sensors] in a "
-            "detector TOML"
+            f"{path}: {twins}; remove those that do not exist, or name the right columns or table "
+            "under [sensors] in a detector TOML"
         )
+    return (f"{twins}: all are kept; if one records nothing, list it in [sensors] masked",)

@@ -14,6 +14,12 @@ from lumigrad.io.tables.text import read_lines
 
 _HEADING = re.compile(r"\s*###\s*(metadata|modules)\s*###", re.I)
 _MEDIA = {"ice": "ice", "water": "sea"}
+_DEFAULT_RADIUS_M = 0.3
+"""What Prometheus writes unless it is told otherwise. It never reads the radius back."""
+_NO_REAL_RADIUS = (
+    "the DOM radius of 30 cm is Prometheus's default, which it does not use itself: "
+    "it was set aside"
+)
 
 
 def matches(lines: Sequence[str]) -> bool:
@@ -37,13 +43,15 @@ def read(path: Path, unit: str) -> Measured:
     )
     strings = len(set(labels[:, 0]))
     note = f"modules are numbered from 0 in the order of string and module, on {strings} strings"
+    is_default = radius_m is not None and np.isclose(radius_m, _DEFAULT_RADIUS_M)
     return Measured(
         positions_m(column, unit),
         numbers,
-        radius_m=None if radius_m is None else np.full(len(rows), radius_m),
+        radius_m=None if radius_m is None or is_default else np.full(len(rows), radius_m),
         medium=medium,
         format="Prometheus .geo",
         notes=(note,),
+        assumptions=(_NO_REAL_RADIUS,) if is_default else (),
     )
 
 

@@ -5,7 +5,7 @@ They are JSON with comments, bare keys, trailing commas and numbers such as `181
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ _TOKEN = re.compile(
     rf"""(?P<skip>{_COMMENT})|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|[^\s{{}}\[\]:,"'/#]+|\n|\S"""
 )
 _TYPE_SUFFIX = re.compile(r"(?<=[\d.])[dfDF]$")
+_CHANNEL = "channel_number"
 
 
 class Token(NamedTuple):
@@ -38,8 +39,16 @@ def matches(lines: Sequence[str]) -> bool:
     return re.sub(_COMMENT, "", "\n".join(lines)).lstrip("[ \t\n").startswith("{")
 
 
-def read(path: Path, unit: str, wanted: str | None) -> Measured:
-    """The sensors of all tables that give positions, or of the one that is called `wanted`."""
+def read(path: Path, unit: str, wanted: str | None, named: Mapping[str, str | int]) -> Measured:
+    """The sensors of all tables that give positions, or of the one that is called `wanted`.
+
+    `named` may say what their numbers are: `{"sensor": "pmt_id"}` or `"channel_number"`.
+    """
+    if named not in ({}, {"sensor": "pmt_id"}, {"sensor": _CHANNEL}):
+        raise InputError(
+            f'{path}: a RAT-PAC file takes only columns = {{sensor = "pmt_id"}} or '
+            f'{{sensor = "{_CHANNEL}"}}; give one of them'
+        )
     tables = [table for table in _tables(path) if {"x", "y", "z"} & set(table)]
     if not tables:
         raise InputError(
@@ -65,14 +74,42 @@ def read(path: Path, unit: str, wanted: str | None) -> Measured:
         f"its {len(tables)} tables ({', '.join(labels)}) were joined; "
         "set [sensors] table to read just one"
     )
+    channels, assumptions = _channels(path, tables, named.get("sensor"))
+    order = "from 0 in the order of the file" if channels is None else f"by their {_CHANNEL}"
     return Measured(
         position_m,
-        np.arange(len(position_m)),
+        np.arange(len(position_m)) if channels is None else channels,
         facing=facing,
         format="RAT-PAC PMTINFO",
-        notes=("sensors are numbered from 0 in the order of the file",),
-        assumptions=(joined,) if len(tables) > 1 else (),
+        notes=(f"sensors are numbered {order}",),
+        assumptions=(joined, *assumptions) if len(tables) > 1 else assumptions,
     )
+
+
+def _channels(
+    path: Path, tables: list[Table], chosen: str | int | None
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """The tubes' channels, or None if they are numbered by their order, and what was assumed.
+
+    The electronics know a tube by its channel, and RAT-PAC's own output by its place in the order
+    in which the geometry is built.
+    """
+    having = [table for table in tables if _CHANNEL in table]
+    if chosen == "pmt_id" or not (having or chosen):
+        return None, ()
+    listed = tables if chosen else having
+    channels = np.concatenate([_column(path, table, _CHANNEL).integers() for table in listed])
+    if chosen:
+        return channels, ()
+    if len(having) < len(tables) or len(np.unique(channels[channels >= 0])) < len(channels):
+        return None, (f"{_CHANNEL} was not read, as not every tube has one of its own",)
+    if np.array_equal(channels, np.arange(len(channels))):
+        return channels, ()
+    assumption = (
+        f"hits were taken to give the {_CHANNEL}; if they give RAT-PAC's PMT id, as hitPMTID "
+        'does, set [sensors] columns = {sensor = "pmt_id"}'
+    )
+    return channels, (assumption,)
 
 
 def _word(table: Table, key: str) -> str:
@@ -91,18 +128,20 @@ def _is_called(table: Table, name: str) -> bool:
 
 def _columns(path: Path, table: Table, prefix: str = "") -> dict[str, Column]:
     """The three arrays whose names are `prefix` and x, y or z."""
+    return {prefix + axis: _column(path, table, prefix + axis) for axis in "xyz"}
+
+
+def _column(path: Path, table: Table, key: str) -> Column:
+    """An array that has to have one value for each tube."""
     place = f"{path}, table {shown(_label(table))}"
-    columns = {}
-    for key in (prefix + axis for axis in "xyz"):
-        if key not in table:
-            raise InputError(f"{place}: the array {key} is missing; add it")
-        if len(table[key]) != len(table["x"]):
-            raise InputError(
-                f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it"
-            )
-        cells = [_TYPE_SUFFIX.sub("", token.text) for token in table[key]]
-        columns[key] = Column(str(path), key, cells, [token.line for token in table[key]])
-    return columns
+    if key not in table:
+        raise InputError(f"{place}: the array {key} is missing; add it")
+    if len(table[key]) != len(table["x"]):
+        raise InputError(
+            f"{place}: {key} has {len(table[key])} values but x has {len(table['x'])}; mend it"
+        )
+    cells = [_TYPE_SUFFIX.sub("", token.text) for token in table[key]]
+    return Column(str(path), key, cells, [token.line for token in table[key]])
 
 
 def _tokens(path: Path) -> Iterator[Token]:

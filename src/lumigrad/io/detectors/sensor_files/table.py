@@ -10,8 +10,9 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError, unknown
 from lumigrad.geometry.patterns import neighbour_distance_m
-from lumigrad.geometry.survey import string_direction
+from lumigrad.geometry.survey import hanging_on_strings
 from lumigrad.io import limits
+from lumigrad.io.detectors import status
 from lumigrad.io.detectors.sensor_files.rows import directions
 from lumigrad.io.tables import units
 from lumigrad.io.tables.columns import Column, is_number
@@ -32,6 +33,8 @@ ALIASES = {
 }
 """What a column can mean, and the other names that it goes by."""
 
+_PER_SENSOR = ("efficiency", "time_offset_ns")
+_STATUS_ROLES = ("live", "masked")
 _DIRECTIONS = ("dir_x", "dir_y", "dir_z")
 _UNIT_REMARK = re.compile(r"(?:\bunits?\b\W*(?:are\b\W*)?|\bin\s+|[\[(])(mm|cm|m)(?![\w/])", re.I)
 _WIDEST_TANK_M = 150
@@ -51,6 +54,10 @@ def read(
         )
     assumptions: list[str] = []
     column = _by_name(table, named) if table.has_header or named else _by_place(table, assumptions)
+    values = {key: found for key in _PER_SENSOR if (found := table.find(key))}
+    used = [*column.values(), *values.values()]
+    unread = [other for other in table.columns if other not in used]
+    off, status_notes = _switched_off(table, named, unread, assumptions)
     numbers, note = _numbers(column.pop("sensor", None), len(table))
     ignored = column.pop("ignored").flags() if "ignored" in column else np.zeros(len(table), bool)
     if ignored.any():
@@ -66,8 +73,10 @@ def read(
         radius_m=_radii(column.get("sensor_radius"), usual, position_m),
         facing=directions(column, "dir_") if "dir_x" in column else None,
         ignored=numbers[ignored],
+        masked=tuple(numbers[off & ~ignored].tolist()),
+        per_sensor=tuple(values),
         format="table",
-        notes=(note, f"positions are in {usual}"),
+        notes=(note, f"positions are in {usual}", *status_notes),
         assumptions=tuple(assumptions),
     )
 
@@ -75,8 +84,8 @@ def read(
 def _by_name(table: Table, named: Mapping[str, str | int]) -> dict[str, Column]:
     """The column for each role that the user has `named`, or that the header names."""
     for role in named:
-        if role not in ALIASES:
-            raise unknown("key", role, ALIASES, f"{table.path}: sensors.columns")
+        if role not in (roles := (*ALIASES, *_STATUS_ROLES)):
+            raise unknown("key", role, roles, f"{table.path}: sensors.columns")
     column = {}
     for role, aliases in ALIASES.items():
         if role in named:
@@ -124,6 +133,26 @@ def _by_place(table: Table, assumptions: list[str]) -> dict[str, Column]:
         "set [sensors] columns if not"
     )
     return dict(zip(roles, columns, strict=False))
+
+
+def _switched_off(
+    table: Table, named: Mapping[str, str | int], others: list[Column], assumptions: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The rows that any of the `others` marks as not working, and notes on those columns."""
+    roles = (role for role in _STATUS_ROLES if role in named)
+    meanings = {table.column(role, named=str(named[role])): role for role in roles}
+    off = np.zeros(len(table), bool)
+    notes, unread = [], []
+    for column in dict.fromkeys([*meanings, *others]):
+        if (marked := status.switched_off(column, meanings.get(column))) is None:
+            unread.append(column)
+        else:
+            off |= marked
+            notes.append(f"the column {column.name} masks {marked.sum():,} sensors")
+    if names := ", ".join(column.name for column in unread if column.name):
+        notes.append(f"these columns were not read: {names[:200]}")
+    assumptions += status.doubts(unread)
+    return off, notes
 
 
 def _numbers(column: Column | None, count: int) -> tuple[np.ndarray, str]:
@@ -176,7 +205,8 @@ def _guess_unit(columns: list[Column], assumptions: list[str]) -> str:
     if len(distinct) > 1:
         width = 2 * np.median(np.linalg.norm(distinct - distinct.mean(axis=0), axis=1))
         gap = np.median(neighbour_distance_m(distinct))
-    if string_direction(distinct) is not None:
+    if (modules := hanging_on_strings(distinct)) is not None:
+        gap = np.median(neighbour_distance_m(modules))
         fitting = {"m": gap <= _SPARSEST_STRING_M, "cm": gap <= 100 * _SPARSEST_STRING_M}
     else:
         fitting = {

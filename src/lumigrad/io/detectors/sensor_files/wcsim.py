@@ -26,7 +26,9 @@ from lumigrad.io.tables.text import read_lines
 
 _TYPE_1, _TYPE_2, _OUTER = range(3)
 _KIND_NAMES = ("type 1", "type 2", "outer")
-_KIND_OF_LOCATION = np.repeat([_TYPE_1, _OUTER, _TYPE_2], 3)
+_VETO = 10
+"""The location code of a tube of type 2 that looks away from the origin."""
+_KIND_OF_LOCATION = np.array([*np.repeat([_TYPE_1, _OUTER, _TYPE_2], 3), -1, _TYPE_2])
 """Each kind of tube has three of WCSim's location codes: for the two caps and the barrel."""
 _KIND_OF_LABEL = {r"type 2\b": _TYPE_2, r"od\b": _OUTER, r".*\bnumber\b": _TYPE_1}
 
@@ -57,17 +59,17 @@ def read(path: Path, unit: str) -> Measured:
 
     tube, location = column["tube"].integers(), column["location"].integers()
     column["tube"].require(tube > 0, "is no tube number, as WCSim counts from 1; correct it")
-    column["location"].require(
-        (location >= 0) & (location <= 8), "is not a location from 0 to 8; correct it"
-    )
+    is_code = np.isin(location, np.flatnonzero(_KIND_OF_LOCATION >= 0))
+    column["location"].require(is_code, "is not a location from 0 to 8, or 10; correct it")
     kind = _KIND_OF_LOCATION[location]
     _require_whole(path, blocks, kind, bool(labelled))
     numbers, notes = _numbers(tube, kind)
-    inner = kind != _OUTER
+    position_m, facing = positions_m(column, unit), directions(column, "d")
+    inner = (kind != _OUTER) & ~is_veto(location, position_m, facing)
     if outer := np.count_nonzero(~inner):
         notes.append(f"{outer:,} tubes of the outer detector take no part, nor do their hits")
 
-    position_m = positions_m(column, unit)[inner]
+    position_m = position_m[inner]
     first, second = blocks[_TYPE_1], blocks.get(_TYPE_2, blocks[_TYPE_1])
     radius = np.where(kind[inner] == _TYPE_1, first.radius, second.radius)
     radius_m = radius * units.factor(unit, "m")
@@ -83,12 +85,24 @@ def read(path: Path, unit: str) -> Measured:
         position_m,
         numbers[inner],
         radius_m=radius_m if radius_m.any() else None,
-        facing=directions(column, "d")[inner],
+        facing=facing[inner],
         ignored=numbers[~inner],
         format=f"WCSim geofile ({header} header, {len(column)} columns)",
         notes=tuple(notes),
         assumptions=tuple(assumptions),
     )
+
+
+def is_veto(location: np.ndarray, position: np.ndarray, facing: np.ndarray) -> np.ndarray:
+    """Which tubes of type 2 look out of the tank, and so belong to the outer detector.
+
+    WCSim judges that from the origin, so in a tank that stands elsewhere it marks inner tubes too.
+    """
+    if not np.any(marked := location == _VETO):
+        return marked
+    with np.errstate(all="ignore"):  # Positions that are out of range are refused later.
+        middle = (position.min(axis=0) + position.max(axis=0)) / 2
+        return marked & (np.sum((position - middle) * facing, axis=1) > 0)
 
 
 def _labelled_header(path: Path, rows: Sequence[Row]) -> dict[int, _Block]:
