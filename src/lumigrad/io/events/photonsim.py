@@ -1,6 +1,7 @@
 """PhotonSim's ROOT files, which hold each event's photons at birth.
 
-The gun is at the origin and fires along +z. Positions are stored in millimetres.
+Positions are stored in millimetres. The gun is at the origin and by default fires along +z, but a
+macro can aim it at random, or fire several particles at once.
 """
 
 import threading
@@ -13,6 +14,7 @@ import numpy as np
 
 from lumigrad.emission.source import Photons
 from lumigrad.errors import InputError, warn
+from lumigrad.geometry.vector import axes_along
 from lumigrad.io import limits
 from lumigrad.io.tables.table import damaged, open_root
 from lumigrad.io.tables.text import container
@@ -24,12 +26,17 @@ _POSITION = ("PhotonPosX", "PhotonPosY", "PhotonPosZ")
 _DIRECTION = ("PhotonDirX", "PhotonDirY", "PhotonDirZ")
 _TIME = "PhotonTime"
 _WAVELENGTH = "PhotonWavelength"
+_PARENT = "TrackInfo_ParentTrackID"
+_TRACK_DIRECTION = ("TrackInfo_DirX", "TrackInfo_DirY", "TrackInfo_DirZ")
+"""Newer files list the tracks of each event, among which a primary has the parent 0."""
+_EVENTS_CHECKED = 5
 
 
 class PhotonFile(AbstractContextManager["PhotonFile"]):
     """An open PhotonSim file.
 
-    `file[n]` reads the photons of event n, in metres. `file.energy_mev[n]` is its kinetic energy.
+    `file[n]` reads the photons of event n, in metres, as if its particle had been fired along +z.
+    `file.energy_mev[n]` is its kinetic energy.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -47,7 +54,7 @@ class PhotonFile(AbstractContextManager["PhotonFile"]):
             raise InputError(
                 f"{self.path}: found no tree {_EVENT_TREE!r}; give a file that PhotonSim wrote"
             )
-        events = trees[_EVENT_TREE]
+        self._events = events = trees[_EVENT_TREE]
         ids = self._read(events, "EventID").tolist()
         self.energy_mev = self._read(events, "PrimaryEnergy").astype(float)
         self._counts = self._read(events, "NOpticalPhotons")
@@ -64,6 +71,36 @@ class PhotonFile(AbstractContextManager["PhotonFile"]):
                 f"{self.path}: it has no wavelengths, "
                 "so they are drawn from a Cherenkov spectrum over 200-700 nm"
             )
+        self._has_tracks = all(branch in events for branch in (_PARENT, *_TRACK_DIRECTION))
+        if not self._has_tracks:
+            self._check_aim()
+
+    def _check_aim(self) -> None:
+        """Warn if, in most of the first events, the earliest light does not go along +z."""
+        numbers = np.flatnonzero(self._counts >= 30)[:_EVENTS_CHECKED]
+        astray = sum(_is_astray(self[number]) for number in numbers)
+        if 2 * astray > len(numbers):
+            warn(
+                f"{self.path}: its first light does not go along +z, and it does not say where the "
+                "gun pointed, so the true directions will be wrong; "
+                "run PhotonSim with /gun/direction 0 0 1 and /gun/randomDirection false"
+            )
+
+    def _gun_axes(self, number: int) -> np.ndarray:
+        """The (3, 3) rotation whose rows are two axes across an event's primary, and one along."""
+        if not self._has_tracks or not self._counts[number]:
+            return np.eye(3)
+        is_primary = _entry(self._events, _PARENT, number) == 0
+        tracks = np.stack([_entry(self._events, axis, number) for axis in _TRACK_DIRECTION], axis=1)
+        primaries = tracks[is_primary].astype(float)
+        if len(primaries) <= 1 and not primaries[:, :2].any() and np.all(primaries[:, 2] > 0):
+            return np.eye(3)
+        if len(primaries) > 1 or not 0 < np.linalg.norm(primaries) < np.inf:
+            raise InputError(
+                f"{self.path}, event {number}: expected one primary with a direction but found "
+                f"{len(primaries)}; have PhotonSim fire one particle in each event"
+            )
+        return np.roll(axes_along(primaries[0] / np.linalg.norm(primaries)), -1, axis=0)
 
     def _chunks_of(self, ids: list[int]) -> list[list[int]]:
         """For each of these events, its entries in the tree of chunks, in the photons' order."""
@@ -97,11 +134,8 @@ class PhotonFile(AbstractContextManager["PhotonFile"]):
 
     def _values(self, branch: str, number: int) -> np.ndarray:
         """A branch's value for each photon of one event."""
-        parts = (
-            self._tree[branch].array(entry_start=entry, entry_stop=entry + 1)[0]
-            for entry in self._entries[number]
-        )
-        values = np.concatenate([np.empty(0), *map(np.asarray, parts)])
+        parts = (_entry(self._tree, branch, entry) for entry in self._entries[number])
+        values = np.concatenate([np.empty(0), *parts])
         if len(values) != self._counts[number]:
             raise self._mismatch(number, len(values))
         if not np.isfinite(values).all():
@@ -126,10 +160,27 @@ class PhotonFile(AbstractContextManager["PhotonFile"]):
             position_mm = np.stack([self._values(axis, number) for axis in _POSITION], axis=1)
             direction = np.stack([self._values(axis, number) for axis in _DIRECTION], axis=1)
             time_ns = self._values(_TIME, number)
-            return Photons(position_mm / 1000, direction, time_ns, self._wavelengths_nm(number))
+            axes = self._gun_axes(number)
+            position_m = position_mm @ axes.T / 1000
+            return Photons(position_m, direction @ axes.T, time_ns, self._wavelengths_nm(number))
 
     def close(self) -> None:
         self._stack.close()
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _entry(tree: Any, branch: str, entry: int) -> np.ndarray:
+    return np.asarray(tree[branch].array(entry_start=entry, entry_stop=entry + 1)[0])
+
+
+def _is_astray(photons: Photons) -> bool:
+    """Whether the mean direction of the earliest photons is over 10 degrees from +z, beyond doubt.
+
+    They are born before the particle has scattered, on a cone about its direction.
+    """
+    earliest = np.argsort(photons.time_ns)[: max(100, len(photons) // 20)]
+    x, y, z = photons.direction[earliest].mean(axis=0)
+    noise = 2 / np.sqrt(len(earliest))  # Four standard errors, for a cone of 42 degrees.
+    return bool(np.hypot(x, y) - np.tan(np.radians(10)) * z > noise or z < -noise)
