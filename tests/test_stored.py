@@ -47,3 +47,9 @@ def test_a_detector_of_version_2_keeps_its_time_walk_and_density():
     for detector in (carried, lg.load_detector(SECOND / "detector.toml")):
         assert detector.sensors.time_walk_ns == -0.75
         assert detector.medium.density_g_per_cm3 == 0.92
+
+
+def test_events_of_version_2_keep_what_they_were_called():
+    with lg.read_events(SECOND / "converted.h5") as events:
+        assert events[0].identity == ("run7.csv", 7, None, 5000203, -1, 1_700_000_000_000_000_001)
+        assert events[0].hits.time_ns.tolist() == [10, 11.25]

@@ -13,7 +13,7 @@ import h5py
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.io import limits
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 
 COMPRESSION = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 _OPEN_ELSEWHERE = re.compile(r"already open|flag values don't match|unable to lock")

@@ -25,7 +25,7 @@ from lumigrad.geometry.shapes import SHAPES
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
 from lumigrad.io.hdf5 import COMPRESSION, open_hdf5
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 from lumigrad.sensors.channels import Sensors

@@ -11,7 +11,7 @@ from lumigrad.errors import InputError
 from lumigrad.io import limits
 from lumigrad.io.events.event_file import FlatEvents, HitArrays, joined_hits
 from lumigrad.io.hdf5 import COMPRESSION, find_dataset
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 from lumigrad.simulation.event import Event
 
 

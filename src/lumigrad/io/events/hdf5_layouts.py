@@ -5,12 +5,11 @@ from pathlib import Path
 
 import h5py
 
-from lumigrad.errors import InputError
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.events.native import FORMAT, NativeEvents
 from lumigrad.io.events.watchmal import HITS, WatchmalEvents
 from lumigrad.io.hdf5 import open_hdf5
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import WrongKind, damaged
 
 
 def open_hdf5_events(path: str | Path) -> EventFile:
@@ -27,7 +26,7 @@ def _reader(file: h5py.File) -> EventFile:
     if any(name in file for name in HITS):
         return WatchmalEvents(file, HITS)
     content = ", ".join(map(repr, list(file)[:8])) or "nothing"
-    raise InputError(
+    raise WrongKind(
         f"{file.filename}: this HDF5 file holds {content}, which is neither lumigrad's layout nor "
         f"WatChMaL's ({', '.join(HITS)}); convert it to one of them or to a hits table"
     )

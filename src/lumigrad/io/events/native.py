@@ -13,7 +13,7 @@ from lumigrad.errors import InputError
 from lumigrad.io.events import hdf5
 from lumigrad.io.events.event_file import blocks
 from lumigrad.io.hdf5 import create_hdf5
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 from lumigrad.particles import Particle
 from lumigrad.simulation.event import Event, Identity
 from lumigrad.version import __version__

@@ -16,7 +16,8 @@ from lumigrad.emission.source import Photons
 from lumigrad.errors import InputError, warn
 from lumigrad.geometry.vector import axes_along
 from lumigrad.io import limits
-from lumigrad.io.tables.table import damaged, open_root
+from lumigrad.io.tables.binary import open_root
+from lumigrad.io.tables.damage import damaged
 from lumigrad.io.tables.text import container
 
 _EVENT_TREE = "OpticalPhotons"

@@ -18,7 +18,7 @@ from lumigrad.errors import warn
 from lumigrad.io.events import hdf5
 from lumigrad.io.events.event_file import BLOCK, blocks
 from lumigrad.io.hdf5 import create_hdf5, find_dataset
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 from lumigrad.particles import SPECIES, Particle, species
 from lumigrad.simulation.event import Event, Identity
 

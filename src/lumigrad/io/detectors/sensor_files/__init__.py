@@ -18,7 +18,7 @@ from lumigrad.io.detectors.sensor_files import (
 from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.detectors.sensor_files.rows import content
 from lumigrad.io.detectors.sensor_files.stored import read_stored_sensors
-from lumigrad.io.tables.table import open_root
+from lumigrad.io.tables.binary import open_root
 from lumigrad.io.tables.text import container, iter_lines
 
 

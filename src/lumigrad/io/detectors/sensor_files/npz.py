@@ -15,7 +15,7 @@ from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.io import limits
 from lumigrad.io.tables import units
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import damaged
 
 if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
