@@ -1,9 +1,10 @@
-"""KM3NeT's `.detx`, versions 1 to 5. Each optical module becomes one spherical sensor."""
+"""KM3NeT's `.detx`, versions 1 to 5. Alone, each optical module becomes one spherical sensor."""
 
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,28 @@ from lumigrad.io.detectors.sensor_files.rows import (
     positions_m,
     unexpected,
 )
+from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.text import read_lines
 
 _VERSION = re.compile(r"[vV](\d{1,4})", re.A)
 _POSE = "x y z qa qb qc qd t0"
 _MODULE = {4: f"id string floor {_POSE} tubes", 5: f"id string floor {_POSE} status tubes"}
 """The line that opens a module, in the versions that give its position there."""
+FORMAT = "KM3NeT .detx"
+
+Columns = dict[str, Column]
+
+
+class Tubes(NamedTuple):
+    """One row for each tube, in the order of the file. Positions and directions are (n, 3)."""
+
+    module_id: np.ndarray
+    channel: np.ndarray
+    """Its place in its module, from 0."""
+    position_m: np.ndarray
+    facing: np.ndarray
+    t0_ns: np.ndarray
+    """What has to be added to its raw times."""
 
 
 def matches(top: Sequence[list[str]]) -> bool:
@@ -39,45 +56,70 @@ def matches(top: Sequence[list[str]]) -> bool:
 
 def read(path: Path, unit: str) -> Measured:
     """The optical modules, numbered by their ids. Base modules, with no tubes, are ignored."""
+    version, module, tube = _parse(path)
+    numbers = module["id"].integers()
+    counts = module["tubes"].integers()
+    optical = counts > 0
+    if version < 4:
+        ends = np.cumsum(counts[optical])
+        positions = np.split(positions_m(tube, unit), ends)[:-1]
+        facings = np.split(directions(tube, "d"), ends)[:-1]
+        centres_m = np.reshape(list(map(_centre, positions, facings)), (-1, 3))
+    else:
+        centres_m = positions_m(module, unit)[optical]
+    notes = ["each module is one spherical sensor, numbered by its module id"]
+    if not optical.all():
+        notes.append(f"{np.count_nonzero(~optical)} base modules have no tubes and take no part")
+    return Measured(
+        centres_m,
+        numbers[optical],
+        ignored=numbers[~optical],
+        medium="sea",
+        format=f"{FORMAT} (version {version})",
+        notes=tuple(notes),
+    )
+
+
+def read_tubes(path: Path) -> Tubes:
+    """The single tubes, for hits that name a module and a channel."""
+    _, module, tube = _parse(path)
+    counts = module["tubes"].integers()
+    first_rows = np.cumsum(counts) - counts
+    return Tubes(
+        module_id=np.repeat(module["id"].integers(), counts),
+        channel=np.arange(counts.sum()) - np.repeat(first_rows, counts),
+        position_m=positions_m(tube, "m"),
+        facing=directions(tube, "d"),
+        t0_ns=tube["t0"].numbers(),
+    )
+
+
+def _parse(path: Path) -> tuple[int, Columns, Columns]:
+    """The version, the columns of the modules, and those of all their tubes."""
     rows = content(read_lines(path))
     version, promised = _header(path, rows)
     module_names = _MODULE.get(version, "id string floor tubes")
     tube_names = "id x y z dx dy dz t0" + (" status" if version >= 3 else "")
 
-    modules, centres_m = [], []
+    modules, tubes = [], []
     for row in rows:
         if len(row.words) != len(module_names.split()) or not is_count(row.words[-1]):
             raise unexpected(path, row, f"a module's {module_names}")
         modules.append(row)
-        tubes = list(islice(rows, int(row.words[-1])))
-        if len(tubes) < int(row.words[-1]):
+        its_tubes = list(islice(rows, int(row.words[-1])))
+        if len(its_tubes) < int(row.words[-1]):
             raise InputError(
                 f"{path}, line {row.line}: the file ends among this module's tubes; "
                 "copy the whole of it"
             )
-        tube = columns_of(path, tubes, tube_names)
-        if tubes and version < 4:
-            centres_m.append(_centre(positions_m(tube, unit), directions(tube, "d")))
+        columns_of(path, its_tubes, tube_names)  # A wrong count shows here, at its own line.
+        tubes += its_tubes
     if len(modules) != promised:
         raise InputError(
             f"{path}: found {len(modules):,} modules but the header says {promised:,}; "
             "copy the whole file, or correct the header"
         )
-
-    module = columns_of(path, modules, module_names)
-    numbers = module["id"].integers()
-    optical = module["tubes"].integers() > 0
-    notes = ["each module is one spherical sensor, numbered by its module id"]
-    if not optical.all():
-        notes.append(f"{np.count_nonzero(~optical)} base modules have no tubes and take no part")
-    return Measured(
-        np.reshape(centres_m, (-1, 3)) if version < 4 else positions_m(module, unit)[optical],
-        numbers[optical],
-        ignored=numbers[~optical],
-        medium="sea",
-        format=f"KM3NeT .detx (version {version})",
-        notes=tuple(notes),
-    )
+    return version, columns_of(path, modules, module_names), columns_of(path, tubes, tube_names)
 
 
 def _header(path: Path, rows: Iterator[Row]) -> tuple[int, int]:

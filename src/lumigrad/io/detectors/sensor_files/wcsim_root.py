@@ -9,7 +9,7 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
 from lumigrad.io import limits
-from lumigrad.io.root_objects import Fields, ObjectBranch
+from lumigrad.io.root.objects import Fields, ObjectBranch
 from lumigrad.io.tables import units
 from lumigrad.io.tables.table import open_root
 

@@ -17,8 +17,8 @@ from lumigrad.io import limits
 from lumigrad.io.detectors.sensor_files import wcsim_root
 from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.events.event_file import EventFile
-from lumigrad.io.events.foreign.truth import true_particles
-from lumigrad.io.root_objects import Fields, ObjectBranch
+from lumigrad.io.events.foreign.truth import Track, true_particles
+from lumigrad.io.root.objects import Fields, ObjectBranch
 from lumigrad.io.tables.table import damaged
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
@@ -33,7 +33,7 @@ _WANTED = {
     "WCSimRootTrigger": "fEvtHdr fTracks fCherenkovDigiHits fTriggerType? fTriggerInfo?",
     "WCSimRootEventHeader": "fEvtNum fRun fDate",
     "WCSimRootCherenkovDigiHit": "fTubeId fQ fT",
-    "WCSimRootTrack": "fIpnu fFlag fId fParenttype fM fP fStart fDir fTime",
+    "WCSimRootTrack": "fIpnu fFlag fId fParenttype fE fStart fDir fTime",
 }
 _NO_HITS = Hits(*np.empty((3, 0)))
 
@@ -117,10 +117,9 @@ class WcsimEvents(EventFile):
             # Rows with the id 0 are the beam, the target and copies of other rows.
             is_primary = (track["fId"] > 0) & (track["fFlag"] == 0) & (track["fParenttype"] == 0)
             for row in np.flatnonzero(is_primary):
-                mass_mev = float(track["fM"][row])
-                rows[track["fId"][row]] = (
+                rows[track["fId"][row]] = Track(
                     track["fIpnu"][row],
-                    np.hypot(float(track["fP"][row]), mass_mev) - mass_mev,
+                    track["fE"][row],
                     track["fStart"][row].astype(float) / 100,
                     track["fDir"][row],
                     float(track["fTime"][row]) + shift_ns,

@@ -6,16 +6,16 @@ This one skips what is not wanted, by the byte count that ROOT writes before eac
 gives a `TClonesArray` as NumPy columns. All numbers in ROOT are big-endian.
 """
 
-import bisect
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lumigrad.errors import InputError
-from lumigrad.io import limits
+from lumigrad.io.root.branch import Branch
 from lumigrad.io.tables.text import shown
 
 Fields = dict[str, Any]
@@ -44,15 +44,15 @@ class Member(NamedTuple):
     """The type of a number or of a fixed array of them, and None for all else."""
 
 
-class ObjectBranch:
-    """A branch whose entries are objects. Only the last basket that was read is kept.
+class ObjectBranch(Branch):
+    """A branch whose entries are objects, which uproot gives as bytes.
 
     `wanted` names the members to decode in each class. One that only some versions of the class
     have ends in a question mark.
     """
 
     def __init__(self, path: Path, branch: Any, wanted: Mapping[str, str]) -> None:
-        self.path = path
+        super().__init__(path, branch)
         self.wanted = {name: set(text.replace("?", "").split()) for name, text in wanted.items()}
         self._required = {
             name: [member for member in text.split() if not member.endswith("?")]
@@ -63,22 +63,16 @@ class ObjectBranch:
             for name in wanted
             for version, streamer in branch.file.streamers.get(name, {}).items()
         }
-        self._branch = branch
-        self._first_entries = branch.entry_offsets
-        self._basket: tuple[int, Any] = (-1, None)
-
-    def __len__(self) -> int:
-        return self._first_entries[-1]
 
     def object(self, entry: int, name: str) -> Fields:
         """An entry that is one object of the class `name`. Such an entry states no version."""
         version = max((version for known, version in self._layouts if known == name), default=0)
-        data = self._bytes(entry)
+        data = self[entry]
         return _Decoder(self, data).members(name, version, end=len(data))
 
     def objects(self, entry: int, name: str) -> list[Fields]:
         """An entry that points to a `TObjArray` of objects of the class `name`."""
-        return _Decoder(self, self._bytes(entry)).object_array(name)
+        return _Decoder(self, self[entry]).object_array(name)
 
     def layout(self, name: str, version: int) -> tuple[Member, ...]:
         """The members of a class in the order in which they are stored."""
@@ -96,15 +90,10 @@ class ObjectBranch:
             f"{cause}; export the events with the software that wrote them"
         )
 
-    def _bytes(self, entry: int) -> memoryview:
-        number = bisect.bisect_right(self._first_entries, entry) - 1
-        if number != self._basket[0]:
-            limits.BLOCK_BYTES.check(self._branch.basket_uncompressed_bytes(number), self.path)
-            self._basket = (number, self._branch.basket(number))
-        basket = self._basket[1]
-        place = entry - self._first_entries[number]
-        start, stop = basket.byte_offsets[place : place + 2]
-        return memoryview(basket.data[start:stop])
+    def _read(self, basket: int) -> list[memoryview]:
+        stored = self._branch.basket(basket)
+        data = memoryview(stored.data)
+        return [data[start:stop] for start, stop in pairwise(stored.byte_offsets)]
 
 
 def _member(element: Any) -> Member:

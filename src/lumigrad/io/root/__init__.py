@@ -1,0 +1,1 @@
+"""What the readers of experiments' ROOT files need beyond uproot."""
