@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lumigrad.io import limits
+from lumigrad.io.tables.damage import check_expansion
 
 
 class Branch:
@@ -24,7 +25,10 @@ class Branch:
     def __getitem__(self, entry: int) -> Any:
         basket = bisect.bisect_right(self._first_entries, entry) - 1
         if basket != self._basket:
-            limits.BLOCK_BYTES.check(self._branch.basket_uncompressed_bytes(basket), self.path)
+            size = self._branch.basket_uncompressed_bytes(basket)
+            limits.BLOCK_BYTES.check(size, self.path)
+            check_expansion(self.path, size, self._branch.basket_compressed_bytes(basket))
+            self._basket, self._entries = -1, ()
             self._entries = self._read(basket)
             self._basket = basket
         return self._entries[entry - self._first_entries[basket]]

@@ -7,7 +7,7 @@ gives a `TClonesArray` as NumPy columns. All numbers in ROOT are big-endian.
 """
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple

@@ -9,9 +9,10 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
 from lumigrad.io import limits
+from lumigrad.io.detectors.sensor_files.wcsim import is_veto
 from lumigrad.io.root.objects import Fields, ObjectBranch
 from lumigrad.io.tables import units
-from lumigrad.io.tables.table import open_root
+from lumigrad.io.tables.binary import open_root
 
 Trees = Mapping[str, Any]
 
@@ -58,7 +59,7 @@ def nearest_preset(measured: Measured) -> str:
 def read(path: Path, unit: str = "cm") -> Measured:
     """The tubes of the inner detector. Those of the outer one are ignored."""
     with open_root(path) as trees:
-        return inner_tubes(path, geometry(path, trees), options(path, trees), unit)
+        return _inner_tubes(path, _geometry(path, trees), options(path, trees), unit)
 
 
 def options(path: Path, trees: Trees) -> Options:
@@ -70,7 +71,11 @@ def options(path: Path, trees: Trees) -> Options:
     return Options(name, float(found.get("TriggerOffset", Options().trigger_offset_ns)))
 
 
-def geometry(path: Path, trees: Trees) -> Fields:
+def tube_counts(path: Path, trees: Trees) -> TubeCounts:
+    return _counts(path, _geometry(path, trees))
+
+
+def _geometry(path: Path, trees: Trees) -> Fields:
     """The members of the file's `WCSimRootGeom`. Merged files hold one from each of their parts."""
     tree = trees.get("wcsimGeoT", {})
     if "wcsimrootgeom" not in tree or not tree.num_entries:
@@ -81,14 +86,14 @@ def geometry(path: Path, trees: Trees) -> Fields:
     branch = ObjectBranch(path, tree["wcsimrootgeom"], _GEOMETRY)
     first = branch.object(0, "WCSimRootGeom")
     for entry in range(1, len(branch)):
-        if tube_counts(path, branch.object(entry, "WCSimRootGeom")) != tube_counts(path, first):
+        if _counts(path, branch.object(entry, "WCSimRootGeom")) != _counts(path, first):
             raise InputError(
                 f"{path}: it was merged from files of different detectors; give those files instead"
             )
     return first
 
 
-def tube_counts(path: Path, geometry: Fields) -> TubeCounts:
+def _counts(path: Path, geometry: Fields) -> TubeCounts:
     counts = [int(geometry.get(name, 0)) for name in ("fWCNumPMT", "fWCNumPMT2", "fODWCNumPMT")]
     if min(counts) < 0 or counts[0] == 0:
         raise InputError(f"{path}: its geometry counts {min(counts)} tubes; write the file again")
@@ -96,9 +101,9 @@ def tube_counts(path: Path, geometry: Fields) -> TubeCounts:
     return TubeCounts(*counts)
 
 
-def inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm") -> Measured:
+def _inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm") -> Measured:
     """The sensors of a `WCSimRootGeom`: type 1, then type 2, and the outer tubes as ignored."""
-    counts = tube_counts(path, geometry)
+    counts = _counts(path, geometry)
     blocks = [_block(path, geometry, "", counts.type_1, first_number=0)]
     notes = ["a sensor's number is its tube number minus 1"]
     if counts.type_2:
@@ -113,6 +118,7 @@ def inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm"
             f"{path}: this version of WCSim wrote the outer tubes over the inner ones in its "
             f"geometry; {_REMEDY}"
         )
+    inner &= ~is_veto(tubes["fCylLoc"], tubes["fPosition"], tubes["fOrientation"])
     first_outer = counts.type_1 + counts.type_2
     ignored = np.append(tubes["number"][~inner], first_outer + np.arange(counts.outer))
     if len(ignored):

@@ -6,8 +6,9 @@ from pathlib import Path
 from lumigrad.io.detectors.sensor_files import wcsim_root
 from lumigrad.io.events.event_file import DetectorSource, EventFile
 from lumigrad.io.events.foreign import graphnet, km3net, prometheus, wcsim
+from lumigrad.io.tables.binary import open_root
+from lumigrad.io.tables.damage import damaged
 from lumigrad.io.tables.sqlite import open_sqlite, tables
-from lumigrad.io.tables.table import damaged, open_root
 
 
 def open_foreign(

@@ -68,8 +68,8 @@ class GraphnetEvents(TelescopeEvents):
     def _indexed(self, table: str, copy: str) -> str:
         """The table's name in SQL, or that of a temporary copy if it has no index of its events."""
         name = f"main.{quoted(table)}"
-        plan = self._connection.execute(f"EXPLAIN QUERY PLAN SELECT * FROM {name} WHERE event_no = 0")
-        if all(step[-1].startswith("SEARCH") for step in plan):
+        explain = f"EXPLAIN QUERY PLAN SELECT * FROM {name} WHERE event_no = 0"
+        if all(step[-1].startswith("SEARCH") for step in self._connection.execute(explain)):
             return name
         self._connection.execute(f"CREATE TEMP TABLE {copy} AS SELECT * FROM {name}")
         self._connection.execute(f"CREATE INDEX temp.{copy}_by_event ON {copy} (event_no)")

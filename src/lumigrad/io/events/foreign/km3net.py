@@ -20,6 +20,7 @@ from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.events.event_file import DetectorSource
 from lumigrad.io.events.foreign.telescope import (
     NEAR_M,
+    NO_HITS,
     PlacedHits,
     TelescopeEvents,
     distinct_rows,
@@ -27,7 +28,8 @@ from lumigrad.io.events.foreign.telescope import (
 )
 from lumigrad.io.events.foreign.truth import Track
 from lumigrad.io.root.branch import Branch
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import WrongKind, damaged
+from lumigrad.io.tables.table import read_table
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Identity
 
@@ -54,7 +56,7 @@ def matches(trees: Mapping[str, Any]) -> bool:
 
 
 def charge_of_tot(tot_ns: np.ndarray) -> np.ndarray:
-    """Photoelectrons for a time over threshold. The curve diverges, so it stays level at its end."""
+    """Photoelectrons for a time over threshold. The curve diverges, so it is cut off."""
     return np.interp(tot_ns, list(_PE_AT_TOT_NS), list(_PE_AT_TOT_NS.values()))
 
 
@@ -68,7 +70,7 @@ class Km3netEvents(TelescopeEvents):
     ) -> None:
         self._tree: Any = trees.get("E", ())
         if missing := [name for name in _NEEDED if name not in self._tree]:
-            raise InputError(
+            raise WrongKind(
                 f"{path}: this KM3NeT file has no branch E/{missing[0]}; "
                 "give an offline file, as JConvertEvt writes"
             )
@@ -83,20 +85,25 @@ class Km3netEvents(TelescopeEvents):
     def hits(self, number: int) -> Hits:
         placed = self._placed_hits(number)
         if not len(placed.time_ns):
-            return Hits(*np.empty((3, 0)))
+            return NO_HITS
         if self._tubes is not None:
-            sensor = self._by_channel(number, placed.position_m)
+            rows = self._by_channel(number, placed.position_m)
         else:
             self._require_positions(placed.position_m)
-            sensor = self._by_position(number, placed.position_m)
+            rows = self._by_position(number, placed.position_m)
         time_ns = placed.time_ns
         if self._is_raw(number, time_ns):
-            time_ns = time_ns + self._offsets_ns(sensor)
+            time_ns = time_ns + self._offsets_ns(rows)
+        sensor = self._sensors.numbers[rows] if self._settings.sensors.file else rows
         return Hits(sensor, placed.charge_pe, time_ns)
 
     @cached_property
     def detector(self) -> "Detector | None":
         if self._given is None and self._tubes is not None and not self._tubes.position_m.any():
+            warn(
+                f"{self.path}: its hits have no positions, so the tubes that have a hit are "
+                "numbered for this file alone; give -d with the run's .detx"
+            )
             return None
         return super().detector
 
@@ -143,9 +150,9 @@ class Km3netEvents(TelescopeEvents):
         _, counts_ns = self._lists("hits", "t tdc", number)
         return np.array_equal(time_ns, counts_ns if counts_ns.any() else time_ns.round())
 
-    def _offsets_ns(self, sensor: np.ndarray) -> np.ndarray | float:
-        if self._detx is not None:
-            return self._detx.t0_ns[sensor]
+    def _offsets_ns(self, rows: np.ndarray) -> np.ndarray | float:
+        if self._has_detx and self._tubes is not None:
+            return self._tubes.t0_ns[rows]
         self._warn_once(
             "its times are raw, and lack each tube's offset unless it was simulated with none; "
             "give -d with the run's .detx"
@@ -153,18 +160,16 @@ class Km3netEvents(TelescopeEvents):
         return 0.0
 
     @cached_property
-    def _detx(self) -> detx.Tubes | None:
-        """The tubes of the user's `.detx`, which was given alone or in a detector TOML."""
+    def _has_detx(self) -> bool:
+        """Whether the user gave a `.detx`, alone or in a detector TOML."""
         listed = self._settings.sensors.file
-        if listed is None or not listed.format.startswith(detx.FORMAT):
-            return None
-        return detx.read_tubes(Path(listed.source))
+        return listed is not None and listed.format.startswith(detx.FORMAT)
 
     @cached_property
     def _tubes(self) -> detx.Tubes | None:
-        """A sensor's number is its row here. None for a detector that has no module ids."""
-        if self._settings.sensors.file is not None:
-            return self._detx
+        """One row for each of the sensors. None for a detector that names no channels."""
+        if (listed := self._settings.sensors.file) is not None:
+            return detx.read_tubes(Path(listed.source)) if self._has_detx else _in_table(listed)
         names = "dom_id channel_id pos.x pos.y pos.z dir.x dir.y dir.z"
         events = (np.column_stack(self._lists("hits", names, one)) for one in range(len(self)))
         lit = distinct_rows(self.path, events, keys=2).reshape(-1, 8)
@@ -172,13 +177,14 @@ class Km3netEvents(TelescopeEvents):
 
     @cached_property
     def _sensors(self) -> Measured:
-        if (tubes := self._tubes) is None:
+        listed, tubes = self._settings.sensors.file, self._tubes
+        if tubes is None or (listed and not self._has_detx):
             return super()._sensors
-        count = len(tubes.channel)
         self._require_positions(tubes.position_m)
+        count = len(tubes.channel)
         radius_m = np.full(count, _TUBE_RADIUS_M)
         found = Measured(tubes.position_m, np.arange(count), radius_m, tubes.facing, medium="sea")
-        if (listed := self._settings.sensors.file) is None:
+        if listed is None:
             return self._lit_sensors(found)
         found = replace(found, format=listed.format, assumptions=listed.assumptions)
         return checked(found, Path(listed.source))
@@ -229,3 +235,18 @@ class Km3netEvents(TelescopeEvents):
         if message not in self._warned:
             self._warned.add(message)
             warn(f"{self.path}: {message}")
+
+
+def _in_table(listed: Measured) -> detx.Tubes | None:
+    """The tubes of a table of sensors, if it has the columns `sensor`, `dom_id` and `channel`."""
+    if "table" not in listed.format:
+        return None
+    table = read_table(listed.source)
+    columns = [table.find("sensor"), table.find("dom_id"), table.find("channel", "channel_id")]
+    if len(found := [column.integers() for column in columns if column]) < 3:
+        return None
+    sensor, module_id, channel = np.array(found)[:, np.argsort(found[0])]
+    if not np.array_equal(sensor, listed.numbers):
+        return None
+    zeros = np.zeros(listed.position_m.shape)
+    return detx.Tubes(module_id, channel, listed.position_m, facing=zeros, t0_ns=zeros[:, 0])

@@ -13,7 +13,8 @@ from lumigrad.io import limits
 from lumigrad.io.events.event_file import BLOCK, DetectorSource
 from lumigrad.io.events.foreign.telescope import PlacedHits, TelescopeEvents, placed_hits
 from lumigrad.io.events.foreign.truth import Track, tracks_of
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import check_expansion, damaged
+from lumigrad.io.tables.text import size_of
 from lumigrad.simulation.event import Identity
 
 _TRUTH = "mc_truth"
@@ -119,7 +120,9 @@ class _Rows:
         stored = self._file.metadata.row_group(group)
         chunks = map(stored.column, range(stored.num_columns))
         ours = [one for one in chunks if one.path_in_schema.startswith(f"{self._name}.")]
-        per_row = max(one.num_values for one in ours) // max(stored.num_rows, 1)
+        values = max(one.num_values for one in ours)
+        check_expansion(self._path, max(8 * values, stored.total_byte_size), size_of(self._path))
+        per_row = values // max(stored.num_rows, 1)
         limits.HITS_PER_EVENT.check(per_row, self._path)
         rows = int(np.clip(BLOCK // (per_row + 1), 1, 1000))
         self._batches = self._file.iter_batches(rows, [group], [self._name], use_threads=False)

@@ -5,7 +5,7 @@ none, the sensors are those that have a hit somewhere in the file.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -34,6 +34,7 @@ NEAR_M = 0.5
 """The farthest that a hit may be from its sensor."""
 _ICECUBE_DEPTH_M = 1948.07
 """IceCube counts z from this depth, and Prometheus from the surface."""
+NO_HITS = Hits(*np.empty((3, 0)))
 _PRESETS = {"ice": "icecube-like", "sea": "orca-like"}
 
 
@@ -68,7 +69,10 @@ class TelescopeEvents(EventFile):
 
     def hits(self, number: int) -> Hits:
         placed = self._placed_hits(number)
-        return Hits(self._by_position(number, placed.position_m), placed.charge_pe, placed.time_ns)
+        if not len(placed.time_ns):
+            return NO_HITS
+        sensor = self._sensors.numbers[self._by_position(number, placed.position_m)]
+        return Hits(sensor, placed.charge_pe, placed.time_ns)
 
     def truth(self, number: int) -> tuple[Particle, ...]:
         return tuple(map(self._in_detector_frame, leading_lepton(self._tracks(number))))
@@ -82,12 +86,24 @@ class TelescopeEvents(EventFile):
     def detector_for(self, given: DetectorSource) -> "Detector | None":
         """The detector that the hits are numbered for. Another one than before renumbers them."""
         is_name = isinstance(given, str | Path)
-        if given is not None and given is not self._given and not (is_name and given == self._given):
+        is_same = given is self._given or (is_name and str(given) == str(self._given))
+        if given is not None and not is_same:
             self._given = given
             for name in list(vars(self)):
                 if isinstance(getattr(type(self), name, None), cached_property):
                     delattr(self, name)
         return self.detector
+
+    def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
+        if self._settings.sensors.file is None:
+            position_m = detector.frame.point_to_user(detector.geometry.positions_m())
+            own_m = self._sensors.position_m
+            if position_m.shape != own_m.shape or np.abs(position_m - own_m).max() > 0.01:
+                raise InputError(
+                    f"{self.path}: its hits are on other sensors than the detector's, which are "
+                    "those of another file; give -d with the geometry file"
+                )
+        super().check(detector, numbers)
 
     @cached_property
     def _settings(self) -> Settings:
@@ -137,8 +153,8 @@ class TelescopeEvents(EventFile):
             if np.all(self._search.query(position_m + shift_m)[0] < NEAR_M):
                 if shift_m.any():
                     warn(
-                        f"{self.path}: z is {shift_m[2]:+g} m different in the detector, whose "
-                        "frame the fits and the truth are in; give evaluate the same -d"
+                        f"{self.path}: {shift_m[2]:+g} m was added to z to reach the detector's "
+                        "frame; for the truth in that frame, run convert --truth with the same -d"
                     )
                 return shift_m
         return shifts_m[0]
@@ -154,9 +170,7 @@ class TelescopeEvents(EventFile):
         return np.clip(neighbour_m / 3, 0.01, NEAR_M)
 
     def _by_position(self, number: int, position_m: np.ndarray) -> np.ndarray:
-        """The number of the sensor at each position."""
-        if not len(position_m):
-            return np.zeros(0, np.int64)
+        """The row of the sensor at each position."""
         distance_m, rows = self._search.query(position_m + self._shift_m)
         if np.any(is_stray := distance_m > self._reach_m[rows]):
             x, y, z = position_m[is_stray][0]
@@ -165,7 +179,7 @@ class TelescopeEvents(EventFile):
                 f"{distance_m[is_stray][0]:.4g} m from the nearest sensor of the detector; give -d "
                 "with the geometry that the file was made with, or leave -d out"
             )
-        return self._sensors.numbers[rows]
+        return rows
 
 
 def placed_hits(

@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError
 from lumigrad.io import limits
+from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.detectors.sensor_files import wcsim_root
-from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.events.foreign.truth import Track, true_particles
 from lumigrad.io.root.objects import Fields, ObjectBranch
-from lumigrad.io.tables.table import damaged
+from lumigrad.io.tables.damage import WrongKind, damaged
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Identity
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
     from lumigrad.detector.model import Detector
 
 TYPE_1, TYPE_2, OUTER = range(3)
-_BRANCHES = ("wcsimrootevent", "wcsimrootevent2", "wcsimrootevent_OD")
+_BRANCHES = [f"wcsimrootevent{suffix}/fEventList" for suffix in ("", "2", "_OD")]
 _WANTED = {
     "WCSimRootTrigger": "fEvtHdr fTracks fCherenkovDigiHits fTriggerType? fTriggerInfo?",
     "WCSimRootEventHeader": "fEvtNum fRun fDate",
@@ -49,17 +48,16 @@ class WcsimEvents(EventFile):
     """Events whose hits are the digits of all triggers of both types of inner tube."""
 
     def __init__(self, path: Path, trees: wcsim_root.Trees, opened: ExitStack) -> None:
-        if "wcsimT" not in trees or f"{_BRANCHES[TYPE_1]}/fEventList" not in trees["wcsimT"]:
-            raise InputError(
-                f"{path}: this WCSim file has no events (wcsimT/wcsimrootevent/fEventList); "
+        if "wcsimT" not in trees or _BRANCHES[TYPE_1] not in trees["wcsimT"]:
+            raise WrongKind(
+                f"{path}: this WCSim file has no events (wcsimT/{_BRANCHES[TYPE_1]}); "
                 "use the whole file that WCSim wrote"
             )
-        self._geometry = wcsim_root.geometry(path, trees)
         self._options = wcsim_root.options(path, trees)
-        self._tubes = wcsim_root.tube_counts(path, self._geometry)
+        self._tubes = wcsim_root.tube_counts(path, trees)
         tree = trees["wcsimT"]
         self._branches = {
-            kind: ObjectBranch(path, tree[f"{name}/fEventList"], _WANTED)
+            kind: ObjectBranch(path, tree[name], _WANTED)
             for kind, name in enumerate(_BRANCHES)
             if self._tubes[kind] and name in tree
         }
@@ -78,9 +76,7 @@ class WcsimEvents(EventFile):
 
     @cached_property
     def detector(self) -> "Detector":
-        tubes = wcsim_root.inner_tubes(self.path, self._geometry, self._options)
-        measured = checked(tubes, self.path)
-        return preset(wcsim_root.nearest_preset(measured), sensors={"file": measured})
+        return load_detector(self.path)
 
     def identity(self, number: int) -> Identity:
         header = self._stored(number, TYPE_1)[0]["fEvtHdr"]
