@@ -57,7 +57,7 @@ def reconstruct(
             checks.add(fit.evidence)
             if progress:
                 progress(len(fits), len(events))
-    checks.warn()
+    checks.warn(fitter, map(_hits_of, events))
     return fits
 
 

@@ -55,7 +55,7 @@ def fit_file(
 
     with batch.run(output, job, partial(_fit, fitter), numbers, load) as saved:
         write_rows(output, FIT_COLUMNS, counted_rows(saved))
-    checks.warn(events.name)
+    checks.warn(fitter, map(events.hits, numbers), events.name)
     return statuses
 
 

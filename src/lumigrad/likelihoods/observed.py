@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from lumigrad.detector.model import Detector
+from lumigrad.likelihoods.placeholders import unmeasured
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.channels import Sensors
-from lumigrad.sensors.hits import Hits, Pulses, is_sound
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.sensors.response import ArrivalCounts, Response
 
 _SCINTILLATION_NS = 150.0
@@ -38,8 +39,8 @@ class Observed(NamedTuple):
     usable: Any
     origin_ns: float
     gate: Gate
-    dropped: int = 0
-    """How many hits had a time or a charge that no sensor could give."""
+    fired: Any = False
+    """Whether the sensor has any hit, be it outside the gate or dropped."""
 
     @property
     def lit(self) -> np.ndarray:
@@ -92,7 +93,8 @@ def observe(
     live = sensors.live & (sensors.efficiency > 0)
     row = detector.numbering.rows(hits.sensor)
     is_seen = (row >= 0) & live[row]
-    sound = is_sound(hits)
+    sound = ~np.logical_or(*unmeasured(hits, sensors.response))
+    fired = np.bincount(row[is_seen], minlength=len(live)) > 0
     broken = row[is_seen & ~sound]
     taken = is_seen & sound
     row, charge_pe = row[taken], hits.charge_pe[taken]
@@ -112,8 +114,8 @@ def observe(
     charges, times = np.zeros((2, len(live)))
     charges[merged.row] = merged.charge_pe
     times[merged.row] = merged.time_ns - sensors.response.walk_ns(merged.charge_pe)
-    dropped = int(np.sum(~sound))
-    return Observed(charges, times, sensors.delay_ns(charges), live, origin_ns, gate, dropped)
+    delay_ns = sensors.delay_ns(charges)
+    return Observed(charges, times, delay_ns, live, origin_ns, gate, fired)
 
 
 def _brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:

@@ -15,6 +15,8 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, observe
 from lumigrad.particles import EMITTING
 from lumigrad.sensors.hits import Hits
+from lumigrad.tracking.checks.run import with_values
+from lumigrad.tracking.checks.values import Values
 from lumigrad.tracking.rays.fit import RAYS, RayFit
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.results.summary import summarise
@@ -24,6 +26,7 @@ from lumigrad.tracking.stages.kinks import add_kink
 from lumigrad.tracking.stages.rings import MOST_TRACKS, add_rings
 from lumigrad.tracking.stages.single import approach, locate, polish, relocate
 from lumigrad.tracking.stages.stage import Fit, fitted_light, loss_of
+from lumigrad.tracking.tuning import WORST_GOODNESS
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -91,12 +94,14 @@ class Reconstructor:
         self._by_rays = RayFit(detector, self._emitters, rays or RAYS) if method == "rays" else None
 
     def __call__(self, hits: Hits) -> EventFit:
-        observed = observe(hits, self._detector)
-        return replace(self._fit(observed), evidence=observed.dropped)
+        values = Values.of(hits, self._detector.sensors.response)
+        return with_values(self._fit(observe(hits, self._detector), values), values)
 
-    def _fit(self, observed: Observed) -> EventFit:
+    def _fit(self, observed: Observed, values: Values) -> EventFit:
         if len(observed.lit) < FEWEST_HITS:
-            return EventFit("too_few_hits", dropped_hits=observed.dropped)
+            return EventFit("too_few_hits")
+        if values.equal_times:
+            return EventFit("equal_times")
         with self._setting_up:
             model = self._model
         if self._by_rays:
@@ -104,8 +109,8 @@ class Reconstructor:
         else:
             result, losses = self._by_quadrature(model, observed)
         if result is None:
-            return EventFit("no_minimum", dropped_hits=observed.dropped)
-        if self._first_kinds == AUTO:
+            return EventFit("no_minimum")
+        if result.tracks and self._first_kinds == AUTO:
             return replace(result, log_ratio_mu_e=losses["e"] - losses["mu"])
         return result
 
@@ -144,11 +149,11 @@ class Reconstructor:
         elif self._count != 1:
             fit = add_rings(model, observed, fit, self._kinds, self._count)
         result = result_of(fit)
-        if self._count == 1 and not self._kink and not result.described:
+        if self._count == 1 and not self._kink and not result.goodness < WORST_GOODNESS:
             singles = {kind: retried(one) for kind, one in singles.items()}
             fit = min(singles.values(), key=loss_of)
             result = result_of(fit)
-        if self._variations:
+        if result.tracks and self._variations:
             nominal, *varied = self._varied
             result = with_calibration_error(result, nominal, varied, observed, fit, frame)
         return result, {kind: one.loss for kind, one in singles.items()}

@@ -1,4 +1,5 @@
-"""Whether the data agree with the model, and if not, why.
+"""Whether the data agree with the model, and if they do not, why.
 
-`goodness` judges one fit. Each event also leaves `evidence`, which a `run` adds up.
+`goodness` judges one fit. Each of `values`, `sensors`, `scales` and `numbering` takes a little
+evidence from every event and adds it up, and `run` asks them for the likely cause of a misfit.
 """

@@ -1,27 +1,107 @@
-"""The checks of a whole run."""
+"""The checks of a whole run: evidence from each event, and one warning for each fault."""
 
+import json
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from lumigrad.detector.model import Detector
 from lumigrad.errors import located, warn
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import Observed
+from lumigrad.sensors.hits import Hits
+from lumigrad.tracking.checks.goodness import Timing
+from lumigrad.tracking.checks.numbering import Fitter, NumberingCheck, Suspicion
+from lumigrad.tracking.checks.scales import ScaleChecks, offsets
+from lumigrad.tracking.checks.sensors import SensorChecks, Surprises
+from lumigrad.tracking.checks.values import ValueChecks, Values
+from lumigrad.tracking.results.fits import EventFit
+from lumigrad.tracking.stages.stage import Prediction
+
+_REMEMBERED = 1000
+"""So many events are recognised if they come again."""
+
+
+def with_evidence(
+    fit: EventFit, model: LightModel, observed: Observed, prediction: Prediction, timing: Timing
+) -> EventFit:
+    """The fit, with what its tracks say of the detector."""
+    evidence = {
+        "sensors": Surprises.of(model, observed, prediction, timing.first_ns).packed(),
+        "scales": offsets(model, observed, prediction, timing, fit),
+        "numbering": Suspicion.of(fit, timing, model.detector.numbering),
+    }
+    return replace(fit, evidence=evidence)
+
+
+def with_values(fit: EventFit, values: Values) -> EventFit:
+    """Any fit, even one that failed, with what its hits show by themselves."""
+    evidence = {"status": fit.status, "values": values, **(fit.evidence or {})}
+    return replace(fit, evidence=evidence, dropped_hits=sum(values.dropped.values()))
 
 
 class RunChecks:
-    """Adds up the `evidence` of each event's fit, and then warns once of each fault."""
+    """Adds up the `evidence` of each event's fit, in memory that does not grow with the run."""
 
     def __init__(self, detector: Detector) -> None:
-        self._detector = detector
-        self._dropped = 0
+        self._values = ValueChecks(detector)
+        self._sensors = SensorChecks(detector)
+        self._scales = ScaleChecks()
+        self._numbering = NumberingCheck(detector)
+        self._seen: set[int] = set()
+        self._with_equal_times = 0
 
-    def add(self, evidence: Any) -> None:
-        """None, which a fit that raised has, adds nothing."""
-        self._dropped += evidence or 0
+    def add(self, evidence: dict[str, Any] | None) -> None:
+        """Call it for every event in turn. A fit that raised has None."""
+        if evidence is None:
+            self._numbering.add(None)
+            return
+        identity = hash(json.dumps(evidence))
+        is_repeat = identity in self._seen
+        if len(self._seen) < _REMEMBERED:
+            self._seen.add(identity)
+        self._with_equal_times += evidence["status"] == "equal_times"
+        self._values.add(Values(*evidence["values"]), is_repeat)
+        if is_repeat or "sensors" not in evidence:
+            self._numbering.add(None)
+            return
+        self._numbering.add(Suspicion(*evidence["numbering"]))
+        self._sensors.add(Surprises.unpacked(evidence["sensors"]))
+        self._scales.add(evidence["scales"])
 
-    def warn(self, place: object = "") -> None:
-        """`place` names the input."""
-        if self._dropped:
-            message = (
-                f"{self._dropped} hits were left out, for a time or charge that is not finite "
-                "or a charge that is not positive; see the column dropped_hits"
-            )
+    def findings(self, fitter: Fitter, hits: Iterable[Hits]) -> dict[str, str]:
+        """The message for each fault, by its name. `hits` are read only if a few are fitted again.
+
+        One fault feigns others, so the checks are asked in turn until one has found a cause.
+        """
+        sensors, scales, values = self._sensors, self._scales, self._values
+        certain = _found(dropped=values.dropped(), equal_times=self._equal_times())
+        hot = sensors.hot()
+        # A hot sensor that always reads the same charge is no ceiling.
+        ceiling = None if hot else values.ceiling()
+        causes = (
+            _found(shift=self._numbering.shift(sensors.fired, fitter, hits))
+            or _found(hot=hot, ceiling=ceiling, dead=None if scales.gain() else sensors.dead())
+            or _found(gain=scales.gain())
+            or _found(size=scales.size())
+            or _found(spread=scales.spread())
+            or _found(light=scales.light())
+        )
+        return certain | causes
+
+    def warn(self, fitter: Fitter, hits: Iterable[Hits], place: object = "") -> None:
+        """Give the `findings` as warnings. `place` names the input."""
+        for message in self.findings(fitter, hits).values():
             warn(located(place, message))
+
+    def _equal_times(self) -> str | None:
+        if not self._with_equal_times:
+            return None
+        return (
+            f"in {self._with_equal_times:,} events the hits' times are all the same, so nothing "
+            "places the vertex and the status is equal_times; give each hit's own time, in ns"
+        )
+
+
+def _found(**messages: str | None) -> dict[str, str]:
+    return {name: message for name, message in messages.items() if message}

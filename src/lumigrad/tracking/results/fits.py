@@ -65,9 +65,9 @@ class EventFit:
     goodness: float = math.nan
     """Misfit of the charges, over that of events which the model describes: about 1 for those."""
     described: bool = True
-    """False if `goodness` says that the model does not describe this event."""
+    """False if the model does not describe the event's charges, by `goodness`, or its times."""
     dropped_hits: int = 0
-    """Hits left out for a time or charge that is not finite, or a charge that is not positive."""
+    """Hits left out for a time or charge that no sensor gives, or that is a placeholder."""
     history: tuple[tuple[float, Particle], ...] = field(default=(), repr=False, compare=False)
     """The loss and the first track after each step of the fit."""
     evidence: Any = field(default=None, repr=False, compare=False)

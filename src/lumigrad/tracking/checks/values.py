@@ -1,0 +1,121 @@
+"""Faults that the hits show without a fit: placeholders, equal times, and a ceiling on charge."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lumigrad.detector.model import Detector
+from lumigrad.likelihoods.placeholders import chance_of_pile, unmeasured, usual_counts
+from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.response import Response
+from lumigrad.tracking.checks.wording import listed, sensors_named
+from lumigrad.tracking.tuning import FALSE_ALARM
+
+_KEPT = 10
+"""So many values or sensors are kept of each kind, however long the run."""
+_EQUAL_NS = 0.05
+"""Light takes longer than this to cross the smallest sensor."""
+
+
+class Values(NamedTuple):
+    """What one event's hits show."""
+
+    dropped: dict[str, int]
+    """How many hits were left out for each reason, such as "the time 9999"."""
+    dropped_from: list[int]
+    """The first few of their sensors."""
+    equal_times: bool
+    top_charges: list[tuple[float, int]]
+    """The highest charges, and how many sensors have each."""
+
+    @staticmethod
+    def of(hits: Hits, response: Response) -> "Values":
+        no_time, no_charge = unmeasured(hits, response)
+        kept = ~(no_time | no_charge)
+        time_ns = hits.time_ns[kept]
+        middle_ns = np.ptp(np.percentile(time_ns, [10, 90])) if len(time_ns) > 1 else np.inf
+        return Values(
+            dropped=_named("time", hits.time_ns[no_time])
+            | _named("charge", hits.charge_pe[no_charge]),
+            dropped_from=np.unique(hits.sensor[~kept])[:_KEPT].tolist(),
+            equal_times=bool(middle_ns < _EQUAL_NS),
+            top_charges=_top_charges(hits.sensor[kept], hits.charge_pe[kept]),
+        )
+
+
+class ValueChecks:
+    def __init__(self, detector: Detector) -> None:
+        self._response = detector.sensors.response
+        self._dropped: Counter[str] = Counter()
+        self._dropped_hits = 0
+        self._dropped_events = 0
+        self._dropped_from: set[int] = set()
+        self._top_charges: Counter[float] = Counter()
+
+    def add(self, values: Values, is_repeat: bool) -> None:
+        """An event that repeats an earlier one loses its hits again, but shows nothing new."""
+        self._dropped.update(values.dropped)
+        self._dropped = Counter(dict(self._dropped.most_common(_KEPT)))
+        self._dropped_hits += sum(values.dropped.values())
+        self._dropped_events += bool(values.dropped)
+        if len(self._dropped_from) < _KEPT:
+            self._dropped_from.update(values.dropped_from)
+        if not is_repeat:
+            self._top_charges.update(dict(values.top_charges))
+            self._top_charges = Counter(dict(sorted(self._top_charges.items())[-_KEPT:]))
+
+    def dropped(self) -> str | None:
+        if not self._dropped_hits:
+            return None
+        reasons = [f"{count:,} for {reason}" for reason, count in self._dropped.most_common(4)]
+        found = (
+            f"{self._dropped_hits:,} hits in {self._dropped_events:,} events were left out as not "
+            f"measured, {listed(reasons)}"
+        )
+        if len(self._dropped_from) >= _KEPT:
+            return f"{found}; see the column dropped_hits"
+        sensors = sensors_named(sorted(self._dropped_from))
+        return f"{found}, all on {sensors}; list a broken sensor in [sensors] masked"
+
+    def ceiling(self) -> str | None:
+        """Whether many more hits have the highest charge than those just below it."""
+        if not self._top_charges:
+            return None
+        charges_pe, counts = np.transpose(sorted(self._top_charges.items()))
+        top_pe, count = charges_pe[-1], int(counts[-1])
+        # The dim hits of an ideal tube can all be 1 pe, but not hundreds of them.
+        usual = usual_counts(charges_pe, counts)[-1] if len(counts) > 1 else 150.0
+        is_pile = count > 2 and chance_of_pile(counts[-1], usual) < FALSE_ALARM / 10
+        if not is_pile or self._response.is_saturated(top_pe):
+            return None
+        return (
+            f"charges pile up at a ceiling: {count:,} hits have {top_pe:g} pe and none has more, "
+            f"so the sensors seem to saturate and energies come out low; "
+            f"set [sensors] saturation_pe = {top_pe:g} in the detector"
+        )
+
+
+def _named(what: str, values: np.ndarray) -> dict[str, int]:
+    """Counts by value. Many different ones are no placeholders, and are counted together."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) > 3:
+        return {f"a {what} that no sensor gives": len(values)}
+    names: Iterable[str] = (
+        f"the {what} {value:.10g}" if np.isfinite(value) else f"a {what} that is not finite"
+        for value in distinct
+    )
+    named: Counter[str] = Counter()
+    for name, count in zip(names, counts.tolist(), strict=True):
+        named[name] += count
+    return dict(named)
+
+
+def _top_charges(sensor: np.ndarray, charge_pe: np.ndarray) -> list[tuple[float, int]]:
+    """A sensor counts once, so that repeated rows make no pile."""
+    sensors, place = np.unique(sensor, return_inverse=True)
+    highest_pe = np.zeros(len(sensors))
+    np.maximum.at(highest_pe, place, charge_pe)
+    charges_pe, counts = np.unique(highest_pe, return_counts=True)
+    return list(zip(charges_pe[-_KEPT:].tolist(), counts[-_KEPT:].tolist(), strict=True))
