@@ -1,4 +1,4 @@
-"""An event's hits made ready for a fit: one charge and one time per sensor, on the event's clock."""
+"""An event's hits made ready for a fit: a charge and a time per sensor, on the event's clock."""
 
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ class Observed(NamedTuple):
         return np.flatnonzero(self.charge_pe)
 
     def read_with(self, sensors: Sensors) -> "Observed":
-        """The same hits, if the sensors had other offsets or another walk. Differentiable in them."""
+        """The same hits, if the sensors had other offsets or walk. Differentiable in them."""
         delay_ns = sensors.delay_ns(self.charge_pe)
         return self._replace(time_ns=self.time_ns + (self.delay_ns - delay_ns), delay_ns=delay_ns)
 

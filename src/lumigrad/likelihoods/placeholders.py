@@ -75,7 +75,7 @@ def _times(sensor: np.ndarray, time_ns: np.ndarray, spread_ns: float) -> np.ndar
 
 
 def _charges(charge_pe: np.ndarray, response: Response) -> list[float]:
-    """The highest charge, if it stands apart. Under a real ceiling there are charges of all sizes."""
+    """The highest charge, if it stands apart. A real ceiling has charges just below it."""
     top_pe = charge_pe.max(initial=0)
     others_pe = charge_pe[charge_pe < top_pe]
     count = len(charge_pe) - len(others_pe)

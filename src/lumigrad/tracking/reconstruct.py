@@ -15,11 +15,10 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, observe
 from lumigrad.particles import EMITTING
 from lumigrad.sensors.hits import Hits
-from lumigrad.tracking.checks.run import with_values
+from lumigrad.tracking.checks.event import checked_summary, with_values
 from lumigrad.tracking.checks.values import Values
 from lumigrad.tracking.rays.fit import RAYS, RayFit
 from lumigrad.tracking.results.fits import EventFit
-from lumigrad.tracking.results.summary import summarise
 from lumigrad.tracking.results.systematics import with_calibration_error
 from lumigrad.tracking.seeds.point import bright_point
 from lumigrad.tracking.stages.kinks import add_kink
@@ -136,7 +135,7 @@ class Reconstructor:
             return min(poor, finished(relocate(model, observed, point, poor)), key=loss_of)
 
         def result_of(fit: Fit) -> EventFit:
-            return summarise(model, observed, fit, fitted_light(model, observed, fit), frame)
+            return checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
 
         singles = {
             kind: finished(locate(model, observed, point, kind)) for kind in self._first_kinds

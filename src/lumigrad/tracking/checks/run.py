@@ -2,42 +2,19 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from lumigrad.detector.model import Detector
 from lumigrad.errors import located, warn
-from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed
 from lumigrad.sensors.hits import Hits
-from lumigrad.tracking.checks.goodness import Timing
 from lumigrad.tracking.checks.numbering import Fitter, NumberingCheck, Suspicion
-from lumigrad.tracking.checks.scales import ScaleChecks, offsets
+from lumigrad.tracking.checks.scales import ScaleChecks
 from lumigrad.tracking.checks.sensors import SensorChecks, Surprises
 from lumigrad.tracking.checks.values import ValueChecks, Values
-from lumigrad.tracking.results.fits import EventFit
-from lumigrad.tracking.stages.stage import Prediction
+from lumigrad.tracking.checks.wording import counted
 
 _REMEMBERED = 1000
 """So many events are recognised if they come again."""
-
-
-def with_evidence(
-    fit: EventFit, model: LightModel, observed: Observed, prediction: Prediction, timing: Timing
-) -> EventFit:
-    """The fit, with what its tracks say of the detector."""
-    evidence = {
-        "sensors": Surprises.of(model, observed, prediction, timing.first_ns).packed(),
-        "scales": offsets(model, observed, prediction, timing, fit),
-        "numbering": Suspicion.of(fit, timing, model.detector.numbering),
-    }
-    return replace(fit, evidence=evidence)
-
-
-def with_values(fit: EventFit, values: Values) -> EventFit:
-    """Any fit, even one that failed, with what its hits show by themselves."""
-    evidence = {"status": fit.status, "values": values, **(fit.evidence or {})}
-    return replace(fit, evidence=evidence, dropped_hits=sum(values.dropped.values()))
 
 
 class RunChecks:
@@ -98,8 +75,9 @@ class RunChecks:
         if not self._with_equal_times:
             return None
         return (
-            f"in {self._with_equal_times:,} events the hits' times are all the same, so nothing "
-            "places the vertex and the status is equal_times; give each hit's own time, in ns"
+            f"in {counted(self._with_equal_times, 'event')} the hits' times are all the same, so "
+            "nothing places the vertex and the status is equal_times; "
+            "give each hit's own time, in ns"
         )
 
 

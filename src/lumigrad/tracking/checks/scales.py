@@ -54,7 +54,7 @@ def offsets(
 def _gain(model: LightModel, observed: Observed, prediction: Prediction) -> Offset | None:
     """The logarithm of one photoelectron's charge, from the dimmer half of the sensors.
 
-    The share of them that is lit says how many photoelectrons they got, whatever the unit of charge.
+    The share of them that is lit says how many photoelectrons they got, in any unit of charge.
     """
     expected_pe = np.maximum(prediction.charge_pe, 1e-6)
     nearby_pe = np.maximum(expected_pe, around(model, observed).mean(0))

@@ -10,7 +10,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.likelihoods.placeholders import chance_of_pile, unmeasured, usual_counts
 from lumigrad.sensors.hits import Hits
 from lumigrad.sensors.response import Response
-from lumigrad.tracking.checks.wording import listed, sensors_named
+from lumigrad.tracking.checks.wording import counted, listed, sensors_named
 from lumigrad.tracking.tuning import FALSE_ALARM
 
 _KEPT = 10
@@ -71,13 +71,14 @@ class ValueChecks:
             return None
         reasons = [f"{count:,} for {reason}" for reason, count in self._dropped.most_common(4)]
         found = (
-            f"{self._dropped_hits:,} hits in {self._dropped_events:,} events were left out as not "
-            f"measured, {listed(reasons)}"
+            f"left out {counted(self._dropped_hits, 'hit')} "
+            f"in {counted(self._dropped_events, 'event')} as not measured, {listed(reasons)}"
         )
-        if len(self._dropped_from) >= _KEPT:
+        sensors = len(self._dropped_from)
+        if sensors >= _KEPT or 1 < sensors > self._dropped_hits / 2:
             return f"{found}; see the column dropped_hits"
-        sensors = sensors_named(sorted(self._dropped_from))
-        return f"{found}, all on {sensors}; list a broken sensor in [sensors] masked"
+        named = sensors_named(sorted(self._dropped_from))
+        return f"{found}, all on {named}; list a broken sensor in [sensors] masked"
 
     def ceiling(self) -> str | None:
         """Whether many more hits have the highest charge than those just below it."""

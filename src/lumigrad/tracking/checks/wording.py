@@ -1,4 +1,4 @@
-"""Lists, as the warnings give them."""
+"""Lists and counts, as the warnings give them."""
 
 from collections.abc import Sequence
 
@@ -15,3 +15,7 @@ def listed(items: Sequence[object]) -> str:
 
 def sensors_named(numbers: Sequence[int]) -> str:
     return f"sensor{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -12,12 +12,12 @@ from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, ns_per_m
+from lumigrad.tracking.checks.event import checked_summary
 from lumigrad.tracking.rays.descent import descend
 from lumigrad.tracking.rays.flashes import grid_flash, multilaterated_flash
 from lumigrad.tracking.rays.light import RayEvent
 from lumigrad.tracking.rays.seeds import Search
 from lumigrad.tracking.results.fits import EventFit
-from lumigrad.tracking.results.summary import summarise
 from lumigrad.tracking.seeds.tracks import FIRST_ENERGY_MEV
 from lumigrad.tracking.stages.stage import Prediction
 from lumigrad.transport.expected import MOST_RAYS
@@ -70,7 +70,7 @@ class RayFit:
             return None, losses
         dark_pe = model.dark(observed).charge_pe + np.asarray(event.floor_pe)
         prediction = Prediction.of(model.tables.response, charges_pe[best][None], dark_pe)
-        return summarise(model, observed, fits[best], prediction, self._frame), losses
+        return checked_summary(model, observed, fits[best], prediction, self._frame), losses
 
 
 def _as_traced(detector: Detector) -> Detector:

@@ -28,7 +28,7 @@ class Kink:
 
 @dataclass(frozen=True)
 class CalibrationError:
-    """What the uncertainty of the detector's calibration adds to a track's errors, in quadrature."""
+    """What the uncertainty of the calibration adds to a track's errors, in quadrature."""
 
     energy_mev: float
     position_m: Triple

@@ -1,4 +1,4 @@
-"""From a converged fit to the numbers that a user reads: energies, errors, mass and goodness."""
+"""From a converged fit to the numbers that a user reads: energies, errors and mass."""
 
 import math
 
@@ -13,8 +13,6 @@ from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
 from lumigrad.tracking import tuning
-from lumigrad.tracking.checks.goodness import Timing, charge_goodness
-from lumigrad.tracking.checks.run import with_evidence
 from lumigrad.tracking.results import uncertainty
 from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
 from lumigrad.tracking.stages.stage import Fit, Prediction
@@ -25,24 +23,16 @@ def summarise(
 ) -> EventFit:
     """`prediction` is the light of the fit, by either integrator."""
     tracks = fitted_tracks(model, observed, fit, prediction, frame)
-    largest_err_m = model.detector.geometry.shape.half_size_m().max()
-    if not np.linalg.norm(tracks[0].position_err_m) < largest_err_m:
-        return EventFit("unconstrained")
-    goodness = charge_goodness(model, observed, prediction.charge_pe)
-    timing = Timing.of(model, observed, fit)
     steps = (
         (loss, at.particle(at.tracks[0], frame, observed.origin_ns)) for loss, at in fit.history
     )
-    result = EventFit(
+    return EventFit(
         status="ok",
         tracks=tracks,
         nll=fit.loss,
         mass_mev=invariant_mass_mev([one.particle for one in tracks]) if tracks[1:] else math.nan,
-        goodness=goodness,
-        described=goodness < tuning.WORST_GOODNESS and timing.is_described(),
         history=tuple(steps),
     )
-    return with_evidence(result, model, observed, prediction, timing)
 
 
 def fitted_tracks(
