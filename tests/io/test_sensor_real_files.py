@@ -18,6 +18,8 @@ ANSWERS = {
     "geofile_WCTE.txt": {"sensors": 1_843, "axis": [0, 1, 0], "radius_m": pytest.approx(1.6, abs=0.03)},
     "hyperk_20inch_pmts.csv": {"sensors": 19_746, "shape": "cylinder", "radius_m": pytest.approx(32.4, abs=0.05)},
     "../wcsim/hyperk_geometry.npz": {"sensors": 44_028, "shape": "cylinder", "sensor_radius_m": 0.254},
+    "../wcsim/root/superk_mu.root": SUPER_K | {"sensors": 11_096, "assumptions": []},
+    "../telescopes/orca6_data/sensors.csv": {"sensors": 3_348, "shape": "strings", "axis": [0, 0, 1]},
     "PMTPos_CD_LPMT_a.csv": {"sensors": 17_612, "shape": "sphere", "radius_m": pytest.approx(19.4, abs=0.05)},
     "PMTINFO_Eos.ratdb": {"sensors": 241, "shape": "cylinder", "axis": [0, 0, 1]},
     "icecube.geo": {"sensors": 5_160, "shape": "strings", "axis": [0, 0, 1]},
