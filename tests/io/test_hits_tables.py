@@ -115,7 +115,7 @@ def test_compressed_text_is_read_and_a_cut_or_a_bomb_is_refused(packing):
     identities_if_same(saved(packed))
     with pytest.raises(InputError, match=f"this {packing} file is cut short"):
         read_events(saved(packed[:-9]))
-    with pytest.raises(InputError, match="unpacked bytes for each one stored is more than the limit"):
+    with pytest.raises(InputError, match="unpacks to more than the limit of 200 times"):
         read_events(saved(PACKERS[packing](b"\n" * (9 << 20))))
 
 
@@ -250,7 +250,7 @@ def test_tabs_and_spaces_that_both_align_numbers_both_separate_them():
 def test_a_binary_bomb_is_refused_before_it_is_read(write, monkeypatch):
     monkeypatch.setattr(limits, "HITS_PER_EVENT", limits.HITS_PER_EVENT._replace(most=1000))
     path = write({name: np.zeros(2_000_000, np.int8) for name in FLAT})
-    with pytest.raises(InputError, match="unpacked bytes for each one stored"):
+    with pytest.raises(InputError, match="unpacks to more than the limit"):
         read_events(path)
 
 
@@ -322,3 +322,18 @@ def test_faults_of_several_inputs(tmp_path):
     (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="found no event file in this folder"):
         read_events("empty")
+
+
+def test_no_damage_to_a_parquet_footer_aborts_the_process():
+    """PyArrow does so, if it is asked carelessly about a column."""
+    warnings.simplefilter("ignore", InputWarning)
+    pq.write_table(pa.table(FLAT), "hits", row_group_size=4, store_schema=False)
+    with open("hits", "rb") as file:
+        sound = file.read()
+    refused = 0
+    for place in range(len(sound) - 8 - int.from_bytes(sound[-8:-4], "little"), len(sound) - 8):
+        try:
+            read_events(saved(sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :])).close()
+        except InputError:
+            refused += 1
+    assert refused > 50

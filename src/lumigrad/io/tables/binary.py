@@ -64,16 +64,21 @@ def _check_size(path: str | Path, values: int, unpacked_bytes: int) -> None:
         check_expansion(path, 8 * values, size_of(path))
 
 
+def longest_column(file: Any, group: int) -> int:
+    """The most values that a column has in one row group of a Parquet file, by its metadata."""
+    # PyArrow aborts the process if it is asked about a column whose metadata are damaged. Starting
+    # to read no rows meets the same damage, and raises an exception.
+    next(file.reader.iter_batches(0, [group]), None)
+    stored = file.metadata.row_group(group)
+    return max((stored.column(place).num_values for place in range(stored.num_columns)), default=0)
+
+
 def _parquet_table(path: str | Path, file: Any) -> StoredTable:
     layout = file.metadata
     limits.COLUMNS.check(layout.num_columns, path)
-    groups = [layout.row_group(place) for place in range(layout.num_row_groups)]
-    lengths = (
-        sum(group.column(place).num_values for group in groups)
-        for place in range(layout.num_columns)
-    )
-    longest = max([1, *lengths])
-    _check_size(path, longest, sum(group.total_byte_size for group in groups))
+    groups = range(layout.num_row_groups)
+    longest = max(1, sum(longest_column(file, group) for group in groups))
+    _check_size(path, longest, sum(layout.row_group(group).total_byte_size for group in groups))
 
     def leaves(table: Any) -> list[tuple[str, Any, Any]]:
         pairs = zip(table.column_names, table.columns, strict=True)
@@ -159,7 +164,8 @@ def _root_table(path: str | Path, tree: Any) -> StoredTable:
     def chunks(places: Sequence[int], size: int | None) -> Iterator[list[Cells]]:
         chosen = [branches[names[place]] for place in places]
         longest, block = _ntuple_extent(tree) if is_ntuple else _tree_extent(chosen)
-        _check_size(path, max(longest, tree.num_entries), 0)
+        unpacked_bytes = 0 if is_ntuple else sum(one.uncompressed_bytes for one in chosen)
+        _check_size(path, max(longest, tree.num_entries), unpacked_bytes)
         total = max(tree.num_entries, 1)
         values = max(longest, total) if any(is_list[place] for place in places) else total
         step = max(1, size * total // values) if size else total

@@ -31,5 +31,6 @@ def damaged(path: str | Path, kind: str) -> Iterator[None]:
 
 def check_expansion(path: str | Path, unpacked_bytes: int, packed_bytes: int) -> None:
     """Refuse a decompression bomb."""
-    if unpacked_bytes > _HARMLESS_BYTES:
-        limits.EXPANSION.check(unpacked_bytes // max(packed_bytes, 1), path)
+    most, what, remedy = limits.EXPANSION
+    if unpacked_bytes > max(_HARMLESS_BYTES, most * packed_bytes):
+        raise InputError(f"{path}: it unpacks to more than the limit of {most} {what}; {remedy}")
