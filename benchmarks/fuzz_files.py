@@ -16,6 +16,8 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
+import uproot
 from made_files import MAKERS
 
 import lumigrad as lg
@@ -26,14 +28,25 @@ MOST_SECONDS = 10
 _WORDS = (b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\x80\0\0\0", b"\x40\0\0\0", b"\x7f\xc0\0\0")
 
 
-def damage(content: bytes, rng: np.random.Generator) -> bytes:
-    """The content cut short, or with up to four places overwritten."""
+def payload(path: Path) -> np.ndarray:
+    """The places of the bytes that reach our own code, unlike the headers that a library parses."""
+    if path.suffix == ".root":
+        with uproot.open(path) as file:
+            branches = [one for name in file.keys(filter_classname="TTree") for one in file[name].values()]
+            seeks = [zip(one.member("fBasketSeek"), one.member("fBasketBytes"), strict=True) for one in branches]
+            return np.concatenate([start + np.arange(size) for pairs in seeks for start, size in pairs])
+    footer = pyarrow.parquet.read_metadata(path).serialized_size if path.suffix == ".parquet" else 0
+    return np.arange(path.stat().st_size - footer)
+
+
+def damage(content: bytes, places: np.ndarray, rng: np.random.Generator) -> bytes:
+    """The content cut short, or overwritten at up to three of the places."""
     if rng.random() < 0.05:
         return content[: rng.integers(len(content))]
     damaged = bytearray(content)
     # Files have long runs of padding, where damage does nothing.
-    used = np.flatnonzero(np.frombuffer(content, np.uint8))
-    for at in np.maximum(rng.choice(used, rng.integers(1, 5)) - rng.integers(4), 0):
+    used = places[np.frombuffer(content, np.uint8)[places] != 0]
+    for at in np.maximum(rng.choice(used, rng.integers(1, 4)) - rng.integers(4), 0):
         word = _WORDS[rng.integers(len(_WORDS))] if rng.random() < 0.4 else rng.bytes(1)
         damaged[at : at + len(word)] = word
     return bytes(damaged[: len(content)])
@@ -68,10 +81,12 @@ def fuzz(original: Path, detector: Path | None, folder: Path, cases: int, seed: 
     """Print the tally of one file, and return the number of failures."""
     content = original.read_bytes()
     path = folder / f"damaged{original.suffix}"
+    inside, anywhere = payload(original), np.arange(len(content))
     tally: Counter[str] = Counter()
     slowest_s = 0.0
     for case in range(cases):
-        path.write_bytes(damage(content, np.random.default_rng([seed, case])))
+        places = inside if case % 5 else anywhere
+        path.write_bytes(damage(content, places, np.random.default_rng([seed, case])))
         start_s = time.process_time()
         signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
         try:

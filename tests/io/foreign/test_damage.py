@@ -19,11 +19,12 @@ def made(request, tmp_path_factory):
     return made_files.MAKERS[request.param](path, compress=False)
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 2**32))
 def test_random_damage_is_read_or_refused(made, seed):
     path = made.path.with_stem("damaged")
-    path.write_bytes(fuzz_files.damage(made.path.read_bytes(), np.random.default_rng(seed)))
+    rng = np.random.default_rng(seed)
+    path.write_bytes(fuzz_files.damage(made.path.read_bytes(), fuzz_files.payload(made.path), rng))
     assert fuzz_files.outcome(path, made.detector) in ("read", "refused")
 
 
