@@ -140,6 +140,14 @@ def test_prometheus_events_without_light(tmp_path):
             events.hits(4)
 
 
+def test_prometheus_photons_stay_on_disk_while_the_truth_is_read(tmp_path):
+    made = made_files.prometheus(tmp_path / "a.parquet", events=16, hits=33_000)
+    with lg.read_events(made.path, detector=made.detector) as events:
+        before = pyarrow.total_allocated_bytes()
+        held = [pyarrow.total_allocated_bytes() - before for _ in events]
+    assert max(held) < 1.5 * held[0]
+
+
 def test_a_database_with_several_tables_and_no_index(tmp_path):
     made = made_files.graphnet(tmp_path / "a?#%.db")
     change(made.path, 'CREATE TABLE "cl""ean" AS SELECT * FROM pulses WHERE event_no != 20')

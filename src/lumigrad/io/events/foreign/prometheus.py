@@ -118,9 +118,8 @@ class _Rows:
 
     def _restart(self, group: int) -> None:
         stored = self._file.metadata.row_group(group)
-        chunks = map(stored.column, range(stored.num_columns))
-        ours = [one for one in chunks if one.path_in_schema.startswith(f"{self._name}.")]
-        values = max(one.num_values for one in ours)
+        # All readers of a file share one size of batch, so the longest of all columns sets it.
+        values = max(stored.column(place).num_values for place in range(stored.num_columns))
         check_expansion(self._path, max(8 * values, stored.total_byte_size), size_of(self._path))
         per_row = values // max(stored.num_rows, 1)
         limits.HITS_PER_EVENT.check(per_row, self._path)
