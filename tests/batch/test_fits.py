@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lumigrad.batch.fits import fit_file
+from lumigrad.batch.fits import Part, fit_file
 from lumigrad.batch.run import Batch
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
@@ -27,8 +27,8 @@ def fitter(hits):
     return EventFit("ok", (TrackFit(particle, np.float32(1), (1.0, 1.0, 1.0), 1.0, 1.0),))
 
 
-def checks():
-    return RunChecks(preset("box", geometry={"sensors": 100}))
+def parts(numbers, fitter):
+    return [Part(numbers, fitter, RunChecks(preset("box", geometry={"sensors": 100})))]
 
 
 def interrupted(hits):
@@ -45,7 +45,7 @@ def events_of(path, sizes):
 @pytest.mark.parametrize("name", ["fits.csv", "fits.parquet"])
 def test_every_event_gets_a_row_and_trouble_is_counted(tmp_path, name):
     with events_of(tmp_path / "a.h5", [0, 1, 2, 3, 9]) as events, pytest.warns(InputWarning) as said:
-        statuses = fit_file(events, range(5), fitter, tmp_path / name, {}, Batch(threads=2), checks())
+        statuses = fit_file(events, parts(range(5), fitter), tmp_path / name, {}, Batch(threads=2))
     fits = read_fits(tmp_path / name)
     assert statuses == {"few_hits": 3, "error": 1, "ok": 1}
     assert [fit.status for fit in fits.values()] == ["few_hits"] * 3 + ["error", "ok"]
@@ -57,15 +57,15 @@ def test_every_event_gets_a_row_and_trouble_is_counted(tmp_path, name):
 def test_a_resumed_range_is_part_of_the_whole_table_and_other_input_is_refused(tmp_path):
     whole, part, done = tmp_path / "whole.csv", tmp_path / "part.csv", []
     with events_of(tmp_path / "a.h5", range(4, 10)) as events, events_of(tmp_path / "b.h5", range(5, 11)) as other:
-        fit_file(events, range(6), fitter, whole, {}, Batch(), checks())
+        fit_file(events, parts(range(6), fitter), whole, {}, Batch())
         with pytest.raises(KeyboardInterrupt):
-            fit_file(events, range(1, 5), interrupted, part, {}, Batch(), checks())
+            fit_file(events, parts(range(1, 5), interrupted), part, {}, Batch())
         assert not part.exists()
         resume = Batch(resume=True, progress=lambda count, total: done.append(count))
         with pytest.raises(InputError, match="the event file was"):
-            fit_file(other, range(1, 5), fitter, part, {}, resume, checks())
+            fit_file(other, parts(range(1, 5), fitter), part, {}, resume)
         with pytest.raises(InputError, match="the range of events was '1:5'"):
-            fit_file(events, range(6), fitter, part, {}, resume, checks())
-        fit_file(events, range(1, 5), fitter, part, {}, resume, checks())
+            fit_file(events, parts(range(6), fitter), part, {}, resume)
+        fit_file(events, parts(range(1, 5), fitter), part, {}, resume)
     assert done == [2, 3, 4]
     assert part.read_text().splitlines()[1:] == whole.read_text().splitlines()[2:6]

@@ -44,8 +44,8 @@ def folder(tmp_path, monkeypatch, tank):
     lg.write_events("in/b.h5", events([40, 50]), tank)
 
 
-def lumigrad(command):
-    assert run(command.split()) == 0
+def lumigrad(command, status=0):
+    assert run(command.split()) == status
 
 
 def cells(path, *names):
@@ -74,10 +74,23 @@ def test_several_files_make_one_table_that_any_of_them_scores(capsys, fits):
     assert scored(capsys, "b.csv in") == (5, 3)
 
 
+def test_each_file_is_fitted_in_its_own_detector(monkeypatch, tank):
+    def counting(detector, **settings):
+        return lambda hits: replace(fitter(hits), nll=len(detector.numbering.numbers))
+
+    monkeypatch.setattr(lg, "Reconstructor", counting)
+    other = lg.preset("box", geometry={"sensors": 200})
+    lg.write_events("in/c.h5", events([60, 70]), other)
+    lumigrad("reconstruct in -o fits.csv --events 1:6")
+    counts = [len(one.numbering.numbers) for one in [tank] * 4 + [other]]
+    found = [(fit.tracks[0].particle.energy_mev, fit.nll) for fit in lg.read_fits("fits.csv").values()]
+    assert found == list(zip([20, 30, 40, 50, 60], counts, strict=True))
+
+
 def test_a_run_is_resumed_only_with_the_same_files_in_the_same_order(capsys):
     lumigrad("reconstruct in -o fits.csv")
     lumigrad("reconstruct in/a.h5 in/b.h5 -o fits.csv --resume")
-    assert run("reconstruct in/b.h5 in/a.h5 -o fits.csv --resume".split()) == 2
+    lumigrad("reconstruct in/b.h5 in/a.h5 -o fits.csv --resume", status=2)
     assert "the event file was" in capsys.readouterr().err
 
 
@@ -104,10 +117,10 @@ def test_our_file_keeps_detector_truth_and_numbers_and_a_table_keeps_the_numbers
 
 
 def test_convert_refuses_two_detectors_and_its_own_input(capsys):
-    assert run("convert in -o in/a.h5 --force".split()) == 2
+    lumigrad("convert in -o in/a.h5 --force", status=2)
     assert "also an input" in capsys.readouterr().err
     lg.write_events("in/c.h5", events([60]), lg.preset("box", geometry={"sensors": 200}))
-    assert run("convert in -o all.h5".split()) == 2
+    lumigrad("convert in -o all.h5", status=2)
     assert "c.h5: it carries another detector" in capsys.readouterr().err
     lumigrad("convert in -o all.h5 -d box.toml")
 
@@ -147,6 +160,6 @@ def test_display_finds_its_event_among_the_fits_of_many_files_and_on_a_large_clo
 
 def test_status_1_if_every_fit_raises(capsys, monkeypatch):
     monkeypatch.setattr(lg, "Reconstructor", lambda detector, **settings: lambda hits: 1 / np.size(hits.sensor[1:]))
-    assert run("reconstruct in/b.h5 -o fits.csv".split()) == 1
+    lumigrad("reconstruct in/b.h5 -o fits.csv", status=1)
     assert "error: every fit raised" in capsys.readouterr().err
     assert [fit.status for fit in lg.read_fits("fits.csv").values()] == ["error"] * 2

@@ -46,8 +46,8 @@ def convert_file(
     if is_table:
         write_hits_table(output, copies(), _own_numbers(events, numbers))
     else:
-        made = {"seed": events.seed, "origin": events.origin}
-        write_events(output, copies(), detector, layout=layout, **made)  # type: ignore[arg-type]
+        seed, origin = events.seed, events.origin
+        write_events(output, copies(), detector, layout=layout, seed=seed, origin=origin)
     if truth:
         truths = (events.truth(number) for number in numbers)
         write_truth(truth, enumerate(truths), identities=map(events.identity, numbers))

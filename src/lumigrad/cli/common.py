@@ -22,7 +22,7 @@ from lumigrad.files import TABLE_SUFFIXES, check_suffix
 if TYPE_CHECKING:
     from lumigrad.io.events.event_file import EventFile
 
-DETECTOR_HELP = "A preset's name, a detector TOML or a sensor file."
+DETECTOR_HELP = "A preset, a detector TOML, a sensor file, or an event file with its detector."
 LOG_INTERVAL_S = 30.0
 
 
@@ -56,7 +56,7 @@ Truth = Annotated[Path | None, option("FILE", "Also write the truth as a table."
 DetectorName = Annotated[str, option("DETECTOR", DETECTOR_HELP, "--detector", "-d")]
 OptionalDetectorName = Annotated[
     str | None,
-    option("DETECTOR", f"{DETECTOR_HELP} Our files and WCSim's carry one.", "--detector", "-d"),
+    option("DETECTOR", f"{DETECTOR_HELP} Some EVENTS carry one.", "--detector", "-d"),
 ]
 Force = Annotated[bool, flag("--force", "Replace the output if it exists.")]
 Resume = Annotated[bool, flag("--resume", "Finish an interrupted run, keeping what it has done.")]
@@ -192,9 +192,8 @@ def table_options(
     }
 
 
-def detector_for(events: "EventFile", name: str | None) -> "lg.Detector":
-    """The detector that `-d` names, or else the one that the events carry."""
-    detector = events.detector_for(name or None)
+def required(detector: "lg.Detector | None", events: "EventFile") -> "lg.Detector":
+    """The detector of these events, which has to be known."""
     if detector is None:
         raise lg.InputError(
             f"{events.name}: it carries no detector; "

@@ -38,8 +38,9 @@ def display(
                 f"{events.name}: it has {len(events)} events, counted from 0, "
                 f"so there is no event {event}"
             )
-        detector = common.detector_for(events, detector_name)
-        events.check(detector, range(event, event + 1))
+        ((found, _),) = events.by_detector(detector_name, [event])
+        detector = common.required(found, events)
+        events.check(detector, [event])
         hits = events.hits(event)
         particles = _fitted_particles(fits, events, event) if fits else []
         title = _title(events.identity(event), event)
@@ -80,7 +81,10 @@ def _fitted_particles(fits: Path, events: "EventFile", event: int) -> "list[lg.P
     from lumigrad.io.results.track_tables import read_named_fits
 
     fitted, identities = read_named_fits(fits, from_origin=True)
-    pairs = match_events(identities, {one: events.identity(one) for one in events.select()})
+    if identities.get(event) == events.identity(event):  # This spares reading the other events.
+        pairs = {event: event}
+    else:
+        pairs = match_events(identities, {one: events.identity(one) for one in events.select()})
     if event not in pairs:
         raise lg.InputError(
             f"{fits}: it has no row for event {event}; choose another --event, or fit this one"

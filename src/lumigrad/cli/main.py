@@ -1,6 +1,7 @@
 """The `lumigrad` command: its subcommands, its one-line errors and its exit statuses."""
 
 import errno
+import functools
 import gc
 import os
 import signal
@@ -87,10 +88,11 @@ def _fail(status: int, message: object, error: BaseException) -> int:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 done, 2 bad input or usage, 1 anything else."""
     show_as_usual = warnings.showwarning
+    warn_once = functools.cache(warn)  # A file among many is opened more than once.
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, InputWarning):
-            warn(str(message))
+            warn_once(str(message))
         else:
             show_as_usual(message, category, *place, **more)
 

@@ -55,7 +55,7 @@ def reconstruct(
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     reading = common.table_options(column, unit, tree)
 
-    from lumigrad.batch.fits import fit_file
+    from lumigrad.batch.fits import Part, fit_file
     from lumigrad.batch.jobs import digests
     from lumigrad.batch.pool import Lazy, use_threads
     from lumigrad.batch.run import Batch
@@ -65,7 +65,6 @@ def reconstruct(
     threads = use_threads(threads)
     with lg.read_events(path, detector=detector_name, **reading) as events:
         numbers = events.select(wanted)
-        detector = common.detector_for(events, detector_name)
         variations = lg.load_variations(str(detector_name)) if calibration_error else []
         settings = {
             "particle": particle,
@@ -75,19 +74,18 @@ def reconstruct(
             "model": model,
             "seed": seed,
         }
-        fitter = Lazy(
-            lg.Reconstructor,
-            detector,
-            emitters=emitters,
-            kink=kink,
-            variations=variations,
-            **settings,
-        )
-        fitter.get()  # Bad settings are refused here and now, not on a worker.
-        events.check(detector, numbers)
+        choices = {"emitters": emitters, "kink": kink, "variations": variations, **settings}
+        parts, fingerprints = [], []
+        for found, some in events.by_detector(detector_name, numbers):
+            detector = common.required(found, events)
+            fitter = Lazy(lg.Reconstructor, detector, **choices)
+            fitter.get()  # Bad settings are refused here and now, not on a worker.
+            events.check(detector, some)
+            parts.append(Part(some, fitter, RunChecks(detector)))
+            fingerprints.append(fingerprint(detector))
         job = {
             **settings,
-            "detector": fingerprint(detector),
+            "detector": ", ".join(fingerprints),
             "choice of --kink": kink,
             "calibration's error": [fingerprint(varied) for varied in variations],
             "choice of emitters": digests(emitters),
@@ -95,7 +93,7 @@ def reconstruct(
         }
         with common.progress_bar("fitting") as progress:
             batch = Batch(workers, scheduler, threads, resume, force, progress)
-            statuses = fit_file(events, numbers, fitter, output, job, batch, RunChecks(detector))
+            statuses = fit_file(events, parts, output, job, batch)
     tally = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
     common.say(f"wrote {output}: {len(numbers)} events ({tally or 'the input has none'})")
     if set(statuses) == {"error"}:

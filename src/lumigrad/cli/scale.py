@@ -44,7 +44,7 @@ def scale(
         numbers = events.select(common.event_range(selection))
         true_mev = (_true_energy_mev(events, number, particle) for number in numbers)
         energy_mev = list(true_mev) if energy is None else energy
-        detector = common.detector_for(events, detector_name)
+        detector = common.required(events.detector_for(detector_name), events)
         events.check(detector, numbers)
         hits = [events.hits(number) for number in numbers]
     with common.progress_bar("scaling") as progress:

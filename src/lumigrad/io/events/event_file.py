@@ -68,6 +68,12 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
             return load_detector(given)
         return self.detector if given is None else given
 
+    def by_detector(
+        self, given: DetectorSource, numbers: Sequence[int]
+    ) -> list[tuple["Detector | None", Sequence[int]]]:
+        """These events in stretches, each with its `detector_for`. One file has one stretch."""
+        return [(self.detector_for(given), numbers)]
+
     def truth(self, number: int) -> tuple[Particle, ...]:
         """One event's true particles, without reading its hits."""
         return ()

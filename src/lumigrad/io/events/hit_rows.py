@@ -91,7 +91,7 @@ def _trimmed_lists(found: Mapping[str, Column]) -> tuple[dict[str, Column], np.n
     assert sensor.counts is not None
     limits.HITS_PER_EVENT.check(sensor.counts.max(initial=0), sensor.path)
     for other in (columns["charge"], columns["time"]):
-        if np.any(differs := other.counts != sensor.counts):
+        if np.any(differs := np.asarray(other.counts != sensor.counts)):
             raise InputError(
                 f"{sensor.path}, row {sensor.first_row + differs.argmax()}: the lists "
                 f"{sensor.name!r} and {other.name!r} differ in length; "

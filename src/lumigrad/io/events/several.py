@@ -3,9 +3,11 @@
 import os
 import re
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -59,7 +61,8 @@ class SeveralFiles(EventFile):
         self._last: Identity | None = None
         try:
             for source in sources:
-                self._add_folder(source) if source.is_dir() else self._add(source)
+                add = self._add_folder if source.is_dir() else self._add
+                add(source)
             self._starts = np.cumsum([0, *self._counts.values()])
             super().__init__(sources[0], int(self._starts[-1]))
         except BaseException:
@@ -128,37 +131,56 @@ class SeveralFiles(EventFile):
         with self._event(number) as (events, position):
             return events.identity(position)
 
-    def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
-        wanted = np.arange(len(self)) if numbers is None else np.asarray(numbers, int)
-        for path, start in zip(self.paths, self._starts, strict=False):
-            inside = wanted[(wanted >= start) & (wanted < start + self._counts[path])] - start
-            if len(inside):
+    def _shares(self, numbers: Sequence[int]) -> Iterator[tuple[EventFile, int, slice]]:
+        """Each file that has some of these rising `numbers`: open, its first event, and which."""
+        for path, (start, stop) in zip(self.paths, pairwise(self._starts.tolist()), strict=True):
+            share = slice(bisect_left(numbers, start), bisect_left(numbers, stop))
+            if numbers[share]:
                 with self._file(path) as events:
-                    events.check(detector, range(inside.min(), inside.max() + 1))
+                    yield events, start, share
+
+    def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
+        numbers = range(len(self)) if numbers is None else sorted(numbers)
+        for events, start, share in self._shares(numbers):
+            events.check(detector, range(numbers[share][0] - start, numbers[share][-1] - start + 1))
+
+    def by_detector(
+        self, given: DetectorSource, numbers: Sequence[int]
+    ) -> list[tuple["Detector | None", Sequence[int]]]:
+        from lumigrad.io.detectors.store import fingerprint
+
+        if given is not None or not numbers:
+            with self._file(self.paths[0]) as events:
+                return [(events.detector_for(given), numbers)]
+        stretches: list[tuple[Detector | None, Sequence[int]]] = []
+        first, last_mark = 0, ""
+        for events, _, share in self._shares(numbers):
+            mark = events.detector and fingerprint(events.detector)
+            if mark == last_mark:
+                stretches.pop()
+            else:
+                first = share.start
+            stretches.append((events.detector, numbers[first : share.stop]))
+            last_mark = mark or ""
+        return stretches
 
     @cached_property
     def detector(self) -> "Detector | None":
         """The detector that all the files carry, or None if one has none."""
-        from lumigrad.io.detectors.store import fingerprint
-
-        first = None
-        for path in self.paths:
-            with self._file(path) as events:
-                if (detector := events.detector) is None:
-                    return None
-            first = first or detector
-            if fingerprint(detector) != fingerprint(first):
+        (detector, _), *others = stretches = self.by_detector(None, range(len(self)))
+        if any(one is None for one, _ in stretches):
+            return None
+        if others:
+            _, numbers = others[0]
+            with self._event(numbers[0]) as (events, _):
                 raise InputError(
-                    f"{path}: it carries another detector than {self.paths[0]}; "
+                    f"{events.path}: it carries another detector than {self.paths[0]}; "
                     "read them apart, or give -d with the one to use for both"
                 )
-        return first
+        return detector
 
     def detector_for(self, given: DetectorSource) -> "Detector | None":
-        if given is None:
-            return self.detector
-        with self._file(self.paths[0]) as events:
-            return events.detector_for(given)
+        return self.detector if given is None else self.by_detector(given, [])[0][0]
 
     def close(self) -> None:
         while self._open:
