@@ -16,13 +16,13 @@ from pathlib import Path
 import jax
 import numpy as np
 from calibration_reference import distant, drawn
+from lumigrad.calibration.track_events import KnownEvent
 from matplotlib.figure import Figure
 
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.batch.run import Batch
 from lumigrad.cache import use_cache
 from lumigrad.calibration.fit import calibrate
-from lumigrad.calibration.track_events import KnownEvent
 from lumigrad.cli.common import progress_bar
 from lumigrad.detector.presets import preset
 from lumigrad.emission.lamps import Flash

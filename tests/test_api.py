@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -261,6 +262,17 @@ def test_the_surface_is_the_pinned_one(now, pinned):
 def test_the_api_page_has_every_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in lg.__all__ if not re.search(rf"`{name}[`(]", page)] == []
+
+
+def test_every_equation_of_the_paper_leads_to_a_function_that_cites_it():
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    listed = []
+    for numbers, functions in re.findall(r"^\| (?:Eqs?\.|Algorithm) ([\d, ]+) \|.*\| (.*) \|$", page, re.M):
+        listed += map(int, numbers.split(","))
+        for name in re.findall("`(.*?)`", functions):
+            cited = re.findall(r"\d+", pkgutil.resolve_name(f"lumigrad.{name}").__doc__)
+            assert set(numbers.split(", ")) <= set(cited), name
+    assert sorted(listed) == sorted([*range(1, 41), 1, 2])
 
 
 def test_every_link_in_the_manual_resolves():

@@ -21,14 +21,9 @@ class Species:
     spellings: tuple[str, ...] = ()
     """Other names by which tables call it."""
     emitter: str | None = None
-    """The species whose emitter makes its light.
-
-    None for a hadron, which only Geant4 can follow.
-    """
+    """The species whose emitter makes its light. A hadron has none: only Geant4 follows it."""
     showers: bool = False
-    """Whether it makes an electromagnetic shower, rather than one track that shines alike all the
-    way.
-    """
+    """Whether it makes an electromagnetic shower, rather than one evenly shining track."""
     converts: bool = False
     """Whether it flies some way in the dark before its shower starts."""
     dark_mev: float = 0.0
@@ -57,7 +52,6 @@ _TABLE = (
     Species("neutron", 2112, 939.565421, "neutron"),
 )
 SPECIES = {one.name: one for one in _TABLE}
-MASS_MEV = {one.name: one.mass_mev for one in _TABLE if not one.is_hadron}
 
 EMITTING = tuple(one.name for one in _TABLE if one.emitter == one.name)
 """The species that have an emitter of their own, and so can be fitted.
@@ -99,9 +93,7 @@ class Particle:
 
 
 def _flatten(particle: Particle) -> tuple[Any, str]:
-    """Whole numbers, as in a vertex of (0, 0, 0), become floats, since JAX differentiates nothing
-    else.
-    """
+    """Whole numbers, as in a vertex of (0, 0, 0), become floats, which JAX can differentiate."""
     numbers = (particle.energy_mev, particle.position_m, particle.direction, particle.t0_ns)
     holds_axes = isinstance(particle.direction, int | None)  # as the `in_axes` of a `vmap` does
     if not holds_axes:

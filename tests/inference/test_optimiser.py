@@ -53,7 +53,7 @@ def test_covariance_survives_a_flat_direction():
     assert covariance(np.ones((2, 2)))[0, 0] > 1e10
 
 
-@pytest.mark.parametrize("loss", [*losses.CHARGE_LOSSES.values(), lambda m, q: losses.overdispersed(m, q, 0.1)])
+@pytest.mark.parametrize("loss", losses.CHARGE_LOSSES.values())
 def test_slopes_are_derivatives_and_weights_are_curvatures(loss):
     expected, observed = jnp.array([0.3, 2.0, 50.0]), jnp.array([0.0, 3.0, 41.0])
     slope = jax.grad(lambda m: loss(m, observed).loss.sum())(expected)
@@ -62,20 +62,6 @@ def test_slopes_are_derivatives_and_weights_are_curvatures(loss):
     assert float(curvature) == pytest.approx(float(loss(7.0, 7.0).weight), rel=1e-3)
 
 
-def test_charge_losses_are_their_likelihoods():
-    def change(loss):
-        return float(loss(2.0, 5.0).loss - loss(6.0, 5.0).loss)
-
-    assert change(losses.poisson) == pytest.approx(np.diff(stats.poisson.logpmf(5, [2, 6]))[0], rel=1e-5)
-    binomial = stats.nbinom.logpmf(5, 10, 10 / (10 + np.array([2, 6])))
-    assert change(lambda m, q: losses.overdispersed(m, q, 0.1)) == pytest.approx(np.diff(binomial)[0], rel=1e-5)
-
-
-@pytest.mark.parametrize("count", [1, 4, 30])
-def test_first_arrival_is_the_density_of_the_earliest(count):
-    edges = np.linspace(-5, 4, 61)
-    time = (edges[1:] + edges[:-1]) / 2
-    density = np.exp(-np.asarray(losses.first_arrival(jnp.asarray(count), stats.norm.sf(time), stats.norm.pdf(time))))
-    counts = np.histogram(np.random.default_rng(0).standard_normal((20_000, count)).min(1), edges)[0]
-    expected = density * 0.15 * 20_000
-    assert np.all(np.abs(counts - expected) < 4.5 * np.sqrt(expected + 1))
+def test_the_poisson_loss_is_that_likelihood():
+    change = losses.poisson(2.0, 5.0).loss - losses.poisson(6.0, 5.0).loss
+    assert float(change) == pytest.approx(np.diff(stats.poisson.logpmf(5, [2, 6]))[0], rel=1e-5)

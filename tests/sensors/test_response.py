@@ -75,3 +75,13 @@ def test_a_charge_at_the_ceiling_says_only_that_it_got_there(mean):
     assert charge_pe.max() == 25
     assert np.exp(log_chance[0]) == pytest.approx(np.mean(charge_pe == 25), abs=0.04)
     assert mean - capped.lost_pe(expected)[0] == pytest.approx(charge_pe.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 4, 30])
+def test_first_arrival_is_the_density_of_the_earliest(count):
+    edges = np.linspace(-5, 4, 61)
+    time = (edges[1:] + edges[:-1]) / 2
+    density = np.asarray(counting.first_arrival_density(count, stats.norm.sf(time), stats.norm.pdf(time)))
+    counts = np.histogram(np.random.default_rng(0).standard_normal((20_000, count)).min(1), edges)[0]
+    expected = density * 0.15 * 20_000
+    assert np.all(np.abs(counts - expected) < 4.5 * np.sqrt(expected + 1))

@@ -93,3 +93,30 @@ def test_the_ray_method_finds_a_muon(tank):
     assert resolution.vertex_cm < 30
     assert resolution.direction_deg < 2
     assert resolution.momentum_percent < 3
+
+
+def test_the_start_time_in_a_scintillator_is_not_early():
+    detector = lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
+    errors_ns = t0_errors_ns(*fitted(detector, MUON, 8, particle="mu", model="plain"))
+    assert abs(errors_ns.mean()) < 0.25
+
+
+def test_a_fit_reads_the_threshold():
+    """Dim light on tubes with a high threshold: more than a tenth of the charge is never recorded."""
+    electron = lg.Particle("e", 120.0, MUON.position_m, MUON.direction, 4.0)
+    detector, unaware = (lg.preset("super-k", geometry=TANK, sensors={"threshold_pe": pe}) for pe in (1.2, 0))
+    events = list(lg.simulate(detector, electron, 8, seed=3, tracks="emitter"))
+    right_mev, low_mev = (
+        np.mean([fit.tracks[0].particle.energy_mev for fit in lg.reconstruct(one, events, particle="e")])
+        for one in (detector, unaware)
+    )
+    assert right_mev == pytest.approx(120, rel=0.05)
+    assert low_mev < 105
+
+
+def test_a_time_walk_is_simulated_and_taken_off_again():
+    walking, still = (lg.preset("super-k", geometry=TANK, sensors={"time_walk_ns": ns}) for ns in (-2.0, 0))
+    (early,), (hits,) = ([event.hits for event in lg.simulate(one, MUON, tracks="emitter")] for one in (walking, still))
+    assert early.time_ns - hits.time_ns == pytest.approx(-2 * np.log(np.maximum(hits.charge_pe, 1)), abs=1e-3)
+    (fit,), (expected,) = lg.reconstruct(walking, early, particle="mu"), lg.reconstruct(still, hits, particle="mu")
+    assert fit.tracks[0].particle.position_m == pytest.approx(expected.tracks[0].particle.position_m, abs=0.01)

@@ -14,6 +14,7 @@ from lumigrad.emission.lamps import Flash
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Strings
 from lumigrad.io.detectors.file import load_detector
+from lumigrad.optics.medium import Medium
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -131,6 +132,49 @@ def test_waveforms_match_sampled_ones_and_hold_the_charge():
         for a in sample(detector, source, KEY)
     )
     assert np.all(np.abs(drawn.sum(0) - shape.sum(0)) < 5 * np.sqrt(shape.sum(0) + 1))
+
+
+class Stratified(Medium):
+    """Murkier toward the top, in both rates."""
+
+    def optical_depth(self, optics, segment):
+        factor = 1 + 0.45 * (segment.start_m.z + segment.end_m.z) / 2
+        return jax.tree.map(lambda depth: factor * depth, super().optical_depth(optics, segment))
+
+
+def stratified(detector):
+    return dataclasses.replace(detector, medium=Stratified(**vars(detector.medium)))
+
+
+def assert_pattern(detector, source, counts):
+    mean, draws = traced(detector, source)
+    variance = mean + draws.var(0, ddof=1) / len(draws) + 1e-9
+    assert chi2.sf(np.sum((counts - mean) ** 2 / variance), len(mean)) > 1e-3
+
+
+def test_photons_average_to_rays_in_a_medium_that_varies():
+    uniform, source = scene("cylinder", rayleigh=3, absorption=6, wall=0.3), Flash([0.7, 0.4, -0.5], 405, 4e5)
+    assert_pattern(stratified(uniform), source, sampled(stratified(uniform), source))
+    with pytest.raises(AssertionError):
+        assert_pattern(uniform, source, sampled(stratified(uniform), source))
+
+
+def test_light_beside_the_wall_is_that_of_a_search_through_every_sensor():
+    """Photons graze the wall here, where sensors shadow each other. The medium only absorbs."""
+    detector, start_m = stratified(scene("cylinder", absorption=3)), np.array([1.7, 0.1, 0.5])
+    rng = np.random.default_rng(0)
+    direction = rng.standard_normal((100_000, 3))
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    offset_m = detector.geometry.positions_m() - start_m
+    along_m = direction @ offset_m.T
+    half_chord2 = 0.2**2 - (offset_m**2).sum(1) + along_m**2
+    way_m = np.where((half_chord2 > 0) & (along_m > 0), along_m - np.sqrt(np.abs(half_chord2)), 99)
+    row, way_m = way_m.argmin(1), way_m.min(1)
+    end_m = start_m + way_m[:, None] * direction
+    inside = (np.hypot(*end_m.T[:2]) < 2) & (np.abs(end_m[:, 2]) < 2)
+    depth = way_m / 3 * (1 + 0.45 * (start_m[2] + end_m[:, 2]) / 2)
+    arrives = inside & (rng.exponential(size=len(row)) > depth)
+    assert_pattern(detector, Flash(start_m, 405, 1e5), np.bincount(row[arrives], minlength=len(offset_m)))
 
 
 @pytest.mark.skipif(not REFERENCE.exists(), reason="the Geant4 reference runs are not beside the checkout")

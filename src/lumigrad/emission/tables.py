@@ -29,7 +29,6 @@ from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 from lumigrad.particles import EMITTING
 
-PARTICLES = EMITTING
 INDEX_REACH = 0.04
 """How far from its own refractive index an emitter can be adapted."""
 _LEAST_GAP_RAD = 7e-5

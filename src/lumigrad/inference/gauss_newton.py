@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Quadratic(NamedTuple):
-    """A loss at one point, its gradient (the paper's Eq. 34) and its Fisher matrix (Eq. 20)."""
+    """A loss at one point, its gradient and its Gauss-Newton matrix: the paper's Eqs. 34 and 35."""
 
     loss: float
     gradient: np.ndarray
@@ -41,8 +41,8 @@ class Schedule:
     tail: int = 0
     """For a Monte Carlo loss, the number of last iterates whose mean is the answer.
 
-    That mean is the paper's Eq. 40, and every finite step is then taken. At 0 the loss is exact: a
-    step that raises it is undone and damped harder.
+    Every finite step is then taken. At 0 the loss is exact: a step that raises it is undone and
+    damped harder.
     """
 
 
@@ -75,6 +75,7 @@ def minimise(
     """Minimise the loss whose model `linearise(point, step number)` gives.
 
     `scale` is each parameter's natural unit, and `project` brings a point back within bounds.
+    With a `tail` in the schedule, the answer is the mean of the paper's Eq. 40.
     """
     if isinstance(start, State):
         state = start

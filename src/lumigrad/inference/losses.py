@@ -18,23 +18,11 @@ class Terms(NamedTuple):
     weight: Array
 
 
-def _log_ratio_term(expected: Array, observed: Array) -> Array:
-    """observed ln(observed / expected). For an empty sensor it is zero, and so is its gradient."""
-    return observed * jnp.log(jnp.where(observed > 0, observed, 1) / expected)
-
-
 def poisson(expected: Array, observed: Array) -> Terms:
     """The Poisson loss of the paper's Eqs. 16 and 33, less its value for a perfect prediction."""
-    loss = expected - observed + _log_ratio_term(expected, observed)
+    ratio = jnp.where(observed > 0, observed, 1) / expected
+    loss = expected - observed + observed * jnp.log(ratio)
     return Terms(loss, slope=1 - observed / expected, weight=1 / expected)
-
-
-def overdispersed(expected: Array, observed: Array, excess: Array | float) -> Terms:
-    """As `poisson`, for negative-binomial counts of variance expected + `excess` expected²."""
-    variance = expected * (1 + excess * expected)
-    relative_gap = excess * (expected - observed) / (1 + excess * observed)
-    loss = _log_ratio_term(expected, observed) + (observed + 1 / excess) * jnp.log1p(relative_gap)
-    return Terms(loss, slope=(expected - observed) / variance, weight=1 / variance)
 
 
 def neyman(expected: Array, observed: Array) -> Terms:
@@ -60,17 +48,3 @@ CHARGE_LOSSES: dict[str, Callable[[Array, Array], Terms]] = {
     "neyman": neyman,
     "sqrt": square_root,
 }
-
-
-def first_arrival(
-    count: Array, later: Array, density: Array, outliers: Array | float = 0.0
-) -> Array:
-    """The negative log-density of the earliest of `count` arrivals.
-
-    This is the paper's Eq. 18 in the limit of a narrow window. One arrival has the probability
-    `density` at the observed time, and the probability `later` to come after it. `outliers` is a
-    density of hits that the model does not explain; it caps what one hit can cost.
-    """
-    count = jnp.maximum(count, 1)
-    others_later = jnp.exp((count - 1) * jnp.log(jnp.maximum(later, 1e-6)))
-    return -jnp.log(count * density * others_later + outliers + 1e-15)

@@ -78,7 +78,7 @@ def by_track(vector: np.ndarray) -> np.ndarray:
 
 
 def heading(axes: Any, turn: Any) -> Any:
-    """The unit vector that has the slopes `turn` against the first axis. For NumPy or JAX arrays."""
+    """The unit vector with the slopes `turn` against the first axis. For NumPy or JAX arrays."""
     direction = axes[0] + turn[0] * axes[1] + turn[1] * axes[2]
     return direction / (direction**2).sum() ** 0.5
 

@@ -79,7 +79,7 @@ def couple(
 
 @jax.jit
 def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadratic:
-    """The loss of each block, the gradient and the Fisher matrix. `shared` is a vector."""
+    """The loss of each block, its gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
     size = SHARED_SIZE + len(tracks) * OWN_SIZE
     nodes = joined([track.nodes for track in tracks])
     slopes = joined([_among_all(track, number, size) for number, track in enumerate(tracks)])
@@ -101,9 +101,8 @@ def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadrati
             light = predicted_light(
                 nodes, couplings, scene.cumulative, scene.tables, readings, nuisances
             )
-            return light.charge_pe, scene.loss.time(
-                readings.charge_pe, light
-            ) if has_hits else zeros
+            time_loss = scene.loss.time(readings.charge_pe, light) if has_hits else zeros
+            return light.charge_pe, time_loss
 
         (expected_pe, time_loss), pull_back = jax.vjp(predict, *copies)
         weight = scene.selection.weight[block]

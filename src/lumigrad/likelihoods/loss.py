@@ -35,7 +35,7 @@ def predicted_light(
     readings: Readings,
     shared: Shared,
 ) -> ArrivalCounts:
-    """Direct light by quadrature, with the indirect light and the dark noise, at each hit's time."""
+    """Direct light by quadrature, with indirect light and dark noise, at each hit's time."""
     photons = jnp.exp(shared.log_indirect_scale) * photons_of(nodes)
     indirect = jax.tree.map(lambda each: photons * each, readings.indirect)
     time_ns = readings.time_ns - shared.time_walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
@@ -73,7 +73,7 @@ class Loss(NamedTuple):
 
     @jax.jit
     def charge_terms(self, charge_pe: Array, expected_pe: Array) -> tuple[Array, Array, Array]:
-        """`charge`, its slope in the expected charge, and that one's weight in the Fisher matrix."""
+        """`charge`, its slope in the expected charge, and its weight in the Fisher matrix."""
         ones = jnp.ones_like(expected_pe)
         loss, slope = jax.jvp(lambda mean: self.charge(charge_pe, mean), (expected_pe,), (ones,))
         variance = expected_pe * (self.response.charge_dispersion() + self.excess * expected_pe)

@@ -105,7 +105,7 @@ class DirectModel:
     def emitted(
         self, hypothesis: Hypothesis, emissions: list[Emission]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each track's photons inside the detector, and the share of its Cherenkov light that is."""
+        """Each track's photons inside the detector, and the inside share of its Cherenkov light."""
         tracks = [
             jax.tree.map(np.asarray, track.nodes) for track in self.nodes(hypothesis, emissions)
         ]

@@ -167,8 +167,8 @@ def track_nodes(
             time_ns=shared.t0_ns + (distance_m + middle_m) / LIGHT_M_PER_NS + delay_ns,
         )
 
-    photons = profile.photons * jnp.exp(log_ratio * emission.cherenkov_power) * emission.covered * SHARES
-    cherenkov = nodes(profile.centre_m, profile.length_m, photons, 0.0)
+    photons = emission.covered * profile.photons * jnp.exp(log_ratio * emission.cherenkov_power)
+    cherenkov = nodes(profile.centre_m, profile.length_m, photons * SHARES, 0.0)
     if emission.scintillation is None:
         return (cherenkov,)
     return cherenkov, nodes(

@@ -1,4 +1,4 @@
-"""Which sensors a stage of a fit looks at. Weights make each subset stand for the whole detector."""
+"""Which sensors a stage of a fit looks at. Weights make a subset stand for them all."""
 
 from typing import Any, NamedTuple
 

@@ -10,7 +10,7 @@ import numpy as np
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 
 CHARGE_DISPERSION = 6.0
-"""Charges count this many times less than independent ones, since a delta ray lights many sensors."""
+"""Charges count this many times less than independent ones: a delta ray lights many sensors."""
 CHARGE_EXCESS = 0.02
 """Counts have the variance mean + this times mean², for the light that no smooth model predicts."""
 OUTLIER_SHARE = 0.02

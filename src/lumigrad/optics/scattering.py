@@ -1,4 +1,4 @@
-"""Where light goes after a scatter or a reflection. Each sampler is smooth in its uniform number."""
+"""Where light goes after a scatter or a reflection. Samplers are smooth in their arguments."""
 
 import jax.numpy as jnp
 from jax import Array

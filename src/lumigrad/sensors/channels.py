@@ -1,6 +1,4 @@
-"""All of a detector's sensors: their type, their response, and what differs from one channel to the
-next.
-"""
+"""A detector's sensors: their type, their response, and what differs between channels."""
 
 import dataclasses
 from typing import Any
@@ -25,8 +23,7 @@ _OWNERS = {
 
 
 class Sensors(eqx.Module):
-    """The fields of the `type` and the `response` can also be read and replaced as if they were its
-    own.
+    """The fields of the `type` and the `response` can be read and replaced as its own.
 
     So `sensors.dark_rate_hz` is `sensors.response.dark_rate_hz`, also in `dataclasses.replace` and
     `tree_at`.
@@ -74,9 +71,7 @@ class Sensors(eqx.Module):
         return self.time_offset_ns + self.response.walk_ns(charge_pe)
 
     def pulses(self, row: np.ndarray, time_ns: np.ndarray, rng: np.random.Generator) -> Pulses:
-        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and those of dark
-        noise.
-        """
+        """One pulse for each photoelectron made in sensor `row` at `time_ns`, and dark noise."""
         return jax.device_get(self.response).pulses(*self._as_reported(row, time_ns), rng)
 
     def digitise(self, row: np.ndarray, time_ns: np.ndarray, rng: np.random.Generator) -> Pulses:

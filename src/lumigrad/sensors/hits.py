@@ -32,7 +32,8 @@ class Hits:
             or not self.sensor.shape == self.charge_pe.shape == self.time_ns.shape
         ):
             raise InputError(
-                "hits need one sensor, one charge and one time each: give three flat arrays of one length"
+                "hits need one sensor, one charge and one time each: "
+                "give three flat arrays of one length"
             )
 
     def __len__(self) -> int:

@@ -17,18 +17,12 @@ class SensorType(eqx.Module):
     quantum_efficiency: Array = eqx.field(converter=floats)
     """A spectrum."""
     angular_response: Array | None = None
-    """Factors on the efficiency at evenly spaced cosines of incidence, from -1 (behind) to 1 (head
-    on).
-    """
+    """Factors on the efficiency at evenly spaced cosines of incidence, from -1 (behind) to 1."""
     per_incident_photon: bool = eqx.field(static=True, default=True)
-    """Whether the quantum efficiency counts all incident photons, as data sheets do, or the
-    unreflected ones.
-    """
+    """Whether the quantum efficiency counts reflected photons too, as data sheets do."""
 
     def acceptance(self, incidence_cosine: Array) -> Array:
-        """The chance that an incident photon is recorded, over the quantum and per-sensor
-        efficiencies.
-        """
+        """The chance of recording an incident photon, per unit of quantum efficiency."""
         counted = 1.0 if self.per_incident_photon else 1 - self.surface.reflectivity
         if self.angular_response is None:
             return counted * jnp.ones_like(incidence_cosine)

@@ -26,7 +26,7 @@ KINDS = tuple(kind for kind in EMITTING if not species(kind).converts)
 _MOVED = 0.1
 """A scale that changes by more than this had distorted the tracks that it was fitted to."""
 _STRAY = 0.25
-"""An event whose light is further than this from the median is not the particle it is said to be."""
+"""An event whose light is further than this from the median is not the stated particle."""
 _STAGES, _TICKS_PER_STAGE = 5, 100
 
 

@@ -213,7 +213,7 @@ def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> D
 
 
 def _resample(onward: Array, draws: Draws, tracing: Tracing) -> tuple[Array, Array]:
-    """The rays that go on, and their weights. Thinned, they are drawn by `onward` and weigh alike."""
+    """The rays that go on, and their weights. Thinning draws them in proportion to `onward`."""
     kept = len(draws.index)
     if tracing.thinning is None:
         return draws.index, onward[:kept]

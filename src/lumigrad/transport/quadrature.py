@@ -83,7 +83,7 @@ class Coupling(NamedTuple):
     """
 
     strength_m2: Array
-    """Photoelectrons at one metre, for each photon within the window, or for each if it has none."""
+    """Photoelectrons at one metre, per photon within the window, if there is one."""
     lag_ns: Array
     """All of the arrival time but the flight to the sensor's centre at `NS_PER_M`."""
     window: tuple[Array, Array] | None = None
@@ -147,7 +147,7 @@ def arrivals(
 
 @jax.jit
 def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:
-    """When light could first reach the front of each sensor. Every third node is enough for that."""
+    """When light could first reach the front of each sensor. Every third node is enough."""
     columns = jax.tree.map(lambda column: column[::3, None], nodes)
     offset_m, distance_m, inverse_m = _separation(columns, spheres)
     way = Segment(columns.position_m, offset_m * inverse_m, distance_m - spheres.radius_m * (2 / 3))
@@ -229,7 +229,7 @@ def _cherenkov_coupling(
 
 
 def _by_cosine(table: Array, cosine: Array) -> Array:
-    """Interpolate each node's row of a table, which runs over evenly spaced cosines from -1 to 1."""
+    """Interpolate each node's row of a table, which runs evenly over the cosines from -1 to 1."""
     rows, columns = table.shape
     place = (cosine + 1) * ((columns - 1) / 2)
     column = jnp.clip(place.astype(jnp.int32), 0, columns - 2)

@@ -36,7 +36,7 @@ class Arrivals(NamedTuple):
 
 
 def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]:
-    """The photoelectrons of one firing of a source, batch by batch."""
+    """The photoelectrons of one firing of a source, batch by batch: the paper's Algorithm 2."""
     share = detection_ceiling(detector)
     birth, flight = jax.random.split(key)
     for number, photons in enumerate(photon_batches(source, detector.medium, birth, share)):

@@ -61,7 +61,7 @@ class Transmission(NamedTuple):
     """The rms of the slowness over that light."""
 
     def along(self, medium: Medium, segment: Segment) -> tuple[Array, Array]:
-        """The share of the light that passes each segment and can be detected, and its travel time."""
+        """The detectable share of the light that passes each segment, and its travel time."""
         optics = Optics(*(curve(segment.length_m) for curve in self.mean_optics))
         log_survival = self.log_survival(segment.length_m)
         if not medium.is_uniform:
@@ -106,7 +106,7 @@ def tabulate(detector: Detector, seen: Visibility) -> Tables:
     scintillation, decay = None, None
     if scintillator is not None:
         scintillation = _transmission(detector, scintillator.spectrum, seen.longest_m)
-        # One table serves all nodes and sensors, so it takes the typical width of their prompt light.
+        # One table serves all nodes and sensors, so it takes their typical width of prompt light.
         dispersion_ns = scintillation.dispersion_ns_per_m * seen.longest_m / 3
         curvature_ns = (
             jnp.mean(detector.geometry.radius_m) * scintillation.mean_optics[-1](0.0) / 18**0.5

@@ -68,7 +68,7 @@ class Charge(Tally):
 
 
 class FirstArrival(Tally):
-    """The `ArrivalCounts` at `time_ns`, one time for each sensor: the paper's Eq. 15, and its rate."""
+    """The `ArrivalCounts` at `time_ns`, one for each sensor: the paper's Eq. 15, and its rate."""
 
     time_ns: Array
 
@@ -127,7 +127,7 @@ class Waveforms(Tally):
         return light_pe + sensors.live[:, None] * dark_pe
 
     def of_pulses(self, pulses: Pulses, detector: Detector) -> np.ndarray:
-        """The (sensors, bins) waveforms of single photoelectrons, of which the tally is the mean."""
+        """The (sensors, bins) waveforms of single photoelectrons. The tally is their mean."""
         total = np.zeros((len(detector.geometry), self.bins))
         for start in range(0, len(pulses.row), _PULSES_AT_ONCE):
             row, charge_pe, time_ns = (column[start : start + _PULSES_AT_ONCE] for column in pulses)

@@ -36,7 +36,7 @@ class Visibility(NamedTuple):
     bulge: Any
     """How much sooner than the centre the light meets the surface, in radii."""
     row_axis: Any
-    """(sensors, 3) along the rows of each one's neighbours. Its length says how regular they are."""
+    """(sensors, 3) along the rows of each one's neighbours. It is longer where they are regular."""
     longest_m: Any
     """No straight way in the detector is longer."""
 
@@ -49,7 +49,7 @@ def visibility(geometry: Geometry) -> Visibility:
 
 
 def ideal_visibility(shape: Shape, coverage: float) -> Visibility:
-    """With no survey: a wall hides half of each sphere, and sensors share the light that meets it."""
+    """With no survey: a wall hides half of each sphere, and the sensors share its light."""
     cosine = np.linspace(0.05 if shape.walled else -1, 1, _BINS)
     ones, zeros = np.ones(_BINS), np.zeros(_BINS)
     return Visibility(

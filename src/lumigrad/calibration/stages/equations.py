@@ -31,7 +31,10 @@ _BLOCK_NUMBERS = 200_000
 
 
 def quadratic(comparison: Comparison, jacobian: np.ndarray, loss: Loss) -> Quadratic:
-    """The quadratic model in the parameters, given the `jacobian` of the conditions in them."""
+    """The quadratic model in the parameters, given the `jacobian` of the conditions in them.
+
+    Its gradient and its matrix are those of the paper's Eqs. 38 and 39.
+    """
     light = comparison.light
     chain = light.chain(jacobian)
     halves = [_Half.of(comparison, loss, number) for number in (0, 1)]

@@ -12,9 +12,7 @@ _DEAD_BELOW = 0.2
 _HOT_ABOVE = 3.0
 """Both are in units of what a typical sensor would count in the same place."""
 _CHANCE = 1e-5
-"""A count is significant if a sensor with half, or 1.5 times, the typical response would reach it
-this rarely.
-"""
+"""A count is significant if half, or 1.5 times, the typical response reaches it this rarely."""
 _NOISY_SIGMAS = 6.0
 _SIGMAS_PER_MEDIAN = 1.48
 """A Gaussian's standard deviation over its median absolute deviation."""

@@ -39,7 +39,7 @@ class _WallPoints(NamedTuple):
 def points_about(
     detector: Detector, sensors: KDTree, origin_m: np.ndarray, axes: np.ndarray
 ) -> SamplePoints:
-    """For light from `origin_m` along the first of `axes`. Each is like the nearest of `sensors`."""
+    """For light from `origin_m` along the first of `axes`. Each is like its nearest sensor."""
     geometry = detector.geometry
     radius_m = np.asarray(geometry.radius_m, float)
     if geometry.shape.walled:

@@ -18,7 +18,7 @@ _REFRESH = 8
 """The metric is rebuilt after this many steps, from their rays."""
 _TAIL = 40 / 150
 _MEMORY = 0.7
-"""The charges' loss is expanded about a running mean of earlier steps, which keeps this of itself."""
+"""The charges' loss is expanded about a running mean, of which each step keeps this share."""
 
 
 class Realisation(NamedTuple):
@@ -66,9 +66,9 @@ def descend(
     def linearise(point: np.ndarray, number: int) -> Quadratic:
         nonlocal mean_pe, metric
         light, slopes = drawn = Realisation.at(hypothesis_at(point), event, number + 1, tracing)
-        # The gradient is weight times residual times Jacobian, which is unbiased only if the three share no
-        # rays. So the weight is from earlier steps, and each half's residual multiplies the other
-        # half's Jacobian.
+        # The gradient is weight times residual times Jacobian, which is unbiased only if the three
+        # share no rays. So the weight is from earlier steps, and each half's residual multiplies
+        # the other half's Jacobian.
         slope, weight = charge_terms()
         pulls = slope + weight * (light.halves_pe[::-1] - mean_pe)
         gradient = np.tensordot(pulls / 2, slopes.halves, 2) + slopes.scores.sum(0)

@@ -46,7 +46,7 @@ class RayEvent(NamedTuple):
         return self.observed.even_light(dark_per_ns(self.detector.sensors.response))
 
     def with_background(self, light: "RayLight") -> ArrivalCounts:
-        """Dark noise is flat over the gate, and so is the floor for what the rays happened to miss."""
+        """Dark noise is flat over the gate, and so is the floor for what the rays missed."""
         traced = ArrivalCounts(light.halves_pe.mean(0), light.earlier_pe, light.rate_per_ns)
         floor = self.observed.even_light(self.floor_pe / self.observed.gate.width_ns)
         return total_light(traced, self.dark, floor)
@@ -119,7 +119,7 @@ def realise(
     differentiate = jax.jacfwd(predicted, argnums=(0, 1, 2), has_aux=True)
     (charges, scores), light = differentiate(shared.vertex_m, shared.t0_ns, own.turn)
 
-    # The energy acts through the total charge alone, which the emitter knows better than the pattern.
+    # The energy acts through the total charge alone, which is better known than the pattern.
     def log_photons(log_energy: Array) -> Array:
         scintillator = event.detector.medium.scintillator
         return jnp.log(emission_at(event.emitter, log_energy, False, scintillator).photons)

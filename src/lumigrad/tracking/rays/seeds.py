@@ -1,4 +1,4 @@
-"""The paper's three seeds, and the choice among them. Ranges follow the detector and the emitter."""
+"""The paper's three seeds, and the choice among them. Ranges follow detector and emitter."""
 
 from functools import partial
 
@@ -25,7 +25,7 @@ _ENERGIES = 57
 
 
 class Search:
-    """Scans of the charge pattern. They use few, shallow rays, and so compare patches of sensors."""
+    """Scans of the charge pattern. With few, shallow rays, they compare patches of sensors."""
 
     def __init__(self, model: LightModel, event: RayEvent, tracing: Tracing) -> None:
         self._model = model
@@ -89,7 +89,7 @@ class Search:
         return float(np.interp(wanted, list(map(self._photons, energies_mev)), energies_mev))
 
     def _aimed(self, flash: Shared, energy_mev: float) -> Hypothesis:
-        """The best track whose light centres on the flash: on the sphere, then in narrowing cones."""
+        """The best track whose light centres on the flash: on the sphere, then in narrow cones."""
         emission = self._model.emission(self._track(np.ones(3), energy_mev))
         back_m = SHARES @ np.asarray(emission.profile.centre_m)
 

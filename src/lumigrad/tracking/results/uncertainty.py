@@ -35,6 +35,6 @@ def relative_energy_err(variance: float, kind: str, inside: float, unmodelled: U
     # What a track does outside is a guess, so all that it is thought to lose there counts as error.
     unseen = max(1 - inside, 0)
     if not species(kind).showers and inside < CONTAINED_SHARE:
-        # It shines alike all the way, so once its end is well outside, nothing says how far it went.
+        # It shines evenly, so once its end is well outside, nothing says how far it went.
         unseen = min(10 * unseen, 1.0)
     return math.hypot(unmodelled.energy_factor * math.sqrt(variance), unseen)

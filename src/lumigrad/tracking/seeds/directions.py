@@ -59,7 +59,7 @@ def likely_directions(model: LightModel, observed: Observed, point: Shared) -> l
 def unexplained_rings(
     model: LightModel, observed: Observed, expected_pe: np.ndarray, vertex_m: np.ndarray
 ) -> list[np.ndarray]:
-    """The three directions in which a faint ring would be most significant, over what is expected."""
+    """The three directions in which a faint ring would stand out most from the expected."""
     row = model.shuffled(observed)[:4000]
     offset_m, template = model.position_m[row] - vertex_m, _template(model)
     expected_pe = expected_pe[row]

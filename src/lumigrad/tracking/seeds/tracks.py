@@ -24,7 +24,7 @@ def new_track(model: LightModel, kind: str, direction: np.ndarray, energy_mev: f
 def first_guesses(
     model: LightModel, observed: Observed, point: Shared, kind: str
 ) -> list[list[Hypothesis]]:
-    """For each likely direction, a few tracks along one line, since times hardly tell them apart."""
+    """For each likely direction, a few tracks along one line, which times hardly tell apart."""
     guesses: list[list[Hypothesis]] = []
     energy_mev = FIRST_ENERGY_MEV
     for direction in likely_directions(model, observed, point):

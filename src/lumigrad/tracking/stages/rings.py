@@ -45,7 +45,7 @@ def add_rings(
 def _best_trial(
     model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]
 ) -> Hypothesis:
-    """A rough fit with one more ring. That is a shower if it may be, since its ring is the widest."""
+    """A rough fit with one more ring. That is a shower if allowed, whose ring is the widest."""
     kind = next((kind for kind in kinds if species(kind).showers), kinds[0])
     starts = _starts(model, observed, fit, kind)
     trials = (fit_stage(model, observed, start, fit.indirect, TRIAL) for start in starts)

@@ -65,7 +65,7 @@ def polish(model: LightModel, observed: Observed, fit: Fit) -> Fit:
 
 
 def flat_indirect(model: LightModel, observed: Observed, hypothesis: Hypothesis) -> ArrivalCounts:
-    """A stand-in until there is a track to trace rays from: a quarter of the charge, spread evenly."""
+    """A quarter of the charge, spread evenly. It serves until there is a track to trace from."""
     photons = model.emitted(hypothesis, model.emissions(hypothesis))[0].sum()
     size = model.targets.efficiency * model.targets.spheres.radius_m**2
     charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(photons, 1.0)
