@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lumigrad as lg
+from lumigrad.io.results.track_tables import read_named_fits
 
 FIRST = Path(__file__).parent / "stored" / "1"
 SECOND = FIRST.with_name("2")
@@ -53,3 +54,9 @@ def test_events_of_version_2_keep_what_they_were_called():
     with lg.read_events(SECOND / "converted.h5") as events:
         assert events[0].identity == ("run7.csv", 7, None, 5000203, -1, 1_700_000_000_000_000_001)
         assert events[0].hits.time_ns.tolist() == [10, 11.25]
+
+
+def test_a_fit_table_of_version_2_keeps_where_its_events_came_from():
+    fits, identities = read_named_fits(SECOND / "fits.csv", from_origin=True)
+    assert identities[0] == ("run 12.csv", 12, None, 1_000_017, 1, 17 * 10**17)
+    assert fits[0].tracks[0].particle.t0_ns == 21.5

@@ -13,10 +13,8 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.files import atomic, check_suffix
 from lumigrad.io.tables import binary, units
-from lumigrad.io.tables.binary import open_root as open_root
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.damage import WrongKind
-from lumigrad.io.tables.damage import damaged as damaged
 from lumigrad.io.tables.delimited import TextTable
 from lumigrad.io.tables.text import check_size, container, shown
 
