@@ -51,5 +51,5 @@ def test_bombs_are_refused_before_they_are_unpacked(tmp_path):
     padded = trigger(0, [], [], [], fTriggerInfo=np.zeros(2_000_000))
     write_wcsim(tmp_path / "bomb.root", {"fWCNumPMT": 1}, [{"wcsimrootevent": [padded]}])
     for path in tmp_path.iterdir():
-        with lg.read_events(path) as events, pytest.raises(lg.InputError, match="unpacked bytes"):
+        with lg.read_events(path) as events, pytest.raises(lg.InputError, match="limit of 200"):
             events.hits(0)

@@ -89,13 +89,9 @@ class GraphnetEvents(TelescopeEvents):
         return numbers
 
     def identity(self, number: int) -> Identity:
-        run = self._truth_row(number).get("RunID")
-        has_run = isinstance(run, int | float) and 0 <= run < 2**63
-        return Identity(
-            str(self.path),
-            run=int(run) if has_run else None,  # type: ignore[arg-type]
-            event_id=int(self._event_no[number]),
-        )
+        cell = self._truth_row(number).get("RunID")
+        run = int(cell) if isinstance(cell, int | float) and 0 <= cell < 2**63 else None
+        return Identity(str(self.path), run=run, event_id=int(self._event_no[number]))
 
     def _placed_hits(self, number: int) -> PlacedHits:
         place = f"{self.path}, event_no {self._event_no[number]}"

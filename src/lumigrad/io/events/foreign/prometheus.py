@@ -77,8 +77,9 @@ class PrometheusEvents(TelescopeEvents):
         place = f"{self.path}, event {number}"
         with damaged(place, "Parquet"):
             photons = self._photons[number] if self._photons else None
-            is_lit = photons is not None and photons.is_valid
-            lists = [_numbers(photons[name]) if is_lit else np.zeros(0) for name in _FIELDS]
+            lists = [np.zeros(0)] * len(_FIELDS)
+            if photons is not None and photons.is_valid:
+                lists = [_numbers(photons[name]) for name in _FIELDS]
         if len(set(map(len, lists))) > 1:
             raise InputError(f"{place}: its lists of photons differ in length; write it again")
         table = np.column_stack(lists)

@@ -201,7 +201,7 @@ def distinct_rows(path: Path, tables: Iterable[np.ndarray], keys: int = 3) -> np
         rows = np.concatenate(kept) if kept else np.zeros((0, keys))
         rows = rows[np.lexsort(rows[:, :keys].T[::-1])]
         is_first = np.diff(rows[:, :keys], axis=0, prepend=np.nan).any(axis=1)
-        limits.SENSORS.check(np.count_nonzero(is_first), path)
+        limits.SENSORS.check(int(is_first.sum()), path)
         return rows[is_first]
 
     for table in tables:

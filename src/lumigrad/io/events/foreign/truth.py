@@ -10,6 +10,11 @@ _SPECIES = {one.pdg: one for one in SPECIES.values()} | {-11: SPECIES["e"], -13:
 _ELECTRON, _MUON = 11, 13
 _LEPTON_OF_NEUTRINO = {12: _ELECTRON, 14: _MUON}
 _CHARGED_CURRENT = 1
+_POSITION = ("position_x", "position_y", "position_z")
+_STATE = ("type", "energy", "x", "y", "z", "zenith", "azimuth")
+"""The columns of one particle in Prometheus's truth. Its early versions and IceCube's follow."""
+_EARLY_STATE = ("type", "energy", *_POSITION, "direction_theta", "direction_phi")
+_ICECUBE_STATE = ("pid", "energy", *_POSITION, "zenith", "azimuth")
 
 
 class Track(NamedTuple):
@@ -52,13 +57,10 @@ def leading_lepton(tracks: Iterable[Track]) -> tuple[Particle, ...]:
 def tracks_of(row: Mapping[str, Any]) -> list[Track]:
     """The tracks in one row of Prometheus's or graphnet's truth, whose energies are in GeV."""
     if "final_state_type" in row:
-        names = ("type", "energy", "x", "y", "z", "zenith", "azimuth")
-        states = zip(*(row.get(f"final_state_{name}") or () for name in names), strict=False)
+        states = zip(*(row.get(f"final_state_{name}") or () for name in _STATE), strict=False)
         return [_track(*map(_number, state)) for state in states]
     if "primary_lepton_1_type" in row:
-        names = ("type", "energy", "position_x", "position_y", "position_z")
-        names += ("direction_theta", "direction_phi")
-        return [_track(*(_number(row.get(f"primary_lepton_1_{name}")) for name in names))]
+        return [_track(*(_number(row.get(f"primary_lepton_1_{name}")) for name in _EARLY_STATE))]
     value = {name: _number(cell) for name, cell in row.items()}
     if "initial_state_type" in row:
         return [_from_prometheus_neutrino(value)]
@@ -66,16 +68,14 @@ def tracks_of(row: Mapping[str, Any]) -> list[Track]:
 
 
 def _from_prometheus_neutrino(value: Mapping[str, float]) -> Track:
-    names = ("type", "energy", "x", "y", "z", "zenith", "azimuth")
-    neutrino = _track(*(value.get(f"initial_state_{name}", math.nan) for name in names))
+    neutrino = _track(*(value.get(f"initial_state_{name}", math.nan) for name in _STATE))
     muon_mev = neutrino.total_mev * (1 - value.get("bjorken_y", math.nan))
     return _lepton(neutrino, value.get("interaction"), muon_mev)
 
 
 def _from_icecube(value: Mapping[str, float]) -> Track:
     """IceCube's angles point back to the source, and graphnet keeps no start time."""
-    names = ("pid", "energy", "position_x", "position_y", "position_z", "zenith", "azimuth")
-    primary = _track(*(value.get(name, math.nan) for name in names))
+    primary = _track(*(value.get(name, math.nan) for name in _ICECUBE_STATE))
     primary = primary._replace(direction=[-part for part in primary.direction], t0_ns=math.nan)
     if abs(primary.pdg) == _MUON:
         return primary
