@@ -107,6 +107,12 @@ def _member(element: Any) -> Member:
     return Member(element.name, typename, None)
 
 
+def _widened(values: np.ndarray) -> np.ndarray:
+    """Floats in double precision. Slots that were never filled may hold a NaN that signals."""
+    with np.errstate(invalid="ignore"):
+        return values.astype(float) if values.dtype.kind == "f" else values
+
+
 class _Decoder:
     """Reads through the bytes of one entry.
 
@@ -228,7 +234,7 @@ class _Decoder:
             else:
                 if member.name in self._branch.wanted[name]:
                     cells = content[at[:, None] + np.arange(member.dtype.itemsize)]
-                    columns[member.name] = np.frombuffer(cells.tobytes(), member.dtype)
+                    columns[member.name] = _widened(np.frombuffer(cells.tobytes(), member.dtype))
                 at += member.dtype.itemsize
         if np.any(at > ends):
             raise ValueError(f"a {name} is shorter than the file's description of it")
@@ -265,7 +271,7 @@ class _Decoder:
         self._require_room(count * dtype.itemsize)
         values = np.frombuffer(self._data, dtype, count, self._at)
         self._at += values.nbytes
-        return values
+        return _widened(values)
 
     def _unpack(self, layout: str) -> tuple[Any, ...]:
         values = struct.unpack_from(layout, self._data, self._at)

@@ -127,10 +127,10 @@ def _inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm
     to_m = units.factor(unit, "m")
     name = f", {options.detector_name}" if options.detector_name else ""
     return Measured(
-        tubes["fPosition"][inner].astype(float) * to_m,
+        tubes["fPosition"][inner] * to_m,
         tubes["number"][inner],
         radius_m=(tubes["radius"][inner] * to_m).round(6),
-        facing=tubes["fOrientation"][inner].astype(float),
+        facing=tubes["fOrientation"][inner],
         ignored=ignored,
         format=f"WCSim ROOT file{name}",
         notes=tuple(notes),

@@ -116,7 +116,7 @@ class WcsimEvents(EventFile):
                 rows[track["fId"][row]] = Track(
                     track["fIpnu"][row],
                     track["fE"][row],
-                    track["fStart"][row].astype(float) / 100,
+                    track["fStart"][row] / 100,
                     track["fDir"][row],
                     float(track["fTime"][row]) + shift_ns,
                 )
@@ -145,7 +145,7 @@ class WcsimEvents(EventFile):
                 "write the file again"
             )
         sensor = tube - 1 + sum(self._tubes[:kind])
-        return Hits(sensor, digits["fQ"], digits["fT"].astype(float) + delay_ns)
+        return Hits(sensor, digits["fQ"], digits["fT"] + delay_ns)
 
     def _event_shift_ns(self, number: int) -> float:
         """The event's clock less the simulation's. The first trigger of an inner tube sets it."""
