@@ -81,7 +81,9 @@ class Timing(NamedTuple):
         by_pattern = pattern_ns[self.row] * self.score
         beyond = by_pattern - by_track @ np.linalg.lstsq(by_track, by_pattern)[0]
         information = beyond @ beyond + 1e-6
-        return float(beyond.sum() / information), float(information**-0.5)
+        # Times that are sharper than the model's have small scores, which would inflate both.
+        sharpness = min(np.mean(self.pull**2), 1) + 1e-3
+        return float(sharpness * beyond.sum() / information), float(sharpness / information**0.5)
 
     def stretch(self) -> tuple[float, float]:
         """By what share light takes longer on its way than the fit expects, and its error."""

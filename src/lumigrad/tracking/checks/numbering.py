@@ -23,8 +23,8 @@ _SHIFTS = (1, -1)
 _MOST_REFITS = 12
 _DECISIVE = 15.0
 """The loss that the shift has to gain over the events. Losing a third of it ends the trial."""
-_MOST_GAIN = 20.0
-"""In one event, whose first fit may merely have missed its minimum."""
+_MOST_GAIN = {(True, True): 20.0, (False, True): 10.0, (True, False): 5.0, (False, False): 5.0}
+"""In one event, by whether each of its two fits is described: one may have missed its minimum."""
 
 
 class Suspicion(NamedTuple):
@@ -48,15 +48,15 @@ class Suspicion(NamedTuple):
 class NumberingCheck:
     def __init__(self, detector: Detector) -> None:
         self._numbering = detector.numbering
-        self._losses: list[float | None] = []
+        self._first: list[Suspicion | None] = []
         self._fitted = 0
         self._described = 0
         self._pulls = np.zeros(len(_SHIFTS))
 
     def add(self, suspicion: Suspicion | None) -> None:
         """Every event of the run in turn, with None for one that says nothing."""
-        if len(self._losses) < _MOST_REFITS:
-            self._losses.append(suspicion.loss if suspicion else None)
+        if len(self._first) < _MOST_REFITS:
+            self._first.append(suspicion)
         if suspicion:
             self._fitted += 1
             self._described += suspicion.described
@@ -65,7 +65,7 @@ class NumberingCheck:
     def shift(self, fired: np.ndarray, fitter: Fitter, hits: Iterable[Hits]) -> str | None:
         """`fired` says which sensors ever had a hit, and `hits` are those of the run's events."""
         shifts = [shift for shift in _SHIFTS if self._is_suspect(shift, fired)]
-        events = list(islice(hits, len(self._losses))) if shifts else []
+        events = list(islice(hits, len(self._first))) if shifts else []
         for shift in shifts:
             if self._is_confirmed(shift, fitter, events):
                 change = "subtract 1 from" if shift > 0 else "add 1 to"
@@ -89,14 +89,14 @@ class NumberingCheck:
     def _is_confirmed(self, shift: int, fitter: Fitter, events: list[Hits]) -> bool:
         numbering, gain = self._numbering, 0.0
         true_numbers = numbering.numbers[_true_rows(numbering, shift)]
-        for hits, loss in zip(events, self._losses, strict=False):
-            if loss is None:
+        for hits, first in zip(events, self._first, strict=False):
+            if first is None:
                 continue
             row = numbering.rows(hits.sensor)
             sensor = np.where(row >= 0, true_numbers[row], hits.sensor)
             fit = fitter(Hits(sensor, hits.charge_pe, hits.time_ns))
-            most = _MOST_GAIN if fit.described else _MOST_GAIN / 4
-            gain += min(loss - fit.nll, most) if fit.tracks else -_DECISIVE
+            most = _MOST_GAIN[first.described, fit.described]
+            gain += min(first.loss - fit.nll, most) if fit.tracks else -_DECISIVE
             if not -_DECISIVE / 3 < gain < 2 * _DECISIVE:
                 break
         return gain > _DECISIVE

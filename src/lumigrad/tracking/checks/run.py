@@ -56,9 +56,10 @@ class RunChecks:
         hot = sensors.hot()
         # A hot sensor that always reads the same charge is no ceiling.
         ceiling = None if hot else values.ceiling()
+        dead = None if scales.are_charges_far_too_high() else sensors.dead()
         causes = (
             _found(shift=self._numbering.shift(sensors.fired, fitter, hits))
-            or _found(hot=hot, ceiling=ceiling, dead=None if scales.gain() else sensors.dead())
+            or _found(hot=hot, ceiling=ceiling, dead=dead)
             or _found(gain=scales.gain())
             or _found(size=scales.size())
             or _found(spread=scales.spread())

@@ -73,7 +73,9 @@ def _gain(model: LightModel, observed: Observed, prediction: Prediction) -> Offs
     # A few hits have a lump of light that the fit knows nothing of.
     charge_pe = charge_pe[charge_pe < 6 * np.median(charge_pe)]
     error = max(charge_pe.std() / charge_pe.mean(), 0.4) / math.sqrt(len(charge_pe))
-    return Offset(math.log(charge_pe.mean() / per_hit_pe), math.hypot(error, 0.03), 0.2)
+    log_gain = math.log(charge_pe.mean() / per_hit_pe)
+    # A real tube loses more small pulses than its model does, which raises the mean of the rest.
+    return Offset(log_gain, math.hypot(error, 0.03), 0.28 if log_gain > 0 else 0.15)
 
 
 def _light(
@@ -102,15 +104,16 @@ class _Mean:
         self._count += 1
         self._sums += np.array([1, one.value, one.value**2, one.allowed]) / one.error**2
 
-    def significant(self) -> float | None:
+    def significant(self, errors: float = _STANDARD_DEVIATIONS) -> float | None:
         """The mean, if it is beyond what is allowed. Events that disagree widen its error."""
         if not self._count:
             return None
         weight = self._sums[0]
         mean, mean_square, allowed = self._sums[1:] / weight
-        scatter = (mean_square - mean**2) / max(self._count - 1, 1)
+        # The scatter of a few events says little, so their own errors count as four more events.
+        scatter = (4 / weight + mean_square - mean**2) / (self._count + 3)
         error = math.sqrt(max(1 / weight, scatter))
-        return float(mean) if abs(mean) > allowed + _STANDARD_DEVIATIONS * error else None
+        return float(mean) if abs(mean) > allowed + errors * error else None
 
 
 class ScaleChecks:
@@ -121,8 +124,14 @@ class ScaleChecks:
         for name, offset in found.items():
             self._means[name].add(Offset(*offset))
 
+    def are_charges_far_too_high(self) -> bool:
+        """Then a fit expects light where there was none, and sound sensors look dead."""
+        return (self._means["gain"].significant() or 0) > 0.6
+
     def gain(self) -> str | None:
-        if (log_gain := self._means["gain"].significant()) is None:
+        # Where the amount of light is clearly wrong, less is needed to lay that to the charges.
+        errors = 1 if self.light() else _STANDARD_DEVIATIONS
+        if (log_gain := self._means["gain"].significant(errors)) is None:
             return None
         return (
             "the model does not fit the charges: by the share of sensors that are lit, one "

@@ -123,7 +123,7 @@ def _untimely(model: LightModel, observed: Observed, first_ns: np.ndarray) -> np
     """Which sensors fired only well before their light, or long after it."""
     wait_ns = observed.time_ns - first_ns
     earliest_ns = -5 * (float(model.tables.response.transit_spread_ns) + 1)
-    in_time = (wait_ns > earliest_ns) & (wait_ns < crossing_ns(model.detector))
+    in_time = (wait_ns > earliest_ns) & (wait_ns < 2 * crossing_ns(model.detector))
     return observed.fired & ~(in_time & (observed.charge_pe > 0))
 
 

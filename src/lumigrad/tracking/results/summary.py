@@ -2,16 +2,21 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.optimize import nnls
 
 from lumigrad.geometry.frame import Frame
+from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import covariance
 from lumigrad.likelihoods.hypothesis import Track
 from lumigrad.likelihoods.model import DirectModel, LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
+from lumigrad.sensors.response import Response
 from lumigrad.tracking import tuning
 from lumigrad.tracking.results import uncertainty
 from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
@@ -101,9 +106,18 @@ def _brightness(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factor on each track's light that matches the observed charge, and its variance."""
     usable = observed.usable
-    expected_pe = np.maximum(prediction.by_track.sum(0) + prediction.background_pe, 1e-9)[usable]
+    light_pe = prediction.by_track.sum(0)
+    expected_pe = np.maximum(light_pe + prediction.background_pe, 1e-9)[usable]
+    slope = np.asarray(_recorded_slope(model.tables.response, single(light_pe)))[usable]
     dispersion = float(model.tables.response.charge_dispersion())
     error_pe = np.sqrt(dispersion * expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe))
-    design = (prediction.by_track[:, usable] / error_pe).T
-    signal = (observed.charge_pe - prediction.background_pe)[usable] / error_pe
+    design = (slope * prediction.by_track[:, usable] / error_pe).T
+    signal = (observed.charge_pe[usable] - expected_pe + slope * light_pe[usable]) / error_pe
     return nnls(design, signal)[0], np.diag(covariance(design.T @ design))
+
+
+@jax.jit
+def _recorded_slope(response: Response, light_pe: Array) -> Array:
+    """How the mean recorded charge follows the light. A saturated sensor's does not."""
+    light_pe = jnp.maximum(light_pe, 1e-6)
+    return 1 - jax.jvp(response.lost_pe, (light_pe,), (jnp.ones_like(light_pe),))[1]
