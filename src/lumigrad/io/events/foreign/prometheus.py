@@ -13,6 +13,7 @@ from lumigrad.io import limits
 from lumigrad.io.events.event_file import BLOCK, DetectorSource
 from lumigrad.io.events.foreign.telescope import PlacedHits, TelescopeEvents, placed_hits
 from lumigrad.io.events.foreign.truth import Track, tracks_of
+from lumigrad.io.tables.binary import longest_column
 from lumigrad.io.tables.damage import check_expansion, damaged
 from lumigrad.io.tables.text import size_of
 from lumigrad.simulation.event import Identity
@@ -120,7 +121,7 @@ class _Rows:
     def _restart(self, group: int) -> None:
         stored = self._file.metadata.row_group(group)
         # All readers of a file share one size of batch, so the longest of all columns sets it.
-        values = max(stored.column(place).num_values for place in range(stored.num_columns))
+        values = longest_column(self._file, group)
         check_expansion(self._path, max(8 * values, stored.total_byte_size), size_of(self._path))
         per_row = values // max(stored.num_rows, 1)
         limits.HITS_PER_EVENT.check(per_row, self._path)
