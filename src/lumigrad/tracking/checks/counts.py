@@ -1,5 +1,6 @@
 """What a sensor records on average, asked of its response once and then looked up."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -21,10 +22,6 @@ class Counts(NamedTuple):
     log_chance_of_none: np.ndarray
     recorded_pe: np.ndarray
 
-    @staticmethod
-    def of(response: Response, excess: float = 0.0) -> "Counts":
-        return Counts(*np.asarray(_tables(response, single(excess)), float))
-
     def silence(self, expected_pe: np.ndarray) -> np.ndarray:
         """Minus the logarithm of the chance of no hit."""
         return -_look_up(self.log_chance_of_none, expected_pe)
@@ -34,6 +31,12 @@ class Counts(NamedTuple):
 
     def charge_pe(self, expected_pe: np.ndarray) -> np.ndarray:
         return _look_up(self.recorded_pe, expected_pe)
+
+
+@lru_cache(4)
+def counts_of(model: LightModel, excess: float = 0.0) -> Counts:
+    """For the model's sensors. `excess` is that of `Response.log_prob`."""
+    return Counts(*np.asarray(_tables(model.tables.response, single(excess)), float))
 
 
 def around(model: LightModel, observed: Observed) -> np.ndarray:

@@ -13,13 +13,15 @@ from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
 from lumigrad.particles import species
 from lumigrad.tracking import tuning
-from lumigrad.tracking.checks.counts import Counts, around
+from lumigrad.tracking.checks.counts import around, counts_of
 from lumigrad.tracking.checks.goodness import Timing
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.stages.stage import Prediction
 
 _STANDARD_DEVIATIONS = 3.5
 _GROUPS = 16
+"""So many sensors stand for the dim ones."""
+_TRIED_PE = np.geomspace(1e-4, 10, 100)
 
 
 class Offset(NamedTuple):
@@ -46,8 +48,8 @@ def offsets(
         found["spread"] = Offset(max(timing.goodness - 1, 0), 0.2, tuning.WORST_TIME_GOODNESS - 1)
     (track, *others) = fit.tracks
     has_range = track.contained and not species(track.particle.kind).showers
-    if has_range and not others and timing.is_described():
-        found["light"] = _light(model, observed, prediction, charges_agree)
+    if has_range and not others and fit.described:
+        found["light"] = _light(model, observed, prediction)
     return {name: one for name, one in found.items() if np.isfinite(one).all()}
 
 
@@ -64,9 +66,9 @@ def _gain(model: LightModel, observed: Observed, prediction: Prediction) -> Offs
     occupancy = len(charge_pe) / dim.sum()
     if len(charge_pe) < 5 or occupancy > 0.8:
         return None
-    groups_pe = np.quantile(expected_pe[dim], (np.arange(_GROUPS) + 0.5) / _GROUPS)
-    tried_pe = np.outer(np.geomspace(1e-4, 10, 100), groups_pe / groups_pe.mean())
-    counts = Counts.of(model.tables.response)
+    groups_pe = np.sort(expected_pe[dim])[dim.sum() * np.arange(1, 2 * _GROUPS, 2) // (2 * _GROUPS)]
+    tried_pe = np.outer(_TRIED_PE, groups_pe / groups_pe.mean())
+    counts = counts_of(model)
     occupancies = counts.hit_chance(tried_pe).mean(1)
     per_hit_pe = np.interp(occupancy, occupancies, counts.charge_pe(tried_pe).mean(1) / occupancies)
 
@@ -78,9 +80,7 @@ def _gain(model: LightModel, observed: Observed, prediction: Prediction) -> Offs
     return Offset(log_gain, math.hypot(error, 0.03), 0.28 if log_gain > 0 else 0.15)
 
 
-def _light(
-    model: LightModel, observed: Observed, prediction: Prediction, charges_agree: bool
-) -> Offset:
+def _light(model: LightModel, observed: Observed, prediction: Prediction) -> Offset:
     """The logarithm of the charge over the fitted charge, for a track that stops.
 
     Its range and its light both give its energy. If they disagree, the fit lies between them.
@@ -88,9 +88,8 @@ def _light(
     expected_pe = prediction.charge_pe
     dispersion = float(model.tables.response.charge_dispersion())
     weight = observed.usable / (dispersion + CHARGE_EXCESS * expected_pe)
-    ratio = (weight @ observed.charge_pe) / (weight @ expected_pe)
-    error = math.hypot((weight @ expected_pe) ** -0.5 / 2, 0.02)
-    return Offset(math.log(ratio), error, 0.04 if charges_agree else 0.2)
+    seen, expected = np.sum(weight * observed.charge_pe), np.sum(weight * expected_pe)
+    return Offset(math.log(seen / expected), math.hypot(expected**-0.5 / 2, 0.02), 0.04)
 
 
 class _Mean:

@@ -15,7 +15,7 @@ from scipy.special import pdtrc
 from lumigrad.detector.model import Detector
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, crossing_ns
-from lumigrad.tracking.checks.counts import Counts, around
+from lumigrad.tracking.checks.counts import around, counts_of
 from lumigrad.tracking.checks.wording import sensors_named
 from lumigrad.tracking.stages.stage import Prediction
 from lumigrad.tracking.tuning import FALSE_ALARM
@@ -46,20 +46,20 @@ class Surprises(NamedTuple):
     def of(
         model: LightModel, observed: Observed, prediction: Prediction, first_ns: np.ndarray
     ) -> "Surprises":
-        response, light_pe = model.tables.response, prediction.by_track.sum(0)
-        around_pe = around(model, observed)
-        lumpy = Counts.of(response, _LUMPINESS)
+        light_pe = prediction.by_track.sum(0)
+        around_pe = np.sort(around(model, observed).T).T
+        lumpy = counts_of(model, _LUMPINESS)
         by_fit = lumpy.silence(light_pe / _LIGHT_FACTOR)
-        by_neighbours = lumpy.silence(np.median(around_pe, axis=0))
+        by_neighbours = lumpy.silence(around_pe[len(around_pe) // 2 - 1])
         of_silence = np.minimum(by_fit, np.maximum(by_neighbours, _MOST_UNCONFIRMED))
 
         likely_pe = _LIGHT_FACTOR * (light_pe + model.dark(observed).charge_pe)
-        chance = Counts.of(response).hit_chance(likely_pe)
+        chance = counts_of(model).hit_chance(likely_pe)
         chance = np.maximum(chance, _share(observed.fired[likely_pe <= np.median(likely_pe)]))
         untimely = _untimely(model, observed, first_ns)
         of_hit = -np.log(np.where(untimely, _share(untimely), chance))
         # The brightest sensor around is passed over, in case two hot ones are side by side.
-        explained_pe = likely_pe + np.sort(around_pe, axis=0)[-2] + 5
+        explained_pe = likely_pe + around_pe[-2] + 5
         loudness = observed.charge_pe / (_LOUD * explained_pe)
         of_hit = np.maximum(of_hit, 8 * np.log(np.maximum(loudness, 1)))
         return Surprises(of_silence, observed.fired * np.maximum(of_hit, _LEVELS[1]))

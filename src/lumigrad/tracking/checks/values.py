@@ -34,13 +34,13 @@ class Values(NamedTuple):
     def of(hits: Hits, response: Response) -> "Values":
         no_time, no_charge = unmeasured(hits, response)
         kept = ~(no_time | no_charge)
-        time_ns = hits.time_ns[kept]
-        middle_ns = np.ptp(np.percentile(time_ns, [10, 90])) if len(time_ns) > 1 else np.inf
+        time_ns = np.sort(hits.time_ns[kept])
+        middle_ns = time_ns[len(time_ns) // 10 : len(time_ns) - len(time_ns) // 10]
         return Values(
             dropped=_named("time", hits.time_ns[no_time])
             | _named("charge", hits.charge_pe[no_charge]),
             dropped_from=np.unique(hits.sensor[~kept])[:_KEPT].tolist(),
-            equal_times=bool(middle_ns < _EQUAL_NS),
+            equal_times=bool(len(middle_ns) and np.ptp(middle_ns) < _EQUAL_NS),
             top_charges=_top_charges(hits.sensor[kept], hits.charge_pe[kept]),
         )
 
@@ -115,8 +115,5 @@ def _named(what: str, values: np.ndarray) -> dict[str, int]:
 
 def _top_charges(sensor: np.ndarray, charge_pe: np.ndarray) -> list[tuple[float, int]]:
     """A sensor counts once, so that repeated rows make no pile."""
-    sensors, place = np.unique(sensor, return_inverse=True)
-    highest_pe = np.zeros(len(sensors))
-    np.maximum.at(highest_pe, place, charge_pe)
-    charges_pe, counts = np.unique(highest_pe, return_counts=True)
-    return list(zip(charges_pe[-_KEPT:].tolist(), counts[-_KEPT:].tolist(), strict=True))
+    highest_pe = np.unique(charge_pe)[-_KEPT:].tolist()
+    return [(one, len(set(sensor[charge_pe == one]))) for one in highest_pe]
