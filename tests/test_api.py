@@ -195,7 +195,7 @@ lumigrad scale: path --output/-o --particle --detector/-d --energy --optics --ev
 lumigrad reconstruct: path --output/-o --detector/-d --particle --tracks --method --rays --model --kink
     --calibration-error --emitter --seed --events --column --unit --tree --threads --workers --scheduler
     --resume --force
-lumigrad evaluate: fits truth --events --json
+lumigrad evaluate: fits truth --detector/-d --events --json
 lumigrad display: path --output/-o --detector/-d --event --fits --column --unit --tree --force
 lumigrad design: path --output/-o --fast --threads --workers --scheduler --resume --force
 lumigrad emitter:

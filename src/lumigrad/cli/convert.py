@@ -38,4 +38,4 @@ def convert(
             hit_count = convert_file(events, numbers, detector, output, layout, truth, progress)
     common.say(f"wrote {output}: {len(numbers)} events, {hit_count} hits")
     if detector is not None and not is_ours:
-        common.say(f"it holds no detector, so read it with -d {detector_name or events.paths[0]}")
+        common.say("it holds no detector: only an .h5 in our own layout keeps that")

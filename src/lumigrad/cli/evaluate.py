@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated
 
 import lumigrad as lg
-from lumigrad.cli.common import EventRange, Json, argument, event_range, warn
+from lumigrad.cli.common import EventRange, Json, argument, event_range, option, warn
 
 _LABELS = {
     "vertex_cm": ("vertex", "cm"),
@@ -23,6 +23,12 @@ def evaluate(
     truth: Annotated[
         list[Path], argument("TRUTH...", "A truth table, or event files or folders with truth.")
     ],
+    detector_name: Annotated[
+        str | None,
+        option(
+            "DETECTOR", "As for reconstruct, if TRUTH is a telescope's file.", "--detector", "-d"
+        ),
+    ] = None,
     events: EventRange = None,
     as_json: Json = False,
 ) -> None:
@@ -31,7 +37,7 @@ def evaluate(
     A resolution is the 68th percentile of the error over all events, and a failed fit is an
     infinite error.
     """
-    fitted, true = _paired(fits, truth, events)
+    fitted, true = _paired(fits, truth, detector_name, events)
     name = f"{truth[0]} and {len(truth) - 1} more" if truth[1:] else truth[0]
     if not true:
         raise lg.InputError(
@@ -54,7 +60,7 @@ def evaluate(
 
 
 def _paired(
-    fits: Path, truth: list[Path], events: str | None
+    fits: Path, truth: list[Path], detector_name: str | None, events: str | None
 ) -> "tuple[dict[int, lg.EventFit], dict[int, tuple[lg.Particle, ...]]]":
     """The fits that `--events` asks for, and the truth under the same numbers."""
     from lumigrad.io.results.matching import match_events
@@ -62,7 +68,7 @@ def _paired(
 
     wanted = range(2**63)[event_range(events)] if events else range(-(2**63), 2**63)
     fitted, fit_identities = read_named_fits(fits)
-    true, identities = read_named_truth(truth)
+    true, identities = read_named_truth(truth, detector_name)
     pairs = match_events(fit_identities, identities)
     # Unless both sides count alike, there is no telling whether an unfitted event is in the range.
     is_in_step = not events or all(number == paired for number, paired in pairs.items())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lumigrad.errors import InputError, warn
+from lumigrad.io.events.event_file import DetectorSource, EventFile
 from lumigrad.io.events.formats import Paths, listed, open_fixed_layout, read_events
 from lumigrad.io.results.identities import IDENTITY_COLUMNS, numbered_rows, with_identity
 from lumigrad.io.results.track_columns import (
@@ -127,11 +128,15 @@ def read_truth(path: Paths) -> Truth:
     return read_named_truth(path)[0]
 
 
-def read_named_truth(path: Paths) -> tuple[Truth, dict[int, Identity]]:
-    """As `read_truth`, and the identity of each event."""
+def read_named_truth(
+    path: Paths, detector: DetectorSource = None
+) -> tuple[Truth, dict[int, Identity]]:
+    """As `read_truth`, and the identity of each event. `detector` is as for `read_events`."""
     first, *others = paths = listed(path)
-    is_alone = not others and not first.is_dir()
-    events = open_fixed_layout(first, None, None) if is_alone else read_events(paths)
+    if others or first.is_dir():
+        events: EventFile | None = read_events(paths, detector=detector)
+    else:
+        events = open_fixed_layout(first, None, detector)
     if events is None:
         return _table_of_truth(read_table(first))
     truth, identities = {}, {}
