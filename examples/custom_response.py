@@ -30,11 +30,11 @@ detector = dataclasses.replace(usual, sensors=dataclasses.replace(usual.sensors,
 electron = lg.Particle("e", 200.0, position_m=(-1, 0.5, 0), direction=(0.8, 0, 0.6))
 
 source = lg.TrackSource.of(electron, detector.medium)
-binning = lg.Waveforms(start_ns=0.0, bin_ns=1.0, bins=80)
+binning = lg.Waveforms(start_ns=0.0, bin_ns=2.0, bins=150)
 mean_times_ns = {}
 for name, tubes in (("usual", usual), ("late", detector)):
     waveform_pe = lg.trace(tubes, source, jax.random.key(0), tally=binning).tally.sum(0)
-    mean_times_ns[name] = np.average(np.arange(80) + 0.5, weights=waveform_pe)
+    mean_times_ns[name] = np.average(2 * np.arange(150) + 1, weights=waveform_pe)
     print(f"with {name} pulses, the light is recorded at {mean_times_ns[name]:.1f} ns on average")
 
 event = lg.simulate(detector, electron, tracks="emitter").event(0)

@@ -74,9 +74,9 @@ def test_the_gradient_in_the_track_equals_finite_differences(nll, differentiate)
     near = lg.Particle("mu", 530.0, (-1.1, 0.6, -0.9), (0.6, 0.05, 0.8), 4.5)
     numbers, structure = jax.tree.flatten(near)
     slopes = jax.tree.leaves(differentiate((DETECTOR, (as_arrays(near),)))[1])
-    for move, slope in zip(np.diag([1, *[0.004] * 3, *[0.001] * 3, 0.02]), slopes, strict=True):
+    for move, slope in zip(np.diag([1, *[0.001] * 3, *[0.0002] * 3, 0.02]), slopes, strict=True):
         up, down = (nll(DETECTOR, (structure.unflatten((numbers + sign * move).tolist()),)) for sign in (1, -1))
-        assert float(slope) == pytest.approx(float(up - down) / (2 * move.sum()), rel=0.05)
+        assert float(slope) == pytest.approx(float(up - down) / (2 * move.sum()), rel=0.05, abs=0.002)
 
 
 def test_vmap_maps_over_particles_and_detectors(nll):

@@ -77,7 +77,7 @@ class Cylinder(Shape):
         return np.minimum(from_barrel, float(self.height_m) / 2 - np.abs(points[..., 2]))
 
     def half_size_m(self) -> np.ndarray:
-        return np.array([self.radius_m, self.radius_m, self.height_m / 2], float)
+        return np.array([self.radius_m, self.radius_m, self.height_m], float) / [1, 1, 2]
 
 
 class Strings(Cylinder):

@@ -12,7 +12,7 @@ from lumigrad.errors import unknown
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import axes_along
 from lumigrad.optics.medium import LIGHT_M_PER_NS
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 
 
 class Shared(NamedTuple):
@@ -95,7 +95,8 @@ class Track:
     def along(emitter: Emitter, direction: np.ndarray, energy_mev: float) -> "Track":
         """A straight track within the emitter's range. A gamma converts at its mean distance."""
         energy_mev = float(np.clip(energy_mev, *emitter.energy_range_mev))
-        conversion_m = float(emitter.conversion_m(energy_mev))
+        converts = species(emitter.particle).converts
+        conversion_m = float(emitter.conversion_m(energy_mev)) if converts else 0.0
         own = Own(log_energy=np.log(energy_mev), conversion_m=conversion_m)
         return Track(emitter.particle, axes_along(direction), own)
 

@@ -95,6 +95,9 @@ def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadrati
 
     def add_block(block: Array, total: Any, has_hits: bool) -> Quadratic:
         readings, couplings = take((scene.readings, scene.couplings), block)
+        if not has_hits:
+            # With constants here, the compiler drops all that only a hit needs.
+            readings = readings._replace(charge_pe=zeros)
 
         def predict(nodes: tuple[Nodes, ...], shared: Array) -> tuple[Array, Array]:
             nuisances: Shared = named(SHARED_PLACES, shared)

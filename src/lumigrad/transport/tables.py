@@ -40,7 +40,9 @@ class Curve(NamedTuple):
         powers = jnp.vander((x - middle) / half_width, degree + 1)
         # The weights only say where the curve has to be good.
         solver = jax.lax.stop_gradient(jnp.linalg.pinv(powers * weight[:, None]) * weight[None])
-        return Curve(jnp.matmul(solver, y, precision="highest"), middle, half_width)
+        # Only the change along the curve is fitted, which keeps rounding errors small.
+        coefficients = jnp.matmul(solver, y - y[0], precision="highest")
+        return Curve(coefficients.at[-1].add(y[0]), middle, half_width)
 
     def __call__(self, x: Array) -> Array:
         x = jnp.clip((x - self.middle) * (1 / self.half_width), -1, 1)
