@@ -92,7 +92,7 @@ def test_a_shifted_numbering(events, fitter, shift, remedy):
 def test_charges_in_another_unit(events, fitter, factor):
     _, found = checked([changed(hits, charge_pe=factor * hits.charge_pe) for hits in events[:2]], fitter)
     assert list(found) == ["gain"]
-    remedy = float(found["gain"].split("charge=")[1].removesuffix("pe"))
+    remedy = float(found["gain"].split("charges by ")[1].split()[0])
     assert remedy * factor == pytest.approx(1, abs=0.15)
 
 
@@ -123,6 +123,12 @@ def test_a_ceiling_is_named_and_its_setting_mends_the_energy(events, fitter, cle
 def test_a_sensor_with_a_huge_charge(events, fitter):
     _, found = checked([with_hit(hits, 77, 3000, np.median(hits.time_ns)) for hits in events[:3]], fitter)
     assert list(found) == ["hot"] and "sensor 77," in found["hot"]
+
+
+def test_a_sensor_stuck_at_one_charge_is_no_ceiling(events, fitter):
+    stuck = [with_hit(changed(hits, np.arange(5)), 77, 150, 0) for hits in events]
+    _, found = checked(stuck, fitter)
+    assert list(found) == ["hot"] and "sensor 77 " in found["hot"]
 
 
 def test_a_sensor_that_fires_by_itself(fitter):

@@ -22,7 +22,7 @@ PATCH_SPREAD = 0.15
 """The relative error that `goodness` allows the charge of each patch of sensors."""
 WORST_GOODNESS = 2.0
 WORST_TIME_GOODNESS = 1.7
-STRETCH_ALLOWED = 0.04
+STRETCH_ALLOWED = 0.03
 """By this share, sound events may take more or less time to reach the sensors than expected."""
 FALSE_ALARM = 1e-4
 """The chance at which a check that counts hits warns of a sound run."""

@@ -20,11 +20,10 @@ Fitter = Callable[[Hits], EventFit]
 
 _SHIFTS = (1, -1)
 """By how much the hits' numbers may be too high."""
-_MOST_REFITS = 12
-_DECISIVE = 15.0
-"""The loss that the shift has to gain over the events. Losing a third of it ends the trial."""
-_MOST_GAIN = {(True, True): 20.0, (False, True): 10.0, (True, False): 5.0, (False, False): 5.0}
-"""In one event, by whether each of its two fits is described: one may have missed its minimum."""
+_MOST_REFITS = 24
+_MOST_GAIN = {(True, True): 5.0, (False, True): 2.5, (True, False): 1.2, (False, False): 1.2}
+"""In one event, in errors, by whether each of its fits is described: one may have gone astray."""
+_CLEAR_PULL = 4.0
 
 
 class Suspicion(NamedTuple):
@@ -64,42 +63,56 @@ class NumberingCheck:
 
     def shift(self, fired: np.ndarray, fitter: Fitter, hits: Iterable[Hits]) -> str | None:
         """`fired` says which sensors ever had a hit, and `hits` are those of the run's events."""
-        shifts = [shift for shift in _SHIFTS if self._is_suspect(shift, fired)]
-        events = list(islice(hits, len(self._first))) if shifts else []
-        for shift in shifts:
-            if self._is_confirmed(shift, fitter, events):
+        events: list[Hits] = []
+        for shift in _SHIFTS:
+            needed = self._needed(shift, fired)
+            if needed is None:
+                continue
+            events = events or list(islice(hits, len(self._first)))
+            if self._is_confirmed(shift, needed, fitter, events):
                 change = "subtract 1 from" if shift > 0 else "add 1 to"
                 return (
                     "the sensors' numbering looks shifted by one, as if one side counted from 0 "
-                    f"and the other from 1, since events fit far better without that shift; "
-                    f"{change} the sensor numbers of the hits"
+                    f"and the other from 1; {change} the sensor numbers of the hits, "
+                    "with which events fit better"
                 )
         return None
 
-    def _is_suspect(self, shift: int, fired: np.ndarray) -> bool:
+    def _needed(self, shift: int, fired: np.ndarray) -> float | None:
+        """By how many errors second fits have to be better, or None if nothing calls for them."""
         if not self._fitted:
-            return False
+            return None
         pull = self._pulls[_SHIFTS.index(shift)] / math.sqrt(self._fitted)
         # Numbers that are too high never include the lowest.
         if fired[np.argmin(shift * self._numbering.numbers)]:
-            return pull > 4
+            return 3.3 if pull > _CLEAR_PULL else None
+        if pull > _CLEAR_PULL:
+            return 2.0
         # The shorter the run, the more a second fit adds to it, and the more it takes to make one.
-        return pull > 2 - self._fitted / 2 or self._described < self._fitted / 2
+        is_suspect = pull > max(2 - self._fitted / 2, 0.5) or self._described < self._fitted / 2
+        return 3.3 if is_suspect else None
 
-    def _is_confirmed(self, shift: int, fitter: Fitter, events: list[Hits]) -> bool:
-        numbering, gain = self._numbering, 0.0
+    def _is_confirmed(self, shift: int, needed: float, fitter: Fitter, events: list[Hits]) -> bool:
+        """Fit events again until their gain reaches `needed`, or is clearly a loss."""
+        numbering = self._numbering
         true_numbers = numbering.numbers[_true_rows(numbering, shift)]
+        gains = []
         for hits, first in zip(events, self._first, strict=False):
             if first is None:
                 continue
             row = numbering.rows(hits.sensor)
             sensor = np.where(row >= 0, true_numbers[row], hits.sensor)
             fit = fitter(Hits(sensor, hits.charge_pe, hits.time_ns))
-            most = _MOST_GAIN[first.described, fit.described]
-            gain += min(first.loss - fit.nll, most) if fit.tracks else -_DECISIVE
-            if not -_DECISIVE / 3 < gain < 2 * _DECISIVE:
-                break
-        return gain > _DECISIVE
+            gain = (first.loss - fit.nll) / self._loss_error(hits) if fit.tracks else -1.0
+            gains.append(min(gain, _MOST_GAIN[first.described, fit.described]))
+            significance = sum(gains) / math.sqrt(len(gains))
+            if not -1.2 < significance < needed:
+                return significance > 0
+        return False
+
+    def _loss_error(self, hits: Hits) -> float:
+        """How much the losses of two equally good fits differ, by their rays and their subsets."""
+        return 0.04 * math.sqrt(len(hits)) * len(self._numbering.numbers) ** 0.25
 
 
 def _true_rows(numbering: Numbering, shift: int) -> np.ndarray:

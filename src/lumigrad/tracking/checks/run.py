@@ -53,13 +53,11 @@ class RunChecks:
         """
         sensors, scales, values = self._sensors, self._scales, self._values
         certain = _found(dropped=values.dropped(), equal_times=self._equal_times())
-        hot = sensors.hot()
-        # A hot sensor that always reads the same charge is no ceiling.
-        ceiling = None if hot else values.ceiling()
+        hot = sensors.hot() or values.stuck()
         dead = None if scales.are_charges_far_too_high() else sensors.dead()
         causes = (
             _found(shift=self._numbering.shift(sensors.fired, fitter, hits))
-            or _found(hot=hot, ceiling=ceiling, dead=dead)
+            or _found(hot=hot, ceiling=values.ceiling(), dead=dead)
             or _found(gain=scales.gain())
             or _found(size=scales.size())
             or _found(spread=scales.spread())

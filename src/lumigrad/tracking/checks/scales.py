@@ -18,7 +18,7 @@ from lumigrad.tracking.checks.goodness import Timing
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.stages.stage import Prediction
 
-_STANDARD_DEVIATIONS = 3.5
+_STANDARD_DEVIATIONS = 3.0
 _GROUPS = 16
 """So many sensors stand for the dim ones."""
 _TRIED_PE = np.geomspace(1e-4, 10, 100)
@@ -40,7 +40,7 @@ def offsets(
     # Tracks that are not the event's own can feign a small offset.
     charges_agree = fit.goodness < tuning.WORST_GOODNESS
     stretch, error = timing.stretch()
-    allowed = tuning.STRETCH_ALLOWED * (1 if charges_agree else 4)
+    allowed = tuning.STRETCH_ALLOWED * (1 if charges_agree else 5)
     found = {"stretch": Offset(stretch, math.hypot(error, 0.02), allowed)}
     if gain := _gain(model, observed, prediction):
         found["gain"] = gain
@@ -89,7 +89,7 @@ def _light(model: LightModel, observed: Observed, prediction: Prediction) -> Off
     dispersion = float(model.tables.response.charge_dispersion())
     weight = observed.usable / (dispersion + CHARGE_EXCESS * expected_pe)
     seen, expected = np.sum(weight * observed.charge_pe), np.sum(weight * expected_pe)
-    return Offset(math.log(seen / expected), math.hypot(expected**-0.5 / 2, 0.02), 0.04)
+    return Offset(math.log(seen / expected), math.hypot(expected**-0.5, 0.015), 0.04)
 
 
 class _Mean:
@@ -135,8 +135,7 @@ class ScaleChecks:
         return (
             "the model does not fit the charges: by the share of sensors that are lit, one "
             f"photoelectron has a charge of about {math.exp(log_gain):.2g}, not 1, so the energies "
-            "are wrong; give charges in photoelectrons, for a table with "
-            f"--unit charge={math.exp(-log_gain):.2g}pe"
+            f"are wrong; multiply the charges by {math.exp(-log_gain):.2g} to get photoelectrons"
         )
 
     def size(self) -> str | None:

@@ -50,7 +50,7 @@ class Surprises(NamedTuple):
         around_pe = np.sort(around(model, observed).T).T
         lumpy = counts_of(model, _LUMPINESS)
         by_fit = lumpy.silence(light_pe / _LIGHT_FACTOR)
-        by_neighbours = lumpy.silence(around_pe[len(around_pe) // 2 - 1])
+        by_neighbours = lumpy.silence(around_pe[-3])
         of_silence = np.minimum(by_fit, np.maximum(by_neighbours, _MOST_UNCONFIRMED))
 
         likely_pe = _LIGHT_FACTOR * (light_pe + model.dark(observed).charge_pe)

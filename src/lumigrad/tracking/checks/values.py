@@ -29,11 +29,14 @@ class Values(NamedTuple):
     equal_times: bool
     top_charges: list[tuple[float, int]]
     """The highest charges, and how many sensors have each."""
+    brightest: list[int]
+    """The first few sensors that have the very highest."""
 
     @staticmethod
     def of(hits: Hits, response: Response) -> "Values":
         no_time, no_charge = unmeasured(hits, response)
         kept = ~(no_time | no_charge)
+        sensor, charge_pe = hits.sensor[kept], hits.charge_pe[kept]
         time_ns = np.sort(hits.time_ns[kept])
         middle_ns = time_ns[len(time_ns) // 10 : len(time_ns) - len(time_ns) // 10]
         return Values(
@@ -41,7 +44,8 @@ class Values(NamedTuple):
             | _named("charge", hits.charge_pe[no_charge]),
             dropped_from=np.unique(hits.sensor[~kept])[:_KEPT].tolist(),
             equal_times=bool(len(middle_ns) and np.ptp(middle_ns) < _EQUAL_NS),
-            top_charges=_top_charges(hits.sensor[kept], hits.charge_pe[kept]),
+            top_charges=_top_charges(sensor, charge_pe),
+            brightest=np.unique(sensor[charge_pe == charge_pe.max(initial=0)])[:_KEPT].tolist(),
         )
 
 
@@ -53,6 +57,7 @@ class ValueChecks:
         self._dropped_events = 0
         self._dropped_from: set[int] = set()
         self._top_charges: Counter[float] = Counter()
+        self._brightest: set[int] = set()
 
     def add(self, values: Values, is_repeat: bool) -> None:
         """An event that repeats an earlier one loses its hits again, but shows nothing new."""
@@ -62,9 +67,15 @@ class ValueChecks:
         self._dropped_events += bool(values.dropped)
         if len(self._dropped_from) < _KEPT:
             self._dropped_from.update(values.dropped_from)
-        if not is_repeat:
-            self._top_charges.update(dict(values.top_charges))
-            self._top_charges = Counter(dict(sorted(self._top_charges.items())[-_KEPT:]))
+        if is_repeat or not values.top_charges:
+            return
+        top_pe, earlier_top_pe = values.top_charges[-1][0], max(self._top_charges, default=0)
+        if top_pe > earlier_top_pe:
+            self._brightest = set(values.brightest)
+        elif top_pe == earlier_top_pe and len(self._brightest) < _KEPT:
+            self._brightest.update(values.brightest)
+        self._top_charges.update(dict(values.top_charges))
+        self._top_charges = Counter(dict(sorted(self._top_charges.items())[-_KEPT:]))
 
     def dropped(self) -> str | None:
         if not self._dropped_hits:
@@ -81,21 +92,40 @@ class ValueChecks:
         return f"{found}, all on {named}; list a broken sensor in [sensors] masked"
 
     def ceiling(self) -> str | None:
-        """Whether many more hits have the highest charge than those just below it."""
+        if not (pile := self._pile()) or self._is_stuck(*pile):
+            return None
+        top_pe, count = pile
+        return (
+            f"charges pile up at a ceiling: {count:,} hits have {top_pe:g} pe and none has more, "
+            "so the sensors seem to saturate and energies come out low; "
+            f"set [sensors] saturation_pe = {top_pe:g} in the detector"
+        )
+
+    def stuck(self) -> str | None:
+        if not (pile := self._pile()) or not self._is_stuck(*pile):
+            return None
+        top_pe, count = pile
+        return (
+            f"{count:,} hits of {sensors_named(sorted(self._brightest))} have exactly {top_pe:g} pe, "
+            "which is more than any other; list such a hot sensor in [sensors] masked"
+        )
+
+    def _is_stuck(self, top_pe: float, count: int) -> bool:
+        """Whether the pile is from a few sensors, again and again, and far above all others."""
+        sensors = len(self._brightest)
+        stands_apart = not any(top_pe / 1.5 < other < top_pe for other in self._top_charges)
+        return sensors == 1 or (stands_apart and sensors < min(_KEPT, count / 2))
+
+    def _pile(self) -> tuple[float, int] | None:
+        """The highest charge and its count, if far more hits have it than those just below."""
         if not self._top_charges:
             return None
         charges_pe, counts = np.transpose(sorted(self._top_charges.items()))
-        top_pe, count = charges_pe[-1], int(counts[-1])
+        top_pe, count = float(charges_pe[-1]), int(counts[-1])
         # The dim hits of an ideal tube can all be 1 pe, but not hundreds of them.
         usual = usual_counts(charges_pe, counts)[-1] if len(counts) > 1 else 150.0
         is_pile = count > 2 and chance_of_pile(counts[-1], usual) < FALSE_ALARM / 10
-        if not is_pile or self._response.is_saturated(top_pe):
-            return None
-        return (
-            f"charges pile up at a ceiling: {count:,} hits have {top_pe:g} pe and none has more, "
-            f"so the sensors seem to saturate and energies come out low; "
-            f"set [sensors] saturation_pe = {top_pe:g} in the detector"
-        )
+        return (top_pe, count) if is_pile and not self._response.is_saturated(top_pe) else None
 
 
 def _named(what: str, values: np.ndarray) -> dict[str, int]:
