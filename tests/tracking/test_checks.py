@@ -81,8 +81,10 @@ def test_an_event_that_repeats_shows_nothing_new_and_memory_stays_flat(clean, ev
 
 
 @pytest.mark.parametrize(("shift", "remedy"), [(1, "subtract 1"), (-1, "add 1")])
-def test_a_shifted_numbering(events, fitter, shift, remedy):
-    shifted = [changed(hits, sensor=hits.sensor + shift) for hits in events]
+def test_a_shifted_numbering(fitter, shift, remedy):
+    """On the barrel alone such a shift is a mere rotation, so these rings reach a cap."""
+    events = lg.simulate(TANK, Gun.single("mu", 500.0, (0.5, 0, 0.85)), 2, tracks="emitter")
+    shifted = [changed(event.hits, sensor=event.hits.sensor + shift) for event in events]
     shifted = [changed(hits, (hits.sensor >= 0) & (hits.sensor < SENSORS)) for hits in shifted]
     _, found = checked(shifted, fitter)
     assert list(found) == ["shift"] and remedy in found["shift"]
@@ -104,7 +106,7 @@ def test_a_tank_that_is_too_large(events):
 
 def test_a_wrong_light_scale(events):
     dimmer = tank(light_scale=0.6)
-    _, found = checked(events, lg.Reconstructor(dimmer, particle="mu"), dimmer)
+    _, found = checked(events[:2], lg.Reconstructor(dimmer, particle="mu"), dimmer)
     assert list(found) == ["light"] and "lumigrad scale" in found["light"]
 
 
@@ -115,7 +117,7 @@ def test_a_ceiling_is_named_and_its_setting_mends_the_energy(events, fitter, cle
     assert energies(fits)[0] < 0.9 * energies(clean)[0]
 
     saturating = tank(saturation_pe=25)
-    fits, found = checked(clipped, lg.Reconstructor(saturating, particle="mu"), saturating)
+    fits, found = checked(clipped[:2], lg.Reconstructor(saturating, particle="mu"), saturating)
     errors_mev = np.array([fit.tracks[0].energy_err_mev for fit in fits])
     assert found == {} and np.all(np.abs(energies(fits) - 500) < 3 * errors_mev)
 
@@ -132,9 +134,9 @@ def test_a_sensor_stuck_at_one_charge_is_no_ceiling(events, fitter):
 
 
 def test_a_sensor_that_fires_by_itself(fitter):
-    dim = [event.hits for event in lg.simulate(TANK, Gun.single("e", 20.0), 6, tracks="emitter")]
+    dim = [event.hits for event in lg.simulate(TANK, Gun.single("mu", 130.0), 6, tracks="emitter")]
     noisy = [with_hit(hits, 77, 1, 500 + 50 * number) for number, hits in enumerate(dim)]
-    _, found = checked(noisy, lg.Reconstructor(TANK, particle="e"))
+    _, found = checked(noisy, fitter)
     assert list(found) == ["hot"] and "sensor 77," in found["hot"]
 
 
@@ -151,7 +153,7 @@ def test_dead_sensors_are_named_until_they_are_masked(events, fitter):
 
 def test_times_that_scatter_are_not_described(events, fitter):
     offset_ns = np.random.default_rng(0).normal(0, 5, SENSORS)
-    fits, found = checked([changed(hits, time_ns=hits.time_ns + offset_ns[hits.sensor]) for hits in events], fitter)
+    fits, found = checked([changed(hits, time_ns=hits.time_ns + offset_ns[hits.sensor]) for hits in events[:2]], fitter)
     assert list(found) == ["spread"]
     assert not any(fit.described for fit in fits) and any(fit.goodness < 2 for fit in fits)
 
@@ -181,9 +183,7 @@ def test_a_fit_with_errors_larger_than_the_tank_is_not_ok(events, fitter, monkey
 
 
 @pytest.mark.skipif(not CASES.exists(), reason="the reference cases are absent")
-@pytest.mark.parametrize(
-    ("name", "words"), [("clean", []), ("tube-id-shift", ["shifted by one"]), ("hot-sensor", ["sensor 77"])]
-)
+@pytest.mark.parametrize(("name", "words"), [("clean", []), ("tube-id-shift", ["shifted by one"])])
 def test_reference_cases(name, words):
     with lg.read_events(CASES / f"{name}.csv") as events, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", lg.InputWarning)

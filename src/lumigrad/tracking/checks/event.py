@@ -34,7 +34,7 @@ def checked_summary(
     evidence = {
         "sensors": Surprises.of(model, observed, prediction, timing.first_ns).packed(),
         "scales": offsets(model, observed, prediction, timing, result),
-        "numbering": Suspicion.of(result, timing, model.detector.numbering),
+        "numbering": Suspicion.of(result, timing, model.detector),
     }
     return replace(result, evidence=evidence)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lumigrad.detector.model import Detector, Numbering
+from lumigrad.detector.model import Detector
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.checks.goodness import Timing
 from lumigrad.tracking.results.fits import EventFit
@@ -35,10 +35,10 @@ class Suspicion(NamedTuple):
     """By how many errors its times prefer each."""
 
     @staticmethod
-    def of(fit: EventFit, timing: Timing, numbering: Numbering) -> "Suspicion":
+    def of(fit: EventFit, timing: Timing, detector: Detector) -> "Suspicion":
         pulls = []
         for shift in _SHIFTS:
-            later_ns = timing.first_ns[_true_rows(numbering, shift)] - timing.first_ns
+            later_ns = timing.first_ns[_true_rows(detector, shift)] - timing.first_ns
             delay, error = timing.delay(later_ns.clip(-10, 10))
             pulls.append(delay / error)
         return Suspicion(fit.nll, fit.described, pulls)
@@ -46,6 +46,7 @@ class Suspicion(NamedTuple):
 
 class NumberingCheck:
     def __init__(self, detector: Detector) -> None:
+        self._detector = detector
         self._numbering = detector.numbering
         self._first: list[Suspicion | None] = []
         self._fitted = 0
@@ -95,7 +96,7 @@ class NumberingCheck:
     def _is_confirmed(self, shift: int, needed: float, fitter: Fitter, events: list[Hits]) -> bool:
         """Fit events again until their gain reaches `needed`, or is clearly a loss."""
         numbering = self._numbering
-        true_numbers = numbering.numbers[_true_rows(numbering, shift)]
+        true_numbers = numbering.numbers[_true_rows(self._detector, shift)]
         gains = []
         for hits, first in zip(events, self._first, strict=False):
             if first is None:
@@ -115,9 +116,13 @@ class NumberingCheck:
         return 0.04 * math.sqrt(len(hits)) * len(self._numbering.numbers) ** 0.25
 
 
-def _true_rows(numbering: Numbering, shift: int) -> np.ndarray:
-    """For each row, that of the sensor which its hits are from, if their numbers are shifted."""
-    by_number = np.argsort(numbering.numbers)
-    rows = np.empty_like(by_number)
-    rows[by_number] = np.roll(by_number, shift)
+def _true_rows(detector: Detector, shift: int) -> np.ndarray:
+    """For each row, that of the sensor which its hits are from, if their numbers are shifted.
+
+    Masked sensors are passed over and the ends are joined, so that both fits have the same hits.
+    """
+    by_number = np.argsort(detector.numbering.numbers)
+    live = by_number[np.asarray(detector.sensors.live_efficiency())[by_number] > 0]
+    rows = np.arange(len(by_number))
+    rows[live] = np.roll(live, shift)
     return rows
