@@ -107,7 +107,8 @@ class ValueChecks:
         top_pe, count = pile
         return (
             f"{count:,} hits of {sensors_named(sorted(self._brightest))} have exactly "
-            f"{top_pe:g} pe, which is more than any other; list such a hot sensor in [sensors] masked"
+            f"{top_pe:g} pe, which is more than any other hit; "
+            "list such a hot sensor in [sensors] masked"
         )
 
     def _is_stuck(self, top_pe: float, count: int) -> bool:
