@@ -20,6 +20,7 @@ SAMPLES = {  # name: detector, options of simulate, options of reconstruct
     "e": ("sk-like", "--particle e --energy 1000", "--particle e"),
     "mixed-mu": ("sk-like", "--particle mu --energy 200:2000 --fiducial 0.88", ""),
     "mixed-e": ("sk-like", "--particle e --energy 200:2000 --fiducial 0.88", ""),
+    "mu-leaving": ("sk-like", "--particle mu --energy 1000:3000 --vertex 14,0,0 --direction 2,1,1", "--particle mu"),
     "mu-rings": ("sk-like", "--particle mu --energy 1000", "--tracks auto"),
     "e-rings": ("sk-like", "--particle e --energy 1000", "--tracks auto"),
     "mu-plus-e": ("sk-like", "--particle mu --energy 300:1000 --particle e --energy 100:600", "--tracks auto"),

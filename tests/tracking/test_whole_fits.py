@@ -120,3 +120,12 @@ def test_a_time_walk_is_simulated_and_taken_off_again():
     assert early.time_ns - hits.time_ns == pytest.approx(-2 * np.log(np.maximum(hits.charge_pe, 1)), abs=1e-3)
     (fit,), (expected,) = lg.reconstruct(walking, early, particle="mu"), lg.reconstruct(still, hits, particle="mu")
     assert fit.tracks[0].particle.position_m == pytest.approx(expected.tracks[0].particle.position_m, abs=0.01)
+
+
+@pytest.mark.skipif(not find_spec("geant4_pybind"), reason="needs the geant4 extra")
+def test_muons_that_leave_are_flagged_and_their_direction_errors_cover(tank):
+    muon = lg.Particle("mu", 1200.0, (1.5, 0.5, -1.0), (0.8, 0.0, 0.6), 4.0)
+    events = list(lg.simulate(tank, muon, 24, seed=3, tracks="geant4"))
+    fits = lg.reconstruct(tank, events, particle="mu")
+    assert np.mean([fit.tracks[0].contained for fit in fits]) < 0.3
+    assert lg.evaluate(fits, [event.truth for event in events]).cover_direction > 0.5

@@ -12,7 +12,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.vector import single
-from lumigrad.likelihoods.hypothesis import Hypothesis, Track, as_vector
+from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track, as_vector
 from lumigrad.likelihoods.linearise import Coupled, Scene, couple
 from lumigrad.likelihoods.loss import Loss, Readings, total_light
 from lumigrad.likelihoods.nodes import (
@@ -80,14 +80,18 @@ class DirectModel:
             self.emitters[kind], single(log_energy), np.bool_(fluctuating), scintillator
         )
 
+    def end_m(self, shared: Shared, track: Track) -> np.ndarray:
+        """Where the average track makes the last of its light."""
+        length_m = np.asarray(self.emission(track).profile.centre_m)[-1]
+        return shared.vertex_m + length_m * track.direction
+
     def emissions(self, hypothesis: Hypothesis, fluctuating: bool = False) -> list[Emission]:
         """Of each track, as far as the wall. A kinked track may not go there, and stays whole."""
         vertex_m, shape = hypothesis.shared.vertex_m, self.detector.geometry.shape
 
         def visible(track: Track) -> Emission:
             whole = self.emission(track, fluctuating)
-            end_m = vertex_m + np.asarray(whole.profile.centre_m)[-1] * track.direction
-            if track.kinked or shape.depth_m(end_m) > 0:
+            if track.kinked or shape.depth_m(self.end_m(hypothesis.shared, track)) > 0:
                 return whole
             return up_to_wall(whole, single(vertex_m), single(track.direction), shape)
 

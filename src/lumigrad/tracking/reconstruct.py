@@ -23,7 +23,7 @@ from lumigrad.tracking.results.systematics import with_calibration_error
 from lumigrad.tracking.seeds.point import bright_point
 from lumigrad.tracking.stages.kinks import add_kink
 from lumigrad.tracking.stages.rings import MOST_TRACKS, add_rings
-from lumigrad.tracking.stages.single import approach, locate, polish, relocate
+from lumigrad.tracking.stages.single import approach, locate, or_leaving, polish, relocate
 from lumigrad.tracking.stages.stage import Fit, fitted_light, loss_of
 from lumigrad.tracking.tuning import WORST_GOODNESS
 
@@ -129,7 +129,8 @@ class Reconstructor:
         frame, point = self._detector.frame, bright_point(model, observed)
 
         def finished(rough: Fit) -> Fit:
-            return polish(model, observed, approach(model, observed, rough))
+            near = approach(model, observed, rough)
+            return or_leaving(model, observed, polish(model, observed, near))
 
         def retried(poor: Fit) -> Fit:
             return min(poor, finished(relocate(model, observed, point, poor)), key=loss_of)

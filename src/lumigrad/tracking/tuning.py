@@ -28,6 +28,11 @@ FALSE_ALARM = 1e-4
 """The chance at which a check that counts hits warns of a sound run."""
 VERTEX_FACTOR = 1.2
 """On the errors that the Fisher matrix gives the vertex and the start time."""
+LEAVING_FACTOR = 1.2
+"""On that of the direction, for a track that passes through the wall, close to some sensors."""
+BESIDE_WALL_M = 0.7
+STOPPING_PENALTY = 8.0
+"""The loss that a muon which ends beside the wall has to gain over one that goes through it."""
 
 
 class Unmodelled(NamedTuple):

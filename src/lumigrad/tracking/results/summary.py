@@ -62,7 +62,6 @@ def fitted_tracks(
         track, emission, inside = hypothesis.tracks[number], emissions[number], insides[number]
         variance = variances.tracks[number].own
         unmodelled = tuning.unmodelled(track.kind, fit.fluctuating)
-        floor_deg = unmodelled.direction_deg_at(track.energy_mev)
         energy_variance = variance.log_energy
         if inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
             # The total charge fluctuates less than the details of the pattern do.
@@ -79,7 +78,9 @@ def fitted_tracks(
             particle=hypothesis.particle(track, frame, observed.origin_ns),
             energy_err_mev=energy_err * track.energy_mev,
             position_err_m=position_err_m,
-            direction_err_deg=uncertainty.direction_err_deg(variance.turn, floor_deg),
+            direction_err_deg=uncertainty.direction_err_deg(
+                variance.turn, track.energy_mev, inside, unmodelled
+            ),
             t0_err_ns=t0_err_ns,
             contained=bool(inside >= CONTAINED_SHARE),
             kink=_kink(track, frame) if track.kinked else None,

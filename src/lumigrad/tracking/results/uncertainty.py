@@ -9,7 +9,7 @@ from lumigrad.likelihoods.hypothesis import SHARED_PLACES
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.particles import species
 from lumigrad.tracking.results.fits import CONE_68, CONTAINED_SHARE
-from lumigrad.tracking.tuning import VERTEX_FACTOR, Unmodelled
+from lumigrad.tracking.tuning import LEAVING_FACTOR, VERTEX_FACTOR, Unmodelled
 
 
 def vertex_errors(
@@ -24,9 +24,16 @@ def vertex_errors(
     return (x, y, z), math.hypot(fitted_ns, unmodelled.along_m / LIGHT_M_PER_NS)
 
 
-def direction_err_deg(variances_rad2: np.ndarray, floor_deg: float) -> float:
-    """From the variances of two angles across the track."""
+def direction_err_deg(
+    variances_rad2: np.ndarray, energy_mev: float, inside: float, unmodelled: Unmodelled
+) -> float:
+    """From the variances of two angles across the track, and the share of its light made inside."""
     cone_deg = math.degrees(CONE_68 * math.sqrt(variances_rad2.mean()))
+    if inside < CONTAINED_SHARE:
+        # Its energy is unknown, so it may scatter as much as a track that stops at the wall.
+        energy_mev *= max(inside, 1e-3)
+        cone_deg *= LEAVING_FACTOR
+    floor_deg = unmodelled.direction_deg_at(energy_mev)
     return min(math.hypot(cone_deg, floor_deg), 180.0)
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, crossing_ns
+from lumigrad.particles import species
 from lumigrad.sensors.response import ArrivalCounts
+from lumigrad.tracking import tuning
 from lumigrad.tracking.seeds.tracks import first_guesses, wide_guesses
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, loss_of
 
@@ -62,6 +64,22 @@ def polish(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     fresh = model.indirect(fit.hypothesis, observed, draw=1)
     indirect = jax.tree.map(lambda old, new: (old + new) / 2, fit.indirect, fresh)
     return fit_stage(model, observed, fit.hypothesis, indirect, EXACT, fit)
+
+
+def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
+    """A muon that seems to stop beside the wall goes on through it, unless that fits clearly worse.
+
+    The two differ only in the last of the light, and a descent does not get from one to the other.
+    """
+    (track,) = fit.hypothesis.tracks
+    shape = model.detector.geometry.shape
+    end_m = model.end_m(fit.hypothesis.shared, track)
+    if species(track.kind).showers or abs(shape.depth_m(end_m)) > tuning.BESIDE_WALL_M:
+        return fit
+    longer = fit.hypothesis.with_tracks(track.having(log_energy=track.own.log_energy + np.log(2)))
+    near = fit_stage(model, observed, longer, fit.indirect, NEAR, fit)
+    leaving = fit_stage(model, observed, near.hypothesis, fit.indirect, EXACT, near)
+    return leaving if leaving.loss < fit.loss + tuning.STOPPING_PENALTY else fit
 
 
 def flat_indirect(model: LightModel, observed: Observed, hypothesis: Hypothesis) -> ArrivalCounts:
