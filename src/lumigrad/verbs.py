@@ -14,6 +14,7 @@ from lumigrad.batch.pool import Lazy, pool, usable_cores
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
 from lumigrad.errors import InputError
+from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event
 from lumigrad.tracking.checks.run import RunChecks
@@ -23,6 +24,7 @@ from lumigrad.transport.sampled import Arrivals, sample
 from lumigrad.transport.tallies import Waveforms
 
 
+@usual_modes()
 def reconstruct(
     detector: Detector,
     events: Event | Hits | Iterable[Event | Hits],
@@ -70,6 +72,7 @@ def _hits_of(event: Event | Hits) -> Hits:
     return event.hits if isinstance(event, Event) else event
 
 
+@usual_modes()
 def sample_waveforms(
     detector: Detector, source: Source, key: Array, binning: Waveforms
 ) -> np.ndarray:

@@ -129,3 +129,12 @@ def test_progress_on_a_terminal_shows_its_label_as_it_is(capsys, monkeypatch):
         progress(2, 4)
     shown = capsys.readouterr().err
     assert "[/odd]" in shown and "2/4" in shown
+
+
+def test_a_command_ignores_the_shells_jax_modes(tmp_path):
+    modes = {"JAX_ENABLE_X64": "1", "JAX_NUMPY_DTYPE_PROMOTION": "strict", "JAX_TRANSFER_GUARD": "disallow"}
+    (tmp_path / "tank.toml").write_text('base = "sk-like"\ngeometry = {radius_m = 5, height_m = 10, sensors = 900}')
+    command = [sys.executable, "-m", "lumigrad", "simulate", "-d", "tank.toml", "--particle", "e", "--energy", "50"]
+    for name, shell in (("usual.csv", {}), ("strict.csv", modes)):
+        subprocess.run([*command, "--generator", "emitter", "-o", name], cwd=tmp_path, env=os.environ | shell, check=True)
+    assert (tmp_path / "usual.csv").read_text() == (tmp_path / "strict.csv").read_text()

@@ -127,6 +127,12 @@ def test_names_and_fits_both_particles(fitter, fitted):
     assert fitted.described and fitted.tracks[0].contained
 
 
+def test_the_callers_strict_modes_change_nothing(hits, fitted):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        assert Reconstructor(DETECTOR)(hits).tracks == fitted.tracks
+        assert jax.config.jax_numpy_rank_promotion == "raise"
+
+
 def test_another_event_compiles_nothing(fitter, fitted, caplog):
     other = hits_of(dataclasses.replace(ELECTRON, energy_mev=40.0))
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
@@ -225,7 +231,7 @@ def test_bad_settings_are_refused(settings):
 def test_a_perfect_detector_still_has_the_errors_of_the_particles_own_wandering():
     turned = Frame(axes=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
     floors = unmodelled("mu", fluctuating=True)
-    slow, fast = map(floors.direction_deg_at, (300, 2000))
+    slow, fast = (direction_err_deg(np.zeros(2), energy_mev, 1.0, floors) for energy_mev in (300, 2000))
     position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), floors, turned)
     assert position_err_m == (0, floors.along_m, 0) and t0_err_ns == pytest.approx(floors.along_m / 0.299792458)
-    assert direction_err_deg(np.zeros(2), slow) > 2 * direction_err_deg(np.zeros(2), fast) > 0
+    assert slow > 2 * fast > 0

@@ -21,6 +21,7 @@ from lumigrad import cache
 from lumigrad.batch.ordered import Map, in_order
 from lumigrad.errors import InputError, InputWarning, warn
 from lumigrad.io import limits
+from lumigrad.jax_modes import usual_modes
 
 CONNECT_TIMEOUT_S = 15
 RECOUNT_INTERVAL_S = 5.0
@@ -195,6 +196,7 @@ def _loaded(token: str, function: bytes) -> Callable[[Any], Any]:
     return pickle.loads(function)
 
 
+@usual_modes()
 def _call(version: str, token: str, function: bytes, item: bytes) -> tuple[Any, list[str]]:
     """On a worker, compute one item's result and the warnings that the user should see."""
     if version != cache.EXACT_VERSION:

@@ -11,6 +11,7 @@ from lumigrad.batch.cluster import cluster_map
 from lumigrad.batch.cores import usable_cores, use_threads
 from lumigrad.batch.ordered import Map, in_order
 from lumigrad.errors import InputError
+from lumigrad.jax_modes import usual_modes
 
 __all__ = ["Lazy", "pool", "usable_cores", "use_threads"]
 
@@ -38,7 +39,7 @@ def pool(
         executor = ThreadPoolExecutor(threads)
 
         def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-            futures = (executor.submit(function, item) for item in items)
+            futures = (executor.submit(usual_modes()(function), item) for item in items)
             return in_order(futures, lambda: threads)
 
         try:

@@ -20,6 +20,7 @@ from lumigrad.calibration.stages.timing import fit_timing
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES
+from lumigrad.jax_modes import usual_modes
 from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
@@ -29,6 +30,7 @@ _MOST_DEFAULT_RAYS = 12_000_000
 _LEAST_RAYS_PER_SENSOR = 200
 
 
+@usual_modes()
 def calibrate(
     detector: Detector,
     runs: Sequence[Run],

@@ -16,6 +16,7 @@ from lumigrad.detector.parameters import SCALES, SCINTILLATION, Coordinates, Log
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.event import KnownEvent, Setting, require_known
 from lumigrad.likelihoods.observed import Gate, gate_of, observe
 from lumigrad.particles import Particle
@@ -48,6 +49,7 @@ class Evidence(NamedTuple):
     """Of the gradient, from its scatter between sensors."""
 
 
+@usual_modes()
 def calibrate_tracks(
     detector: Detector,
     events: Iterable[tuple[Hits, Sequence[Particle]]],

@@ -13,6 +13,7 @@ from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.errors import InputError
+from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
@@ -36,6 +37,7 @@ class Draw(NamedTuple):
     times: HitTimes
 
 
+@usual_modes()
 def predict(
     detector: Detector,
     runs: Sequence[Run],
@@ -52,6 +54,7 @@ def predict(
     return np.array(list(_counted(expected, len(runs), progress)))
 
 
+@usual_modes()
 def sample_runs(
     detector: Detector,
     runs: Sequence[Run],

@@ -29,6 +29,7 @@ from lumigrad.cli import (
 )
 from lumigrad.cli.common import say, warn
 from lumigrad.errors import AlreadyDone, InputError, InputWarning
+from lumigrad.jax_modes import ignore_the_shell
 
 EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
 """Where every core has an event of its own, the libraries' threads would only compete for it."""
@@ -131,6 +132,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     """Set up this process for a command, run it and exit."""
+    ignore_the_shell()
     # A batch system's stop is handled as Ctrl-C is.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if sys.argv[1:2] in (["reconstruct"], ["design"]):

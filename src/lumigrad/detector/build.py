@@ -22,6 +22,7 @@ from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import SHAPES
+from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
@@ -31,6 +32,7 @@ from lumigrad.sensors.tubes import bulb_response
 from lumigrad.sensors.types import SensorType
 
 
+@usual_modes()
 def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     """The detector that the settings describe.
 

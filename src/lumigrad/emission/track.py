@@ -17,6 +17,7 @@ from lumigrad.emission.spectra import cherenkov_spectrum, sample_wavelength
 from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.geometry.vector import Vec, lookup, take
+from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Scintillator
 from lumigrad.optics.spectrum import floats
 from lumigrad.particles import Particle, species
@@ -71,6 +72,7 @@ class TrackSource(Source):
         )
 
     @staticmethod
+    @usual_modes()
     def of(
         particle: Particle, medium: Medium, emitter: Emitter | None = None, light: Light = "all"
     ) -> "TrackSource":

@@ -15,6 +15,7 @@ from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError, unknown
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import Vec
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.hypothesis import Own, Shared
 from lumigrad.likelihoods.loss import Loss, Readings, predicted_light, total_light
 from lumigrad.likelihoods.nodes import as_columns, emission_at, joined, photons_of, track_nodes
@@ -31,6 +32,7 @@ from lumigrad.transport.tables import tabulate
 from lumigrad.transport.visibility import Visibility, visibility
 
 
+@usual_modes()
 def likelihood(
     detector: Detector, hits: Hits, particles: Sequence[Particle]
 ) -> Callable[[Detector, Sequence[Particle]], Array]:
@@ -56,6 +58,7 @@ def likelihood(
     event = KnownEvent.of(detector, observed, particles)
     kinds = [one.kind for one in particles]
 
+    @usual_modes()
     def nll(varied: Detector, particles: Sequence[Particle]) -> Array:
         found = [one.kind for one in particles]
         if found != kinds or len(varied.geometry) != len(detector.geometry):

@@ -79,7 +79,7 @@ def couple(
 
 @jax.jit
 def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadratic:
-    """The loss of each block, its gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
+    """Each block's loss, the gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
     size = SHARED_SIZE + len(tracks) * OWN_SIZE
     nodes = joined([track.nodes for track in tracks])
     slopes = joined([_among_all(track, number, size) for number, track in enumerate(tracks)])

@@ -237,5 +237,10 @@ def source_of(hypothesis: Hypothesis, number: int, emitters: Mapping[str, Emitte
     """The average light of one of the tracks, as rays."""
     track = hypothesis.tracks[number]
     start = hypothesis.with_tracks(track).advanced(track.own.conversion_m).shared
-    numbers = map(single, (track.energy_mev, start.vertex_m, track.direction, start.t0_ns))
-    return TrackSource(*numbers, emitter=emitters[track.kind])
+    return TrackSource(
+        energy_mev=single(track.energy_mev),
+        position_m=single(start.vertex_m),
+        direction=single(track.direction),
+        t0_ns=single(start.t0_ns),
+        emitter=emitters[track.kind],
+    )

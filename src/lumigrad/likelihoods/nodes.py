@@ -83,7 +83,7 @@ def emission_at(
         cones=Cones.of(sharpened(profile)),
         cherenkov_power=slope.photons / profile.photons,
         length_power=slope.centre_m.sum() / profile.centre_m.sum(),
-        scintillation=scintillator and scintillation_photons(profile, scintillator),
+        scintillation=scintillation_photons(profile, scintillator) if scintillator else None,
         conversion_m=emitter.conversion_m(jnp.exp(log_energy)),
         covered=jnp.ones((), float),
     )

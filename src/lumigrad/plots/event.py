@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from lumigrad.detector.model import Detector
+from lumigrad.jax_modes import usual_modes
 from lumigrad.particles import Particle
 from lumigrad.plots.charts import chart_of
 from lumigrad.plots.scene import FAINTEST_PE, caption, cone, lit_sensors, time_span_ns, track_colour
@@ -22,6 +23,7 @@ from lumigrad.tracking.inspect import ExpectedLight
 _WHITE_EDGE = withStroke(linewidth=2.2, foreground="white")
 
 
+@usual_modes()
 def event_figure(
     detector: Detector,
     hits: Hits,

@@ -8,6 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from lumigrad.detector.model import Detector
+from lumigrad.jax_modes import usual_modes
 from lumigrad.particles import Particle
 from lumigrad.plots.scene import FAINTEST_PE, caption, cone, lit_sensors, time_span_ns, track_colour
 from lumigrad.sensors.hits import Hits, Pulses
@@ -40,6 +41,7 @@ class _Layer(NamedTuple):
     """Keys of Plotly's marker."""
 
 
+@usual_modes()
 def event_page(
     detector: Detector,
     hits: Hits,

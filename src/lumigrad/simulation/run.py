@@ -15,6 +15,7 @@ from lumigrad.errors import InputError
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
 from lumigrad.geant4.session import require_particle, track_seed
 from lumigrad.geometry.frame import Triple
+from lumigrad.jax_modes import usual_modes
 from lumigrad.particles import Particle, species
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
@@ -39,6 +40,7 @@ class Simulation:
     close: Callable[[], None] = lambda: None
     """Stops Geant4, as finishing an iteration does. A later event starts it again."""
 
+    @usual_modes()
     def event(self, number: int) -> Event:
         """The event of any number, whether or not it is among `numbers`."""
         tracks = self.tracks(number)
@@ -55,6 +57,7 @@ class Simulation:
         return len(self.numbers)
 
 
+@usual_modes()
 def simulate(
     detector: Detector,
     particles: Gun | Particle | Sequence[Particle],

@@ -15,6 +15,7 @@ from lumigrad.detector.parameters import SCALES, with_values
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geometry.vector import single
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.nodes import emission_at
 from lumigrad.particles import EMITTING, species
 from lumigrad.sensors.hits import Hits
@@ -30,6 +31,7 @@ _STRAY = 0.25
 _STAGES, _TICKS_PER_STAGE = 5, 100
 
 
+@usual_modes()
 def fit_light_scale(
     detector: Detector,
     hits: Sequence[Hits],

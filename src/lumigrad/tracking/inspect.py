@@ -9,6 +9,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.hypothesis import Hypothesis, Own, Shared, as_vector
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import observe
@@ -38,6 +39,7 @@ class ExpectedLight(NamedTuple):
 class Inspection:
     """An event beside the average tracks of some particles, from the first one's vertex."""
 
+    @usual_modes()
     def __init__(self, detector: Detector, hits: Hits, particles: Sequence[Particle]) -> None:
         if not particles:
             raise InputError("there is no track to inspect; give at least one particle")
@@ -48,6 +50,7 @@ class Inspection:
         self._hypothesis = Hypothesis.of(particles, emitters, self._frame, self._observed.origin_ns)
         self._indirect = self._model.indirect(self._hypothesis, self._observed)
 
+    @usual_modes()
     def light(self) -> ExpectedLight:
         model, observed = self._model, self._observed
         emissions = model.emissions(self._hypothesis)
@@ -75,6 +78,7 @@ class Inspection:
         others = [Own()] * (len(start.tracks) - 1)
         moves = np.array([as_vector(*offered[name], *others) for name in names])
 
+        @usual_modes()
         def linearise(offsets: np.ndarray) -> Quadratic:
             moved = start.at(start.vector() + offsets @ moves)
             fit = fit_stage(self._model, self._observed, moved, self._indirect, _AT_A_POINT)

@@ -11,6 +11,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, observe
 from lumigrad.particles import EMITTING
@@ -45,6 +46,7 @@ class Reconstructor:
     depends on the hits and these settings alone.
     """
 
+    @usual_modes()
     def __init__(
         self,
         detector: Detector,
@@ -92,6 +94,7 @@ class Reconstructor:
         self._setting_up = Lock()
         self._by_rays = RayFit(detector, self._emitters, rays or RAYS) if method == "rays" else None
 
+    @usual_modes()
     def __call__(self, hits: Hits) -> EventFit:
         values = Values.of(hits, self._detector.sensors.response)
         return with_values(self._fit(observe(hits, self._detector), values), values)

@@ -28,6 +28,7 @@ from lumigrad.geometry.intersect import DISCRETE, Hit, first_hit
 from lumigrad.geometry.relaxation import WIDEST, Footprint, footprint
 from lumigrad.geometry.search import NO_SENSOR, count_below
 from lumigrad.geometry.vector import Vec, take
+from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.medium import Optics
 from lumigrad.optics.spectrum import at
 from lumigrad.transport import flight as legs
@@ -89,6 +90,7 @@ class _Pool(NamedTuple):
         return self.flight._replace(optics=self.guided[0]), self.guided[1]
 
 
+@usual_modes()
 @eqx.filter_jit
 def trace(
     detector: Detector,
@@ -170,7 +172,7 @@ def _idle(size: int, guide: Detector | None) -> _Pool:
     zeros, ones = jnp.zeros(size), jnp.ones(size)
     optics = Optics(*[0.01 * ones] * 4)
     flight = Flight(Vec(zeros, zeros, zeros), Vec(0.6 * ones, zeros, 0.8 * ones), zeros, optics)
-    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), guide and (optics, zeros))
+    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics, zeros) if guide else None)
 
 
 def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:
@@ -243,5 +245,5 @@ def _go_on(
         flight=legs.next_leg(detector, parent.flight, bounce),
         weight=share * ratio,
         leg=parent.leg + 1,
-        guided=guide and (flight.optics, share),
+        guided=(flight.optics, share) if guide else None,
     )

@@ -10,6 +10,7 @@ from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Source
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import single
+from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import water_absorption
 from lumigrad.optics.medium import Medium, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
@@ -22,6 +23,7 @@ _THINNINGS = (0.25, 0.5, 0.75, 0.875, 0.9375)
 _BLUE_NM = 400.0
 
 
+@usual_modes()
 def suited_tracing(
     detector: Detector,
     source: Source,

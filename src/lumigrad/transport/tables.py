@@ -110,9 +110,8 @@ def tabulate(detector: Detector, seen: Visibility) -> Tables:
         scintillation = _transmission(detector, scintillator.spectrum, seen.longest_m)
         # One table serves all nodes and sensors, so it takes their typical width of prompt light.
         dispersion_ns = scintillation.dispersion_ns_per_m * seen.longest_m / 3
-        curvature_ns = (
-            jnp.mean(detector.geometry.radius_m) * scintillation.mean_optics[-1](0.0) / 18**0.5
-        )
+        ns_per_m = Optics(*(curve(jnp.zeros(())) for curve in scintillation.mean_optics)).ns_per_m
+        curvature_ns = jnp.mean(detector.geometry.radius_m) * ns_per_m / 18**0.5
         decay = _decay(scintillator, detector.sensors.response, dispersion_ns**2 + curvature_ns**2)
     return Tables(
         area=Curve.through(cosine, seen.area * accepted, 6, jnp.ones_like(cosine)),

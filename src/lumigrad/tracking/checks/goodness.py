@@ -99,7 +99,7 @@ class Timing(NamedTuple):
 def _ranks_and_scores(tracks: list[tuple[Nodes, ...]], shared: Shared, scene: Scene) -> Array:
     """For the first block: the chance that each hit would have come earlier, and its score."""
     nodes = as_columns(joined(tracks))
-    readings, couplings = take((scene.readings, scene.couplings), 0)
+    readings, couplings = take((scene.readings, scene.couplings), jnp.int32(0))
 
     def loss_and_rank(time_ns: Array) -> tuple[Array, Array]:
         at_time = readings._replace(time_ns=time_ns)
@@ -109,5 +109,6 @@ def _ranks_and_scores(tracks: list[tuple[Nodes, ...]], shared: Shared, scene: Sc
         later = jnp.clip(1 - light.earlier_pe / light.charge_pe, 0, 1)
         return scene.loss.time(readings.charge_pe, light), 1 - later**count
 
-    _, score, rank = jax.jvp(loss_and_rank, (readings.time_ns,), (jnp.ones(BLOCK),), has_aux=True)
+    ones = jnp.ones_like(readings.time_ns)
+    _, score, rank = jax.jvp(loss_and_rank, (readings.time_ns,), (ones,), has_aux=True)
     return jnp.stack([rank, score])

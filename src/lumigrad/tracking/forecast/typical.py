@@ -20,6 +20,7 @@ from lumigrad.emission.tables import Emitter
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.hypothesis import Hypothesis, as_vector
 from lumigrad.likelihoods.linearise import linearise
 from lumigrad.likelihoods.model import DirectModel
@@ -45,6 +46,7 @@ _couple = jax.jit(quadrature.couple)
 _log_prob_no_hit = jax.jit(lambda response, expected_pe: response.log_prob_no_hit(expected_pe))
 
 
+@usual_modes()
 def forecast(detector: Detector, particles: list[Particle]) -> list[TrackFit]:
     """The typical fit of each particle, alone in its event.
 

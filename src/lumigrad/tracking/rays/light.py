@@ -124,11 +124,12 @@ def realise(
         scintillator = event.detector.medium.scintillator
         return jnp.log(emission_at(event.emitter, log_energy, False, scintillator).photons)
 
-    def in_order(by_vertex: Array, by_t0: Array, by_turn: Array, by_energy: Array) -> Array:
+    def in_order(traced: tuple[Array, ...], by_energy: Array) -> Array:
+        by_vertex, by_t0, by_turn = traced
         return jnp.concatenate([by_vertex, by_t0[..., None], by_energy[..., None], by_turn], -1)
 
     power = jax.grad(log_photons)(own.log_energy)
     return light, Jacobians(
-        halves=in_order(*charges, by_energy=power * light.halves_pe),
-        scores=in_order(*scores, by_energy=jnp.zeros_like(light.earlier_pe)),
+        halves=in_order(charges, by_energy=power * light.halves_pe),
+        scores=in_order(scores, by_energy=jnp.zeros_like(light.earlier_pe)),
     )
