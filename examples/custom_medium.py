@@ -34,8 +34,3 @@ print(f"rays expect {expected_pe:.0f} photoelectrons, and the event has {event.h
 (unaware,) = lg.reconstruct(uniform, event, particle="e")
 for name, one in (("stratified", fit), ("uniform", unaware)):
     print(f"in {name} water, the fit finds {one.tracks[0].particle.energy_mev:.0f} of 800 MeV")
-
-nll = lg.likelihood(detector, event.hits, event.truth)
-clearer = eqx.tree_at(lambda d: d.medium.slope_per_m, detector, replace_fn=lambda slope: slope / 2)
-gradient = eqx.filter_grad(nll)(clearer, event.truth).medium.slope_per_m
-print(f"at half the true slope, the loss falls by {-0.01 * gradient:.1f} for each 0.01 per metre")

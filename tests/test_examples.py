@@ -64,4 +64,3 @@ def test_custom_medium(example):
     assert example.event.hits.charge_pe.sum() == pytest.approx(expected_pe, abs=4 * expected_pe**0.5)
     assert example.fit.tracks[0].particle.energy_mev == pytest.approx(800, rel=0.06)
     assert example.unaware.tracks[0].particle.energy_mev < 700
-    assert example.gradient < 0

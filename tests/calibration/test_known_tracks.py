@@ -32,7 +32,7 @@ def test_recovers_a_scintillator_and_names_what_it_cannot():
 
 def test_a_cherenkov_ring_measures_the_scattering():
     detector = preset("sk-like", geometry=TANK, medium={"rayleigh_m": 15})
-    events = [(event.hits, event.truth) for event in simulate(detector, MUON, 3, tracks="emitter")]
+    events = [(event.hits, event.truth) for event in simulate(detector, MUON, 10, tracks="emitter")]
     fitted = calibrate_tracks(with_values(detector, {"rayleigh_scale": 0.5}), events, ["rayleigh_scale"], rays=50_000)
     assert abs(fitted.values["rayleigh_scale"] - 2) < 3.5 * fitted.errors["rayleigh_scale"] < 0.5
 

@@ -1,6 +1,7 @@
 """The shell of the command: statuses, one-line errors, and checks that come before the work."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -136,5 +137,7 @@ def test_a_command_ignores_the_shells_jax_modes(tmp_path):
     (tmp_path / "tank.toml").write_text('base = "sk-like"\ngeometry = {radius_m = 5, height_m = 10, sensors = 900}')
     command = [sys.executable, "-m", "lumigrad", "simulate", "-d", "tank.toml", "--particle", "e", "--energy", "50"]
     for name, shell in (("usual.csv", {}), ("strict.csv", modes)):
-        subprocess.run([*command, "--generator", "emitter", "-o", name], cwd=tmp_path, env=os.environ | shell, check=True)
+        subprocess.run(
+            [*command, "--generator", "emitter", "-o", name], cwd=tmp_path, env=os.environ | shell, check=True
+        )
     assert (tmp_path / "usual.csv").read_text() == (tmp_path / "strict.csv").read_text()

@@ -89,7 +89,7 @@ def test_two_gammas_have_the_mass_of_their_pi0(tank):
 
 
 def test_the_ray_method_finds_a_muon(tank):
-    resolution = lg.evaluate(*fitted(tank, MUON, 1, particle="mu", method="rays", rays=8000))
+    resolution = lg.evaluate(*fitted(tank, MUON, 1, particle="mu", method="rays", rays=12_000))
     assert resolution.vertex_cm < 30
     assert resolution.direction_deg < 2
     assert resolution.momentum_percent < 3

@@ -70,7 +70,8 @@ def descend(
         # share no rays. So the weight is from earlier steps, and each half's residual multiplies
         # the other half's Jacobian.
         slope, weight = charge_terms()
-        pulls = slope + weight * (light.halves_pe[::-1] - mean_pe)
+        # The floor only steadies the weights. It is no light, so it is taken off again.
+        pulls = slope + weight * (light.halves_pe[::-1] - mean_pe - np.asarray(event.floor_pe))
         gradient = np.tensordot(pulls / 2, slopes.halves, 2) + slopes.scores.sum(0)
         loss = float(total_loss(light, event))
         if np.isfinite([loss, *gradient]).all():
