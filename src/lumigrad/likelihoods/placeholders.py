@@ -43,7 +43,7 @@ def usual_counts(values: np.ndarray, counts: np.ndarray, step: float | None = No
     return 2 * np.maximum(from_below, from_above)
 
 
-def chance_of_pile(counts: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def chance_of_pile(counts: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
     """The Poisson chance that a value which occurs at all does so `counts` times or more."""
     usual = np.maximum(usual, 1e-30)
     return pdtrc(counts - 1, usual) / pdtrc(0, usual)

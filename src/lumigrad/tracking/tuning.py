@@ -24,6 +24,8 @@ WORST_GOODNESS = 2.0
 WORST_TIME_GOODNESS = 1.7
 STRETCH_ALLOWED = 0.03
 """By this share, sound events may take more or less time to reach the sensors than expected."""
+STRETCH_SPREAD = 0.02
+"""And by this share it varies from track to track."""
 FALSE_ALARM = 1e-4
 """The chance at which a check that counts hits warns of a sound run."""
 VERTEX_FACTOR = 1.2

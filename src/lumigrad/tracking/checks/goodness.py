@@ -1,5 +1,6 @@
 """How well a fit describes its event's charges and times."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -87,7 +88,8 @@ class Timing(NamedTuple):
 
     def stretch(self) -> tuple[float, float]:
         """By what share light takes longer on its way than the fit expects, and its error."""
-        return self.delay(self.first_ns)
+        stretch, error = self.delay(self.first_ns)
+        return stretch, math.hypot(error, tuning.STRETCH_SPREAD)
 
     def is_described(self) -> bool:
         stretch, error = self.stretch()

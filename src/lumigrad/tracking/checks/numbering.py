@@ -113,7 +113,8 @@ class NumberingCheck:
 
     def _loss_error(self, hits: Hits) -> float:
         """How much the losses of two equally good fits differ, by their rays and their subsets."""
-        return 0.04 * math.sqrt(len(hits)) * len(self._numbering.numbers) ** 0.25
+        brightness = max(np.nanmedian(hits.charge_pe) / 5, 1)
+        return 0.04 * math.sqrt(brightness * len(hits)) * len(self._numbering.numbers) ** 0.25
 
 
 def _true_rows(detector: Detector, shift: int) -> np.ndarray:

@@ -39,9 +39,8 @@ def offsets(
     """Those that this event can measure."""
     # Tracks that are not the event's own can feign a small offset.
     charges_agree = fit.goodness < tuning.WORST_GOODNESS
-    stretch, error = timing.stretch()
     allowed = tuning.STRETCH_ALLOWED * (1 if charges_agree else 5)
-    found = {"stretch": Offset(stretch, math.hypot(error, 0.02), allowed)}
+    found = {"stretch": Offset(*timing.stretch(), allowed)}
     if gain := _gain(model, observed, prediction):
         found["gain"] = gain
     if charges_agree:
@@ -96,21 +95,21 @@ class _Mean:
     """The weighted mean of offsets."""
 
     def __init__(self) -> None:
-        self._count = 0
+        self.count = 0
         self._sums = np.zeros(4)
 
     def add(self, one: Offset) -> None:
-        self._count += 1
+        self.count += 1
         self._sums += np.array([1, one.value, one.value**2, one.allowed]) / one.error**2
 
     def significant(self, errors: float = _STANDARD_DEVIATIONS) -> float | None:
         """The mean, if it is beyond what is allowed. Events that disagree widen its error."""
-        if not self._count:
+        if not self.count:
             return None
         weight = self._sums[0]
         mean, mean_square, allowed = self._sums[1:] / weight
         # The scatter of a few events says little, so their own errors count as four more events.
-        scatter = (4 / weight + mean_square - mean**2) / (self._count + 3)
+        scatter = (4 / weight + mean_square - mean**2) / (self.count + 3)
         error = math.sqrt(max(1 / weight, scatter))
         return float(mean) if abs(mean) > allowed + errors * error else None
 
@@ -158,7 +157,9 @@ class ScaleChecks:
         )
 
     def light(self) -> str | None:
-        if (log_ratio := self._means["light"].significant()) is None:
+        # One track may have left the detector unnoticed, or have been another particle.
+        mean = self._means["light"]
+        if mean.count < 2 or (log_ratio := mean.significant()) is None:
             return None
         light, energies = ("more", "high") if log_ratio > 0 else ("less", "low")
         return (
