@@ -30,7 +30,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("detectors", nargs="*", default=["sk-like", "super-k"])
     parser.add_argument("--particle", default="mu")
-    parser.add_argument("--step", type=float, default=0.03, help="of the differences, relative to each value")
+    parser.add_argument("--step", type=float, default=0.01, help="of the differences, relative to each value")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     lg.use_cache()

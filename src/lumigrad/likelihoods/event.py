@@ -28,7 +28,7 @@ from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectTracer
 from lumigrad.transport.planning import repeatable_tracing
 from lumigrad.transport.quadrature import Cones, Nodes, Targets
-from lumigrad.transport.tables import tabulate
+from lumigrad.transport.tables import Tables, tabulate
 from lumigrad.transport.visibility import Visibility, visibility
 
 
@@ -94,11 +94,14 @@ class Setting(eqx.Module):
     tracer: IndirectTracer
     guide: Detector | None
     """See `trace_guided`."""
+    reference: Tables
+    """Indirect delays are binned from the first light that these give, so no ray changes bins."""
 
     @staticmethod
     def of(detector: Detector, tracing: Tracing, guide: Detector | None = None) -> "Setting":
         seen = jax.device_put(visibility(detector.geometry))
-        return Setting(seen, IndirectTracer.of(detector.geometry, tracing), guide)
+        tracer = IndirectTracer.of(detector.geometry, tracing)
+        return Setting(seen, tracer, guide, reference=tabulate(guide or detector, seen))
 
 
 class KnownEvent(eqx.Module):
@@ -129,7 +132,7 @@ class KnownEvent(eqx.Module):
         parts, photons = [], 0.0
         for number, (track, source) in enumerate(zip(self.tracks, self.sources, strict=True)):
             nodes, _ = _nodes(track, source.emitter, detector)
-            first_ns = quadrature.first_light_ns(nodes[0], targets.spheres, tables)
+            first_ns = quadrature.first_light_ns(nodes[0], targets.spheres, setting.reference)
             own_key = jax.random.fold_in(key, number)
             parts.append(
                 setting.tracer.arrivals(
