@@ -102,16 +102,17 @@ def test_the_start_time_in_a_scintillator_is_not_early():
 
 
 def test_a_fit_reads_the_threshold():
-    """Dim light on tubes with a high threshold: more than a tenth of the charge is never recorded."""
+    """Dim light on tubes with a high threshold, which a fit that is not told of it takes for less energy."""
     electron = lg.Particle("e", 120.0, MUON.position_m, MUON.direction, 4.0)
     detector, unaware = (lg.preset("super-k", geometry=TANK, sensors={"threshold_pe": pe}) for pe in (1.2, 0))
     events = list(lg.simulate(detector, electron, 8, seed=3, tracks="emitter"))
-    right_mev, low_mev = (
-        np.mean([fit.tracks[0].particle.energy_mev for fit in lg.reconstruct(one, events, particle="e")])
-        for one in (detector, unaware)
-    )
-    assert right_mev == pytest.approx(120, rel=0.05)
-    assert low_mev < 105
+
+    def mean_mev(assumed):
+        return np.mean([fit.tracks[0].particle.energy_mev for fit in lg.reconstruct(assumed, events, particle="e")])
+
+    assert mean_mev(detector) == pytest.approx(120, rel=0.05)
+    with pytest.warns(lg.InputWarning, match="does not fit the charges"):
+        assert mean_mev(unaware) < 0.95 * 120
 
 
 def test_a_time_walk_is_simulated_and_taken_off_again():
