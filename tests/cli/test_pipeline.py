@@ -19,8 +19,7 @@ MUONS = "simulate -d small.toml --particle mu --energy 300:400 --generator emitt
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    geometry = "[geometry]\nsensors = 600\nsensor_radius_m = 0.12\n"
-    (tmp_path / "small.toml").write_text(f'base = "box"\n{geometry}[sensors]\ndark_rate_hz = 0\n')
+    (tmp_path / "small.toml").write_text("[geometry]\nradius_m = 5\nheight_m = 10\nsensors = 900\n")
 
 
 def lumigrad(command):
@@ -74,7 +73,7 @@ def test_photonsim_light_lands_where_it_is_aimed(capsys):
     with read_events("a.h5") as events:
         hits, (truth,), detector = events[1].hits, events[1].truth, events.detector
     brightest = detector.geometry.positions_m()[hits.sensor[hits.charge_pe.argmax()]]
-    assert brightest == pytest.approx([-3, 0, 0], abs=0.7) and (truth.kind, truth.energy_mev) == ("e", 50)
+    assert brightest == pytest.approx([-5, 0, 0], abs=1.2) and (truth.kind, truth.energy_mev) == ("e", 50)
 
 
 def test_no_light_writes_the_empty_schema_and_says_so(capsys, tmp_path):

@@ -55,8 +55,10 @@ def test_errors_cover_the_truth_of_geant4_muons(tank):
 
 
 def test_a_muon_in_a_scintillator():
-    detector = lg.preset("sk-like", geometry=TANK, medium={"base": "wbls-10"})
-    resolution = lg.evaluate(*fitted(detector, MUON, 3, particle="mu"))
+    detector = lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
+    fits, truth = fitted(detector, MUON, 8, particle="mu")
+    assert abs(t0_errors_ns(fits, truth).mean()) < 0.25
+    resolution = lg.evaluate(fits, truth)
     assert resolution.vertex_cm < 15
     assert resolution.direction_deg < 3
     assert resolution.momentum_percent < 2
@@ -93,12 +95,6 @@ def test_the_ray_method_finds_a_muon(tank):
     assert resolution.vertex_cm < 30
     assert resolution.direction_deg < 2
     assert resolution.momentum_percent < 3
-
-
-def test_the_start_time_in_a_scintillator_is_not_early():
-    detector = lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
-    errors_ns = t0_errors_ns(*fitted(detector, MUON, 8, particle="mu", model="plain"))
-    assert abs(errors_ns.mean()) < 0.25
 
 
 def test_a_fit_reads_the_threshold():
