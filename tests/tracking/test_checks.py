@@ -15,7 +15,7 @@ from lumigrad.tracking.checks.run import RunChecks
 from lumigrad.tracking.results import uncertainty
 
 CASES = Path(__file__).parents[3] / "shared" / "cases"
-SENSORS = 800
+SENSORS = 900
 
 
 def tank(size=1.0, **sensors):
@@ -83,7 +83,7 @@ def test_an_event_that_repeats_shows_nothing_new_and_memory_stays_flat(clean, ev
 @pytest.mark.parametrize(("shift", "remedy"), [(1, "subtract 1"), (-1, "add 1")])
 def test_a_shifted_numbering(fitter, shift, remedy):
     """On the barrel alone such a shift is a mere rotation, so these rings reach a cap."""
-    events = lg.simulate(TANK, Gun.single("mu", 500.0, (0.5, 0, 0.85)), 2, tracks="emitter")
+    events = lg.simulate(TANK, Gun.single("mu", 500.0, (0.5, 0, 0.85)), 4, tracks="emitter")
     shifted = [changed(event.hits, sensor=event.hits.sensor + shift) for event in events]
     shifted = [changed(hits, (hits.sensor >= 0) & (hits.sensor < SENSORS)) for hits in shifted]
     _, found = checked(shifted, fitter)
