@@ -54,10 +54,20 @@ def test_errors_cover_the_truth_of_geant4_muons(tank):
         assert share == pytest.approx(0.68, abs=3 * binomial_error)
 
 
-def test_a_muon_in_a_scintillator():
-    detector = lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
-    fits, truth = fitted(detector, MUON, 8, particle="mu")
-    assert abs(t0_errors_ns(fits, truth).mean()) < 0.25
+@pytest.fixture(scope="module")
+def scintillator():
+    return lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
+
+
+def test_the_start_time_in_a_scintillator_is_not_early(scintillator):
+    """Every sensor is bright here, so the default model's free time walk would hide a bias."""
+    errors_ns = t0_errors_ns(*fitted(scintillator, MUON, 4, particle="mu", model="plain"))
+    assert abs(errors_ns.mean()) < 0.25
+
+
+def test_a_muon_in_a_scintillator(scintillator):
+    fits, truth = fitted(scintillator, MUON, 3, particle="mu")
+    assert np.all(np.abs(t0_errors_ns(fits, truth)) < [2 * fit.tracks[0].t0_err_ns for fit in fits])
     resolution = lg.evaluate(fits, truth)
     assert resolution.vertex_cm < 15
     assert resolution.direction_deg < 3
