@@ -123,7 +123,9 @@ def test_a_ceiling_is_named_and_its_setting_mends_the_energy(events, fitter, cle
 
 
 def test_a_sensor_with_a_huge_charge(events, fitter):
-    _, found = checked([with_hit(hits, 77, 3000, np.median(hits.time_ns)) for hits in events[:3]], fitter)
+    """Its charge varies, or it would be named as stuck."""
+    loud = [with_hit(hits, 77, 3000 + 100 * number, np.median(hits.time_ns)) for number, hits in enumerate(events[:3])]
+    _, found = checked(loud, fitter)
     assert list(found) == ["hot"] and "sensor 77," in found["hot"]
 
 
