@@ -73,7 +73,7 @@ def test_photonsim_light_lands_where_it_is_aimed(capsys):
     with read_events("a.h5") as events:
         hits, (truth,), detector = events[1].hits, events[1].truth, events.detector
     brightest = detector.geometry.positions_m()[hits.sensor[hits.charge_pe.argmax()]]
-    assert brightest == pytest.approx([-5, 0, 0], abs=1.2) and (truth.kind, truth.energy_mev) == ("e", 50)
+    assert brightest == pytest.approx([-5, 0, 0], abs=1.1) and (truth.kind, truth.energy_mev) == ("e", 50)
 
 
 def test_no_light_writes_the_empty_schema_and_says_so(capsys, tmp_path):

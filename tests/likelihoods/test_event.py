@@ -101,7 +101,7 @@ def test_a_particle_of_whole_numbers_has_a_gradient_and_may_hold_axes():
 def test_it_is_the_loss_that_reconstruct_minimises(hits, nll):
     (fit,) = lg.reconstruct(DETECTOR, hits, particle="mu", model="plain")
     (first_loss, first), (loss, found) = fit.history[0], fit.history[-1]
-    assert float(nll(DETECTOR, (found,))) == pytest.approx(loss, abs=15)  # Other indirect rays move it by up to 8.
+    assert float(nll(DETECTOR, (found,))) == pytest.approx(loss, abs=8)  # Their indirect light has other rays.
     assert nll(DETECTOR, (found,)) < nll(DETECTOR, (MUON,)) + 1 < nll(DETECTOR, (first,))
     assert loss < first_loss - 100
 

@@ -9,6 +9,10 @@ import lumigrad as lg
 
 TANK = {"radius_m": 5, "height_m": 10, "sensors": 900}
 MUON = lg.Particle("mu", 500.0, (-1.0, 0.5, -1.0), (0.6, 0.0, 0.8), 4.0)
+SCINTILLATORS = {
+    "water-based": lg.preset("sk-like", geometry=TANK, medium={"base": "wbls-10"}),
+    "juno-like": lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900}),
+}
 
 
 def fitted(detector, particles, count, **options):
@@ -54,19 +58,15 @@ def test_errors_cover_the_truth_of_geant4_muons(tank):
         assert share == pytest.approx(0.68, abs=3 * binomial_error)
 
 
-@pytest.fixture(scope="module")
-def scintillator():
-    return lg.preset("juno-like", geometry={"radius_m": 5, "sensors": 900})
-
-
-def test_the_start_time_in_a_scintillator_is_not_early(scintillator):
+def test_the_start_time_in_a_scintillator_is_not_early():
     """Every sensor is bright here, so the default model's free time walk would hide a bias."""
-    errors_ns = t0_errors_ns(*fitted(scintillator, MUON, 4, particle="mu", model="plain"))
+    errors_ns = t0_errors_ns(*fitted(SCINTILLATORS["juno-like"], MUON, 8, particle="mu", model="plain"))
     assert abs(errors_ns.mean()) < 0.25
 
 
-def test_a_muon_in_a_scintillator(scintillator):
-    fits, truth = fitted(scintillator, MUON, 3, particle="mu")
+@pytest.mark.parametrize("detector", SCINTILLATORS.values(), ids=SCINTILLATORS)
+def test_a_muon_in_a_scintillator(detector):
+    fits, truth = fitted(detector, MUON, 3, particle="mu")
     assert np.all(np.abs(t0_errors_ns(fits, truth)) < [2 * fit.tracks[0].t0_err_ns for fit in fits])
     resolution = lg.evaluate(fits, truth)
     assert resolution.vertex_cm < 15
