@@ -4,6 +4,7 @@ import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -11,6 +12,8 @@ from lumigrad.detector.presets import preset
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.geometry.vector import axes_along, single
+from lumigrad.likelihoods.hypothesis import SHARED_PLACES, Own, Shared
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import observe
 from lumigrad.particles import Particle
@@ -18,7 +21,9 @@ from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.studies.resolution import residuals
 from lumigrad.tracking.rays.fit import RayFit
+from lumigrad.tracking.rays.light import RayEvent, realise
 from lumigrad.tracking.tuning import unmodelled
+from lumigrad.transport.expected import Tracing
 
 MUON = Particle("mu", 500.0, (1.0, -0.5, -2.0), (0.0, 0.0, 1.0), 7.0)
 """Along the tank's axis, where plain polar angles have their pole."""
@@ -72,6 +77,24 @@ def test_two_rings_are_not_described_by_one_track(detector):
     electron = Particle("e", 400.0, MUON.position_m, (-1.0, 0.0, 0.0), MUON.t0_ns)
     fit, _ = fitter(detector, 20)(simulate(detector, (MUON, electron), tracks="emitter").event(0).hits)
     assert not fit.described and fit.goodness > 2
+
+
+def test_the_slopes_in_the_start_time_are_finite_differences_in_a_full_tank():
+    """JAX 0.10.2 gets them wrong, but only with this many sensors."""
+    detector = preset("sk-like")
+    sensors = np.arange(len(detector.geometry))
+    flight_ns = 4.6 * np.linalg.norm(detector.geometry.positions_m(), axis=1)
+    observed = observe(Hits(sensors, 1.0 + sensors % 3, flight_ns), detector)
+    event = RayEvent(detector, load_emitter("mu"), jax.random.key(0), observed, single(0.03))
+
+    def losses_and_slopes(t0_ns):
+        track = Shared(t0_ns=t0_ns - observed.origin_ns), Own(np.log(500)), axes_along(np.ones(3))
+        light, slopes = realise(*jax.tree.map(single, track), event, np.int32(0), Tracing(2000, 1, relaxation=0.1))
+        return event.loss.time(observed.charge_pe, event.with_background(light)), slopes.scores[:, SHARED_PLACES.t0_ns]
+
+    (early, _), (_, slopes), (late, _) = map(losses_and_slopes, (-0.02, 0.0, 0.02))
+    assert np.count_nonzero(np.abs(slopes) > 0.2) > 100
+    np.testing.assert_allclose(slopes, (late - early) / 0.04, atol=0.05)
 
 
 def test_too_few_rays_are_refused(detector):
