@@ -80,7 +80,7 @@ def test_two_rings_are_not_described_by_one_track(detector):
 
 
 def test_the_slopes_in_the_start_time_are_finite_differences_in_a_full_tank():
-    """JAX 0.10.2 gets them wrong, but only with this many sensors."""
+    """The fused sums of JAX 0.10.2 get them wrong, though not in the small tank."""
     detector = preset("sk-like")
     sensors = np.arange(len(detector.geometry))
     flight_ns = 4.6 * np.linalg.norm(detector.geometry.positions_m(), axis=1)

@@ -25,6 +25,8 @@ from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, FirstArrival, Tally, add_at
 
 FREE = np.flatnonzero(as_vector(Shared(vertex_m=1, t0_ns=1), Own(log_energy=1, turn=1)))
+_NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""With that library's fused sums, JAX 0.10.2 mixes up the columns of a large tank's Jacobian."""
 
 
 class RayEvent(NamedTuple):
@@ -100,7 +102,7 @@ def total_loss(light: RayLight, event: RayEvent) -> Array:
     return jnp.sum(jnp.where(event.observed.usable, losses, 0.0))
 
 
-@partial(jax.jit, static_argnames="tracing")
+@partial(jax.jit, static_argnames="tracing", compiler_options=_NO_YNNPACK)
 def realise(
     shared: Shared, own: Own, axes: Array, event: RayEvent, draw: Array, tracing: Tracing
 ) -> tuple[RayLight, Jacobians]:
