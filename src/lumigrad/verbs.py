@@ -15,7 +15,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
 from lumigrad.errors import InputError
 from lumigrad.jax_modes import usual_modes
-from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.event import Event
 from lumigrad.tracking.checks.run import RunChecks
 from lumigrad.tracking.reconstruct import Reconstructor
@@ -84,4 +84,4 @@ def sample_waveforms(
     batches = [Arrivals(np.zeros(0, int), np.zeros(0)), *sample(detector, source, light)]
     row, time_ns = map(np.concatenate, zip(*batches, strict=True))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(electronics)))
-    return binning.of_pulses(detector.sensors.pulses(row, time_ns, rng), detector)
+    return binning.of_pulses(detector.sensors.pulses(Pulses.ideal(row, time_ns), rng), detector)

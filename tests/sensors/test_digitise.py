@@ -7,6 +7,7 @@ from scipy import stats
 
 from lumigrad.optics.medium import Surface
 from lumigrad.sensors.channels import Sensors
+from lumigrad.sensors.hits import Pulses
 from lumigrad.sensors.response import Response
 from lumigrad.sensors.types import SensorType
 
@@ -18,7 +19,9 @@ SENSORS = Sensors(
 
 def read_out(photoelectrons, seed=0, **settings):
     row = np.repeat(np.arange(COUNT), photoelectrons)
-    return dataclasses.replace(SENSORS, **settings).digitise(row, np.zeros(len(row)), np.random.default_rng(seed))
+    return dataclasses.replace(SENSORS, **settings).digitise(
+        Pulses.ideal(row, np.zeros(len(row))), np.random.default_rng(seed)
+    )[:3]
 
 
 def test_dark_tubes_fire_at_their_rate_and_flat_in_time():

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from lumigrad.sensors import counting
+from lumigrad.sensors.hits import Pulses
 from lumigrad.sensors.response import ArrivalCounts, Response
 
 SENSORS = 40_000
@@ -16,7 +17,7 @@ def read_out(mean, response=RESPONSE):
     """A flash at time 0 gives every sensor a Poisson number of photoelectrons."""
     rng = np.random.default_rng(0)
     row = np.repeat(np.arange(SENSORS), rng.poisson(mean, SENSORS))
-    return response.sample(row, np.zeros(len(row)), np.arange(SENSORS), rng)
+    return response.sample(Pulses.ideal(row, np.zeros(len(row))), np.arange(SENSORS), rng)
 
 
 def log_prob(mean, charge_pe, time_ns, response=RESPONSE):
@@ -27,7 +28,7 @@ def log_prob(mean, charge_pe, time_ns, response=RESPONSE):
 
 @pytest.mark.parametrize("mean", [0.3, 3.0, 60.0])
 def test_hits_follow_their_density_in_charge_and_time(mean):
-    _, charge_pe, time_ns = read_out(mean)
+    _, charge_pe, time_ns, _ = read_out(mean)
     cells, fine = 8, 20
     edges = [np.linspace(*np.quantile(values, [0, 0.99]), cells * fine + 1) for values in (charge_pe, time_ns)]
     middles = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")

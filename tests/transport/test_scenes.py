@@ -15,6 +15,7 @@ from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Strings
 from lumigrad.io.detectors.file import load_detector
 from lumigrad.optics.medium import Medium
+from lumigrad.sensors.hits import Pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -128,7 +129,7 @@ def test_waveforms_match_sampled_ones_and_hold_the_charge():
     shape = np.asarray(trace(detector, source, KEY, TRACING, Waveforms(-20.0, 2.0, 100, pulse_ns=1.5)).tally)
     assert shape.sum(1) == pytest.approx(np.asarray(trace(detector, source, KEY, TRACING).tally), rel=1e-3)
     drawn = sum(
-        Waveforms(-20, 2, 100, 1.5).of_pulses(detector.sensors.pulses(*a, rng), detector)
+        Waveforms(-20, 2, 100, 1.5).of_pulses(detector.sensors.pulses(Pulses.ideal(*a), rng), detector)
         for a in sample(detector, source, KEY)
     )
     assert np.all(np.abs(drawn.sum(0) - shape.sum(0)) < 5 * np.sqrt(shape.sum(0) + 1))

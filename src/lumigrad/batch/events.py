@@ -22,6 +22,7 @@ from lumigrad.simulation.run import Simulation
 
 _HIT = {"sensor": "<i8", "charge_pe": "<f8", "time_ns": "<f8"}
 """How a journal stores each field of `Hits`."""
+_RECORD = [*_HIT.items(), ("made_by", "<i2")]
 
 
 def simulate_file(
@@ -67,7 +68,8 @@ def _simulate(simulation: Lazy, number: int) -> bytes:
     """One event as a journal's record: a line of JSON with the truth, and then the hits."""
     event = simulation.get().event(number)
     header = {"number": number, "truth": [asdict(particle) for particle in event.truth]}
-    hits = np.rec.fromarrays([getattr(event.hits, name) for name in _HIT], list(_HIT.items()))
+    columns = [*(getattr(event.hits, name) for name in _HIT), event.made_by]
+    hits = np.rec.fromarrays(columns, _RECORD)
     return json.dumps(header, default=float).encode() + b"\n" + hits.tobytes()
 
 
@@ -75,9 +77,10 @@ def _unpacked(record: bytes) -> Event:
     """The event that `_simulate` packed."""
     line, _, hit_bytes = record.partition(b"\n")
     header = json.loads(line, object_hook=_with_tuples)
-    hits = np.frombuffer(hit_bytes, list(_HIT.items()))
+    hits = np.frombuffer(hit_bytes, _RECORD)
     truth = tuple(Particle(**fields) for fields in header["truth"])
-    return Event(header["number"], Hits(**{name: hits[name] for name in _HIT}), truth)
+    columns = {name: hits[name] for name in _HIT}
+    return Event(header["number"], Hits(**columns), truth, made_by=hits["made_by"].astype(int))
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:

@@ -111,7 +111,7 @@ def _checked_counts(
     return Counts(
         observed_pe,
         given,
-        dark_pe=np.array([[run.dark_pe(detector)] for run in runs]),
+        dark_pe=np.array([run.dark_pe(detector) for run in runs]),
         efficiency=np.asarray(detector.sensors.efficiency, float),
         fit_efficiency=fit_efficiency,
     )

@@ -1,6 +1,7 @@
 """What source runs leave on the sensors: on average, or in one photon-by-photon draw."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -11,9 +12,9 @@ from jax import Array
 
 from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import with_values
 from lumigrad.errors import InputError
 from lumigrad.jax_modes import usual_modes
+from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.hits import Pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
@@ -136,11 +137,15 @@ def _photoelectrons(
     detector: Detector, run: Run, key: Array, rng: np.random.Generator
 ) -> Iterator[Pulses]:
     """A run's pulses, in batches of bounded size: the light, then the dark noise of all flashes."""
-    quiet = with_values(detector, {"dark_rate_hz": 0.0}).sensors
+    quiet = _with_noise_of(detector.sensors, flashes=0)
     for arrivals in sample(detector.centred(), run.lamp(detector.frame), key):
-        yield quiet.pulses(arrivals.row, arrivals.time_ns, rng)
-    for start in range(0, run.flashes if run.dark_pe(detector) else 0, _FLASHES_AT_ONCE):
-        flashes = min(_FLASHES_AT_ONCE, run.flashes - start)
-        rate_hz = detector.sensors.response.dark_rate_hz * flashes
-        noisy = with_values(detector, {"dark_rate_hz": rate_hz}).sensors
-        yield noisy.pulses(np.zeros(0, int), np.zeros(0), rng)
+        yield quiet.pulses(Pulses.ideal(*arrivals), rng)
+    for start in range(0, run.flashes if run.dark_pe(detector).any() else 0, _FLASHES_AT_ONCE):
+        noisy = _with_noise_of(detector.sensors, min(_FLASHES_AT_ONCE, run.flashes - start))
+        yield noisy.pulses(Pulses.ideal(np.zeros(0, int), np.zeros(0)), rng)
+
+
+def _with_noise_of(sensors: Sensors, flashes: int) -> Sensors:
+    """Sensors that make the dark noise of so many readouts in one."""
+    scale = np.ones(len(sensors.live)) if sensors.dark_scale is None else sensors.dark_scale
+    return replace(sensors, dark_scale=flashes * np.asarray(scale))

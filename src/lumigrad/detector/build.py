@@ -11,13 +11,9 @@ import numpy as np
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.placement import place
-from lumigrad.detector.settings import (
-    MediumSettings,
-    PerSensor,
-    ScintillatorSettings,
-    SensorSettings,
-    Settings,
-)
+from lumigrad.detector.settings import MediumSettings, ScintillatorSettings, Settings, WallSettings
+from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR, SensorSettings, TubeSettings
+from lumigrad.detector.values import DelayKinds, Knots, PerSensor
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
@@ -26,10 +22,14 @@ from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
-from lumigrad.sensors.channels import Sensors
+from lumigrad.sensors.channels import Sensors, Tube
+from lumigrad.sensors.curves import ChargeCurve, Delays
 from lumigrad.sensors.response import Response
+from lumigrad.sensors.trigger import Trigger
 from lumigrad.sensors.tubes import bulb_response
 from lumigrad.sensors.types import SensorType
+
+_MEASURED: dict[type, type] = {Knots: ChargeCurve, DelayKinds: Delays}
 
 
 @usual_modes()
@@ -47,10 +47,12 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     facing = placed.tank.inward(placed.position_m) if placed.facing is None else placed.facing
     numbering = Numbering(placed.numbers, placed.ignored)
     return Detector(
-        geometry=Geometry.build(shape, placed.position_m, placed.radius_m, facing, traceable),
+        geometry=Geometry.build(
+            shape, placed.position_m, placed.radius_m, facing, traceable, placed.outlines
+        ),
         medium=_medium(settings.medium),
-        wall=Surface(**dict(settings.wall)),
-        sensors=_sensors(settings.sensors, numbering),
+        wall=_surface(settings.wall),
+        sensors=_sensors(settings.sensors, numbering, placed.type_of),
         numbering=numbering,
         frame=Frame.of(placed.tank.centre_m, placed.tank.axes),
     )
@@ -80,23 +82,60 @@ def _scintillator(given: ScintillatorSettings) -> Scintillator:
     return Scintillator(**dict(given, spectrum=floats(spectra.EMISSION.evaluate(given.spectrum))))
 
 
-def _sensors(given: SensorSettings, numbering: Numbering) -> Sensors:
-    angular = bulb_response() if given.angular_response == "bulb" else given.angular_response
-    quantum_efficiency = spectra.EFFICIENCY.evaluate(given.quantum_efficiency)
-    sensor_type = SensorType(
-        surface=Surface(floats(given.reflectivity), floats(given.specular)),
-        quantum_efficiency=floats(given.light_scale * quantum_efficiency),
-        angular_response=None if given.angular_response == "isotropic" else floats(angular),
-        per_incident_photon=given.per_incident_photon,
+def _surface(given: WallSettings | TubeSettings) -> Surface:
+    by_wavelength = given.reflectivity_by_wavelength
+    return Surface(
+        given.reflectivity,
+        given.specular,
+        None if by_wavelength is None else spectra.FACTOR.evaluate(by_wavelength),
+        given.reflectivity_by_angle,
     )
-    response = {field.name: getattr(given, field.name) for field in dataclasses.fields(Response)}
+
+
+def _sensors(given: SensorSettings, numbering: Numbering, type_of: np.ndarray) -> Sensors:
+    """The types after the last one that any sensor has are left out."""
+    first, *others = (_tube(tube, given) for tube in given.tubes[: type_of.max() + 1])
+    each = {key: _per_row(getattr(given, key), PER_SENSOR[key], numbering) for key in PER_SENSOR}
     return Sensors(
-        type=sensor_type,
-        response=Response(**response),
-        efficiency=_per_row(given.efficiency, 1.0, numbering),
-        time_offset_ns=_per_row(given.time_offset_ns, 0.0, numbering),
+        type=first.type,
+        response=first.response,
+        efficiency=each["efficiency"],
+        time_offset_ns=each["time_offset_ns"],
         live=~np.isin(numbering.numbers, given.masked),
+        gain_scale=None if np.all(each["gain_scale"] == 1) else each["gain_scale"],
+        dark_scale=None if np.all(each["dark_scale"] == 1) else each["dark_scale"],
+        type_of=type_of if others else None,
+        trigger=Trigger(given.trigger_hits, given.trigger_window_ns)
+        if given.trigger_hits
+        else None,
+        **dict(zip(OTHER_TYPES, others, strict=False)),
     )
+
+
+def _tube(given: TubeSettings, shared: SensorSettings) -> Tube:
+    """The `light_scale` of [sensors] applies to every type, on top of a type's own."""
+    scale = given.light_scale * (1.0 if given is shared else shared.light_scale)
+    angular = bulb_response() if given.angular_response == "bulb" else given.angular_response
+    has_shape = given.bulb_height_m or given.dome_radius_m
+    is_even = given.angular_response == "isotropic" or (
+        given.angular_response == "bulb" and has_shape
+    )
+    sensor_type = SensorType(
+        surface=_surface(given),
+        quantum_efficiency=np.minimum(
+            scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency), 1
+        ),
+        angular_response=None if is_even else angular,
+        per_incident_photon=given.per_incident_photon,
+        acceptance_map=given.acceptance_map,
+        delay_map_ns=given.delay_map_ns,
+    )
+    response = {}
+    for field in dataclasses.fields(Response):
+        value = getattr(shared if field.name == "window_ns" else given, field.name)
+        kind = _MEASURED.get(type(value))
+        response[field.name] = kind(*value) if kind else value
+    return Tube(sensor_type, Response(**response))
 
 
 def _per_row(given: float | PerSensor, neutral: float, numbering: Numbering) -> np.ndarray:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from lumigrad.detector import spectra
@@ -11,10 +12,13 @@ from lumigrad.detector.model import Detector
 from lumigrad.detector.overrides import override
 from lumigrad.detector.settings import Settings
 from lumigrad.detector.subclasses import require_built_in
+from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR
 from lumigrad.errors import InputError
+from lumigrad.geometry.outlines import Outlines
 from lumigrad.geometry.vector import Vec
-from lumigrad.optics.medium import Medium
+from lumigrad.optics.medium import Medium, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.sensors.channels import Tube
 from lumigrad.sensors.tubes import bulb_response
 
 
@@ -31,6 +35,7 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
     require_built_in(detector)
     geometry, frame = detector.geometry, detector.frame
     radius_m = _short(geometry.radius_m)
+    outlines, type_of = geometry.outlines(), detector.sensors.type_of
     # Rounding undoes the error of the change of frame, and adding 0 turns -0 into 0.
     measured = Measured(
         position_m=frame.point_to_user(_rows(geometry.centre)).round(9) + 0.0,
@@ -38,6 +43,8 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
         radius_m=radius_m,
         facing=frame.direction_to_user(_rows(geometry.facing)).round(15) + 0.0,
         ignored=detector.numbering.ignored,
+        module=outlines.module if outlines.dome_radius_m.any() else None,
+        type_of=None if type_of is None else np.asarray(type_of),
     )
     sections = {
         "geometry": {
@@ -47,7 +54,7 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
             "sensor_radius_m": None if np.ptp(radius_m) else radius_m[0],
         },
         "medium": _medium(detector.medium),
-        "wall": _plain(detector.wall),
+        "wall": _surface(detector.wall),
         "sensors": _sensors(detector) | {"file": measured},
     }
     return override(Settings(), sections, place)
@@ -70,19 +77,50 @@ def _medium(medium: Medium) -> dict[str, Any]:
     return keys
 
 
+def _surface(surface: Surface) -> dict[str, Any]:
+    keys = _plain(surface)
+    if (factors := surface.reflectivity_by_wavelength) is not None:
+        keys["reflectivity_by_wavelength"] = _spectrum(factors, spectra.FACTOR)
+    return keys
+
+
 def _sensors(detector: Detector) -> dict[str, Any]:
     sensors, numbers = detector.sensors, detector.numbering.numbers
+    outlines = detector.geometry.outlines()
+    type_of = np.zeros(len(numbers)) if sensors.type_of is None else np.asarray(sensors.type_of)
+    keys, *others = (
+        _tube(tube) | _outline(outlines, type_of == number)
+        for number, tube in enumerate(sensors.tubes)
+    )
+    keys |= dict(zip(OTHER_TYPES, others, strict=False))
+    for key in PER_SENSOR:
+        if (values := getattr(sensors, key)) is not None:
+            keys[key] = _per_sensor(values, numbers)
+    if sensors.trigger:
+        keys["trigger_hits"], keys["trigger_window_ns"] = sensors.trigger
     live = np.broadcast_to(np.asarray(sensors.live, bool), numbers.shape)
+    return keys | {"window_ns": sensors.response.window_ns, "masked": numbers[~live].tolist()}
+
+
+def _tube(tube: Tube) -> dict[str, Any]:
+    response = _plain(tube.response)
+    del response["window_ns"]
+    maps = {name: getattr(tube.type, name) for name in ("acceptance_map", "delay_map_ns")}
     return {
-        **_plain(sensors.type.surface),
-        **_plain(sensors.response),
-        "quantum_efficiency": _spectrum(sensors.type.quantum_efficiency, spectra.EFFICIENCY),
-        "per_incident_photon": sensors.type.per_incident_photon,
-        "angular_response": _angular_response(sensors.type.angular_response),
-        "efficiency": _per_sensor(sensors.efficiency, numbers),
-        "time_offset_ns": _per_sensor(sensors.time_offset_ns, numbers),
-        "masked": numbers[~live].tolist(),
+        **_surface(tube.type.surface),
+        **response,
+        **{name: _short(grid) for name, grid in maps.items() if grid is not None},
+        "quantum_efficiency": _spectrum(tube.type.quantum_efficiency, spectra.EFFICIENCY),
+        "per_incident_photon": tube.type.per_incident_photon,
+        "angular_response": _angular_response(tube.type.angular_response),
     }
+
+
+def _outline(outlines: Outlines, members: np.ndarray) -> dict[str, float | None]:
+    dome_m, height_m = (float(_short(each[members].max(initial=0))) for each in outlines[1:])
+    if dome_m:
+        return {"dome_radius_m": dome_m, "dome_height_m": height_m or None}
+    return {"bulb_height_m": height_m or None}
 
 
 def _angular_response(factors: Any) -> str | np.ndarray:
@@ -134,6 +172,10 @@ def _rows(vectors: Vec) -> np.ndarray:
 
 
 def _plain(module: Any) -> dict[str, Any]:
-    """The fields of a module that holds only numbers, as Python's floats and lists."""
+    """The fields of a module that holds only numbers, as Python's floats, lists and dicts."""
     values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-    return {name: _short(value).tolist() for name, value in values.items() if value is not None}
+    return {
+        name: _plain(value) if isinstance(value, eqx.Module) else _short(value).tolist()
+        for name, value in values.items()
+        if value is not None
+    }

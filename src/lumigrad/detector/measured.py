@@ -16,6 +16,10 @@ class Measured:
     facing: np.ndarray | None = None
     ignored: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Numbers that exist but take no part, such as the tubes of an outer detector."""
+    module: np.ndarray | None = None
+    """A number for the module of each sensor, or -1 for one on its own."""
+    type_of: np.ndarray | None = None
+    """Each sensor's type, counted from 0."""
     masked: tuple[int, ...] = ()
     """Numbers of the sensors that the file marks as not working."""
     per_sensor: tuple[str, ...] = ()

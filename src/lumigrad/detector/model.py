@@ -72,8 +72,8 @@ class Detector(eqx.Module):
         """The same medium, wall and kind of sensor in another shape.
 
         Give (n, 3) positions, and one radius or n. The shape's coordinates become the user's. The
-        sensors are numbered from 0, are all alike, and face along the wall's normal unless `facing`
-        has a direction for each.
+        sensors are numbered from 0, are all whole spheres of the first type, and face along the
+        wall's normal unless `facing` has a direction for each.
         """
         position_m = np.asarray(position_m, float)
         _check_layout(shape, position_m, np.asarray(radius_m, float), facing)
@@ -81,7 +81,7 @@ class Detector(eqx.Module):
             facing = facing / np.linalg.norm(facing, axis=1, keepdims=True)
         count = len(position_m)
         sensors = dataclasses.replace(
-            self.sensors,
+            self.sensors.all_alike(),
             efficiency=jnp.ones(count),
             time_offset_ns=jnp.zeros(count),
             live=jnp.ones(count, bool),
@@ -104,8 +104,7 @@ class Detector(eqx.Module):
                 f"{found} is outside the detector, which measures {size} m about "
                 f"({_listed(self.frame.centre_m)}); give a position inside it, in metres"
             )
-        distances_m = np.linalg.norm(geometry.positions_m() - point_m, axis=1)
-        gaps_m = distances_m - np.asarray(geometry.radius_m)
+        gaps_m = geometry.clearances_m(point_m)
         if gaps_m.min() < 0:
             number = self.numbering.numbers[gaps_m.argmin()]
             raise InputError(f"{found} is inside sensor {number}; move it clear of the sensor")

@@ -8,11 +8,14 @@ from pydantic import ValidationError
 
 from lumigrad.detector import settings as schema
 from lumigrad.detector import spectra
+from lumigrad.detector.measured import Measured
 from lumigrad.detector.settings import Settings
+from lumigrad.detector.tube_settings import OTHER_TYPES, OtherTubeSettings, SensorSettings
+from lumigrad.detector.values import Section
 from lumigrad.errors import InputError, unknown
 from lumigrad.optics.media import MEDIA
 
-S = TypeVar("S", bound=schema.Section)
+S = TypeVar("S", bound=Section)
 
 SIZE_KEYS = {
     "cylinder": ("radius_m", "height_m"),
@@ -28,6 +31,7 @@ _COMMON_KEYS = ("shape", "sensor_radius_m", "centre_m", "axes")
 MODELLED_KEYS = ("rayleigh_m", "mie_m", "absorption_m", "index")
 """The spectra for which every named medium has a model."""
 SPECTRAL_KEYS = {*MODELLED_KEYS, "group_index", "cherenkov_index", "quantum_efficiency", "spectrum"}
+SPECTRAL_KEYS.add("reflectivity_by_wavelength")
 
 
 def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Settings:
@@ -124,9 +128,9 @@ def _without_yield() -> schema.ScintillatorSettings:
     return schema.ScintillatorSettings.model_construct(**values)
 
 
-def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSettings:
+def _sensors(base: Settings, changes: Mapping[str, Any]) -> SensorSettings:
     for key in changes:
-        if key in FILE_KEYS or (key == "file" and not isinstance(changes[key], schema.Measured)):
+        if key in FILE_KEYS or (key == "file" and not isinstance(changes[key], Measured)):
             raise InputError(
                 f"sensors.{key} concerns a file; "
                 "set it in a detector TOML, or through load_detector"
@@ -134,11 +138,22 @@ def _sensors(base: Settings, changes: Mapping[str, Any]) -> schema.SensorSetting
     if "file" in changes:
         measured = replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)
         changes = {**changes, "file": measured}
-    sensors = _changed(base.sensors, changes, "sensors")
+    for name in OTHER_TYPES:
+        if changes.get(name) not in (None, "none"):
+            section = f"sensors.{name}"
+            tube = getattr(base.sensors, name) or OtherTubeSettings()
+            given = _require_section(section, changes[name])
+            changes = {**changes, name: _changed(tube, _replacing(given), section)}
+    sensors = _changed(base.sensors, _replacing(changes), "sensors")
     if "file" in changes and measured.masked:
         masked = tuple(sorted({*sensors.masked, *measured.masked}))
         return sensors.model_copy(update={"masked": masked})
     return sensors
+
+
+def _replacing(changes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A spread of charge that is given alone replaces the base's spectrum, which would hide it."""
+    return {"charge_spectrum": None, **changes} if "charge_spread" in changes else changes
 
 
 def _changed(base: S, changes: Mapping[str, Any], section: str) -> S:
@@ -151,7 +166,8 @@ def _changed(base: S, changes: Mapping[str, Any], section: str) -> S:
             raise unknown("key", key, [*model.model_fields, *file_keys], section)
         if key in SPECTRAL_KEYS and isinstance(value, Mapping) and "factor" in value:
             try:
-                value = spectra.scaled(values[key], value)
+                unset = 1.0 if key == "reflectivity_by_wavelength" else None
+                value = spectra.scaled(unset if values[key] is None else values[key], value)
             except ValueError as error:
                 raise InputError(f"{section}.{key}: {error}") from None
         values[key] = value

@@ -9,18 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from lumigrad.detector import spectra
+from lumigrad.detector import mounting, spectra
 from lumigrad.detector.measured import Measured
 from lumigrad.detector.overrides import SIZE_KEYS
-from lumigrad.detector.settings import (
-    MAX_SENSORS,
-    GeometrySettings,
-    MediumSettings,
-    PerSensor,
-    Settings,
-)
+from lumigrad.detector.settings import GeometrySettings, MediumSettings, Settings
+from lumigrad.detector.values import MAX_SENSORS, PerSensor
 from lumigrad.errors import InputError
 from lumigrad.geometry import patterns
+from lumigrad.geometry.outlines import NO_MODULE, Outlines, SolidTable
 from lumigrad.geometry.survey import clear_bare_faces, enclose, survey
 from lumigrad.geometry.tank import Tank
 from lumigrad.sensors.tubes import COMMON_RADII_M
@@ -35,6 +31,8 @@ class Placement:
     radius_m: np.ndarray
     numbers: np.ndarray
     ignored: np.ndarray
+    outlines: Outlines
+    type_of: np.ndarray
     facing: np.ndarray | None = None
     """None stands for the normal of the wall."""
     assumptions: tuple[str, ...] = ()
@@ -44,7 +42,8 @@ def place(settings: Settings) -> Placement:
     """Lay the sensors out, and refuse whatever in the settings does not fit them."""
     sensors = settings.sensors
     placed = _regular(settings) if sensors.file is None else _around(sensors.file, settings)
-    hidden = placed.tank.depth_m(placed.position_m) <= -placed.radius_m
+    reach_m = placed.outlines.curvature_m(placed.radius_m)
+    hidden = placed.tank.depth_m(placed.position_m) <= -reach_m
     if hidden.any():
         raise InputError(
             f"geometry: sensor {placed.numbers[hidden][0]} is outside the {placed.tank.shape}; "
@@ -76,44 +75,98 @@ def _regular(settings: Settings) -> Placement:
     geometry: Any = settings.geometry
     tank = Tank(geometry.shape, np.zeros(3))
     if geometry.shape == "strings":
-        position_m = _string_array(geometry)
-        tank = enclose(tank, position_m, recentre=False)
+        places_m = _string_array(geometry)
+        tank = enclose(tank, places_m, recentre=False)
         tank = _with_open_margin(tank, geometry.sensor_radius_m, settings.medium)
+        rings = settings.sensors.dome_radius_m and settings.sensors.module_rings
+        count = len(places_m) * int(sum(rings.tubes) if rings else 1)
+        if settings.sensors.type_2:
+            raise InputError(
+                "sensors.type_2: regular strings have one type of sensor; "
+                "list the sensors in a file, with the column sensor_type"
+            )
     else:
-        position_m = _on_wall(_sized(tank, geometry), geometry.sensors, geometry.sensor_radius_m)
+        count = geometry.sensors
+
+    def mounts(solids: int, footprint_m: float) -> tuple[np.ndarray, np.ndarray]:
+        if geometry.shape == "strings":
+            return places_m, np.tile([0.0, 0.0, -1.0], (solids, 1))
+        wall = _sized(tank, geometry)
+        foot_m = _on_wall(wall, solids, footprint_m).round(6)
+        return foot_m, wall.inward(foot_m)
+
+    made = mounting.mounted(settings.sensors, count, geometry.sensor_radius_m, mounts)
     return Placement(
         tank=_sized(_moved(tank, geometry), geometry),
-        position_m=position_m.round(6),
-        radius_m=np.full(len(position_m), geometry.sensor_radius_m),
-        numbers=np.arange(len(position_m)),
+        position_m=made.position_m.round(6),
+        radius_m=made.radius_m,
+        numbers=np.arange(len(made.radius_m)),
         ignored=np.zeros(0, int),
+        outlines=made.outlines,
+        type_of=made.type_of,
+        facing=None if made.outlines.is_plain else made.facing.round(7),
     )
 
 
 def _around(measured: Measured, settings: Settings) -> Placement:
     """Sensors from a file, in a tank that is derived from them where the settings are silent."""
-    geometry = settings.geometry
+    geometry, sensors = settings.geometry, settings.sensors
     assumptions = list(measured.assumptions)
     radius_m = sensor_radii(measured, geometry.sensor_radius_m, assumptions)
-    _check_overlap(measured, radius_m, assumptions)
+    type_of = mounting.types_in(measured, sensors)
+    module = mounting.modules_in(measured, sensors, type_of, assumptions)
+    outlines = mounting.outlines_of(sensors.tubes, type_of, module, radius_m)
+    if (alone := outlines.module == NO_MODULE).any():
+        on_their_own = replace(measured, position_m=measured.position_m[alone])
+        _check_overlap(on_their_own, radius_m[alone], assumptions)
+
     shape = shape_of(measured, geometry.shape)
     stated = all(getattr(geometry, key) for key in (*SIZE_KEYS[shape], "centre_m", "axes"))
     tank = Tank(shape, np.zeros(3)) if stated else _derived_tank(measured, radius_m, settings)
     tank = _sized(_moved(tank, geometry), geometry)
-
-    position_m = tank.local(measured.position_m).round(6)
     facing = None if measured.facing is None else (measured.facing @ tank.axes.T).round(12)
     if facing is not None and shape != "strings" and not stated:
-        on_wall = tank.depth_m(position_m) < radius_m
-        outward = on_wall & (np.sum(facing * tank.inward(position_m), axis=1) < -0.5)
-        if outward.any():
-            facing[outward] *= -1
-            assumptions.append(
-                f"{outward.sum():,} normals point outward, into the wall: they were turned inward"
+        facing = _looking_in(tank, measured.position_m, radius_m, facing, assumptions)
+
+    if not outlines.is_plain:
+        looking = tank.inward(tank.local(measured.position_m)) if facing is None else facing
+        measured = replace(measured, facing=looking @ tank.axes)
+        table = SolidTable.of(measured.position_m, radius_m, looking @ tank.axes, outlines)
+        mounting.require_domes(measured, table, outlines)
+        if shape != "strings" and not stated:
+            # The wall is where bulbs and domes stand on it, and not at their centres.
+            feet = replace(measured, position_m=table.foot_m)
+            shaped = settings.model_copy(
+                update={"geometry": geometry.model_copy(update={"shape": shape})}
             )
+            tank = _sized(_moved(_derived_tank(feet, table.radius_m, shaped), geometry), geometry)
+            facing = None if facing is None else (measured.facing @ tank.axes.T).round(12)
+
     return Placement(
-        tank, position_m, radius_m, measured.numbers, measured.ignored, facing, tuple(assumptions)
+        tank=tank,
+        position_m=tank.local(measured.position_m).round(6),
+        radius_m=radius_m,
+        numbers=measured.numbers,
+        ignored=measured.ignored,
+        outlines=outlines,
+        type_of=type_of,
+        facing=facing,
+        assumptions=tuple(assumptions),
     )
+
+
+def _looking_in(
+    tank: Tank, position_m: np.ndarray, radius_m: np.ndarray, facing: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Directions in the tank's frame, with any that point into the wall turned round."""
+    local_m = tank.local(position_m)
+    on_wall = tank.depth_m(local_m) < radius_m
+    outward = on_wall & (np.sum(facing * tank.inward(local_m), axis=1) < -0.5)
+    if outward.any():
+        notes.append(
+            f"{outward.sum():,} normals point outward, into the wall: they were turned inward"
+        )
+    return np.where(outward[:, None], -facing, facing)
 
 
 def _derived_tank(measured: Measured, radius_m: np.ndarray, settings: Settings) -> Tank:

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lumigrad.errors import unknown
-from lumigrad.optics import media
-from lumigrad.sensors.tubes import r3600_efficiency
+from lumigrad.optics import media, wcsim
+from lumigrad.sensors.tubes import EFFICIENCIES
 
 _WHOLE_RANGE_NM = np.arange(200.0, 801.0)
 """The wavelengths of a detector's spectra. They are stated again here so as not to import JAX."""
@@ -167,5 +167,6 @@ INDEX = Quantity(_of_media("index") | {"photonsim": media.photonsim_index}, 1.0,
 GROUP_INDEX = Quantity(
     {name: _group_index_of(index) for name, index in _of_media("index").items()}, 1.0, 10.0
 )
-EFFICIENCY = Quantity({"r3600": r3600_efficiency}, 0.0, 1.0, dark_outside=True)
+EFFICIENCY = Quantity(EFFICIENCIES, 0.0, 1.0, dark_outside=True)
+FACTOR = Quantity({"black-sheet": wcsim.black_sheet}, 0.0, 100.0)
 EMISSION = Quantity({"wbls": media.wbls_emission}, 0.0, 1e30, dark_outside=True)

@@ -1,6 +1,7 @@
 """Parts of a detector that a user has written in Python, and that no file can describe."""
 
 from lumigrad.detector.model import Detector
+from lumigrad.detector.tube_settings import OTHER_TYPES
 from lumigrad.errors import InputError
 from lumigrad.geometry.shapes import SHAPES
 from lumigrad.optics.medium import Medium, Scintillator, Surface
@@ -11,15 +12,18 @@ from lumigrad.sensors.types import SensorType
 
 def user_classes(detector: Detector) -> dict[str, type]:
     """The subclasses in the medium, wall and sensors, each under its place in the detector."""
-    parts = {
+    parts: dict[str, tuple[object, type]] = {
         "medium": (detector.medium, Medium),
         "medium.scintillator": (detector.medium.scintillator, Scintillator),
         "wall": (detector.wall, Surface),
         "sensors": (detector.sensors, Sensors),
-        "sensors.type": (detector.sensors.type, SensorType),
-        "sensors.surface": (detector.sensors.type.surface, Surface),
-        "sensors.response": (detector.sensors.response, Response),
     }
+    for prefix, tube in zip(
+        ("", *(f"{name}." for name in OTHER_TYPES)), detector.sensors.tubes, strict=False
+    ):
+        parts[f"sensors.{prefix}type"] = (tube.type, SensorType)
+        parts[f"sensors.{prefix}surface"] = (tube.type.surface, Surface)
+        parts[f"sensors.{prefix}response"] = (tube.response, Response)
     return {
         place: type(part)
         for place, (part, built_in) in parts.items()

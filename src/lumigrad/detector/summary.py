@@ -70,6 +70,7 @@ def _optics(settings: Settings) -> dict[str, Any]:
         "photons_per_mev": medium.scintillator.photons_per_mev if medium.scintillator else 0.0,
         "density_g_per_cm3": medium.density_g_per_cm3,
         "transit_spread_ns": sensors.transit_spread_ns,
+        "jitter_ns": float(np.interp(1, *sensors.jitter_ns)) if sensors.jitter_ns else 0.0,
         "time_walk_ns": sensors.time_walk_ns,
         "saturation_pe": sensors.saturation_pe,
         "dark_rate_hz": sensors.dark_rate_hz,

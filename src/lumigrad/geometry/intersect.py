@@ -9,6 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.search import NO_SENSOR, closest_approach, next_sensor
+from lumigrad.geometry.solids import Incidence
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt, take
 
 DISCRETE = "discrete"
@@ -20,7 +21,9 @@ class Hit(NamedTuple):
 
     distance_m: Array
     sensor: Array
-    """A row of the geometry, or `NO_SENSOR` for the wall."""
+    """A row of the geometry, or `NO_SENSOR` for the wall and for the blind parts of a solid."""
+    solid: Array
+    """A row of the geometry's solids, or `NO_SENSOR` for the wall."""
 
 
 def wall_distance_m(geometry: Geometry, origin: Vec, direction: Vec) -> Array:
@@ -36,16 +39,37 @@ def first_hit(geometry: Geometry, origin: Vec, direction: Vec, active: Array | b
     wall_m = wall_distance_m(geometry, origin, direction)
     beyond_m = jnp.where(active, jnp.zeros_like(wall_m), jnp.inf)
     found, _ = next_sensor(geometry, origin, direction, wall_m, beyond_m)
-    sensor = checkpoint_name(found, DISCRETE)
-    centre, radius_m = take((geometry.centre, geometry.radius_m), jnp.maximum(sensor, 0))
+    solids, solid = geometry.solids, checkpoint_name(found, DISCRETE)
+    row = jnp.maximum(solid, 0)
+    centre, radius_m = take((solids.centre, solids.radius_m), row)
     along_m, impact_m2 = closest_approach(origin, direction, centre)
     entry_m = jnp.maximum(along_m - safe_sqrt(radius_m**2 - impact_m2), 0.0)
-    return Hit(jnp.where(sensor == NO_SENSOR, wall_m, entry_m), sensor)
+    normal = _solid_normal(geometry, origin + direction * entry_m, row)
+    channel, is_on_cap = solids.channel_at(row, normal, geometry.facing)
+    on_solid = solid != NO_SENSOR
+    sensor = checkpoint_name(jnp.where(on_solid & is_on_cap, channel, NO_SENSOR), DISCRETE)
+    return Hit(jnp.where(on_solid, entry_m, wall_m), sensor, solid)
 
 
-def surface_normal(geometry: Geometry, point: Vec, sensor: Array) -> Vec:
-    """The normal, pointing into the medium, at a point on a sensor or on the wall."""
-    on_sensor = (point - take(geometry.centre, jnp.maximum(sensor, 0))).unit()
-    normal = choose(sensor == NO_SENSOR, geometry.shape.normal(point), on_sensor)
+def surface_normal(geometry: Geometry, point: Vec, solid: Array) -> Vec:
+    """The normal, pointing into the medium, at a point on a solid or on the wall."""
+    on_solid = _solid_normal(geometry, point, jnp.maximum(solid, 0))
+    # Like a solid's, the wall's normal carries no gradient.
+    return choose(solid == NO_SENSOR, jax.lax.stop_gradient(geometry.shape.normal(point)), on_solid)
+
+
+def incidence_on(geometry: Geometry, sensor: Array, point: Vec, direction: Vec) -> Incidence:
+    """Of light that reaches a point of each sensor. The rows must be in range."""
+    solids = geometry.solids
+    solid = sensor if solids.solid is None else take(solids.solid, sensor)
+    normal = _solid_normal(geometry, point, solid)
+    return Incidence(
+        frontal=-direction.dot(take(geometry.facing, sensor)),
+        angle=-direction.dot(normal),
+        place=normal.dot(take(solids.axis, solid)),
+    )
+
+
+def _solid_normal(geometry: Geometry, point: Vec, solid: Array) -> Vec:
     # Curvature compounds from bounce to bounce and swamps the gradient, so the normal carries none.
-    return jax.lax.stop_gradient(normal)
+    return jax.lax.stop_gradient((point - take(geometry.solids.centre, solid)).unit())

@@ -1,5 +1,6 @@
-"""A shape and the spherical sensors in it, in the tank's own frame."""
+"""A shape and the sensors in it, in the tank's own frame."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,10 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from lumigrad.geometry.grid import Grid, build_grid
+from lumigrad.geometry.outlines import NO_MODULE, Outlines, SolidTable
 from lumigrad.geometry.shapes import Shape
-from lumigrad.geometry.vector import Vec
+from lumigrad.geometry.solids import Solids
+from lumigrad.geometry.vector import Vec, choose, take
 
 
 class Geometry(eqx.Module):
@@ -26,30 +29,76 @@ class Geometry(eqx.Module):
     spacing_m: Array
     """The typical distance from a sensor to its fourth-nearest neighbour."""
     _grid: Grid | None
+    _outlines: Outlines | None = None
+    _solids: Solids | None = None
+    """Both are None if every sensor is a whole sphere."""
 
     @staticmethod
     def build(
-        shape: Shape, position_m: Any, radius_m: Any, facing: Any = None, traceable: bool = True
+        shape: Shape,
+        position_m: Any,
+        radius_m: Any,
+        facing: Any = None,
+        traceable: bool = True,
+        outlines: Outlines | None = None,
     ) -> "Geometry":
         """The geometry of sensors at (n, 3) positions, with one radius for all or n radii.
 
-        Sensors face along the wall's normal unless `facing` gives (n, 3) directions. The search
-        grid is nearly all of the work, so set `traceable=False` where no ray will be traced.
+        Sensors face along the wall's normal unless `facing` gives (n, 3) directions, and are whole
+        spheres unless they have `outlines`. The search grid is nearly all of the work, so set
+        `traceable=False` where no ray will be traced.
         """
         position_m = np.asarray(position_m, float)
         radius_m = np.broadcast_to(np.asarray(radius_m, float), len(position_m))
-        neighbour_m = np.median(KDTree(position_m).query(position_m, k=[5])[0])
-        spacing_m = float(np.clip(neighbour_m, 2 * radius_m.min(), shape.half_size_m().min()))
         centre = _columns(position_m)
         wall_normal = jax.jit(type(shape).normal)
-        return Geometry(
+        geometry = Geometry(
             shape=shape,
             centre=centre,
             radius_m=jnp.asarray(np.array(radius_m), float),
             facing=wall_normal(shape, centre) if facing is None else _columns(facing),
-            spacing_m=jnp.asarray(spacing_m, float),
-            _grid=build_grid(shape, position_m, radius_m, spacing_m) if traceable else None,
+            spacing_m=jnp.asarray(_spacing_m(shape, position_m, radius_m), float),
+            _grid=None,
         )
+        if outlines is not None and not outlines.is_plain:
+            geometry = replace(geometry, _outlines=jax.device_put(outlines))
+            table = geometry.solid_table()
+            geometry = replace(geometry, _solids=_solids(table))
+            position_m, radius_m = table.centre_m, table.radius_m
+        if not traceable:
+            return geometry
+        spacing_m = _spacing_m(shape, position_m, radius_m)
+        return replace(geometry, _grid=build_grid(shape, position_m, radius_m, spacing_m))
+
+    @property
+    def solids(self) -> Solids:
+        """What rays meet."""
+        return self._solids or Solids(self.centre, self.radius_m, self.facing)
+
+    def outlines(self) -> Outlines:
+        return jax.device_get(self._outlines) or Outlines.plain(len(self))
+
+    def solid_table(self) -> SolidTable:
+        facing = np.column_stack(jax.tree.leaves(self.facing)).astype(float)
+        radius_m = np.asarray(self.radius_m, float)
+        return SolidTable.of(self.positions_m(), radius_m, facing, self.outlines())
+
+    def clearances_m(self, point_m: np.ndarray) -> np.ndarray:
+        """The distance from a point to the solid of each sensor. It is negative inside one."""
+        solids = jax.device_get(self.solids)
+        centre_m = np.column_stack(jax.tree.leaves(solids.centre))
+        gaps_m = np.linalg.norm(centre_m - point_m, axis=1) - solids.radius_m
+        return gaps_m if solids.solid is None else gaps_m[solids.solid]
+
+    def bounds(self) -> tuple[Vec, Array]:
+        """The centre and the radius of a sphere about each sensor's cap."""
+        solids = self.solids
+        if solids.solid is None or self._outlines is None:
+            return self.centre, self.radius_m
+        centre, radius_m = take((solids.centre, solids.radius_m), solids.solid)
+        in_module = self._outlines.module != NO_MODULE
+        on_dome = centre + self.facing * radius_m
+        return choose(in_module, on_dome, centre), jnp.where(in_module, self.radius_m, radius_m)
 
     @property
     def grid(self) -> Grid:
@@ -74,6 +123,22 @@ class Geometry(eqx.Module):
 
     def __len__(self) -> int:
         return len(self.radius_m)
+
+
+def _spacing_m(shape: Shape, position_m: np.ndarray, radius_m: np.ndarray) -> float:
+    neighbour_m = np.median(KDTree(position_m).query(position_m, k=[5])[0])
+    return float(np.clip(neighbour_m, 2 * radius_m.min(), shape.half_size_m().min()))
+
+
+def _solids(table: SolidTable) -> Solids:
+    return Solids(
+        centre=_columns(table.centre_m),
+        radius_m=jnp.asarray(table.radius_m, float),
+        axis=_columns(table.axis),
+        solid=jnp.asarray(table.solid, jnp.int32),
+        rim=jnp.asarray(table.rim, float),
+        channels=jnp.asarray(table.channels(), jnp.int32),
+    )
 
 
 def _columns(rows: Any) -> Vec:

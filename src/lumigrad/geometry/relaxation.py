@@ -10,6 +10,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from scipy.special import chndtr
 
+from lumigrad.errors import InputError
 from lumigrad.geometry.grid import MARGIN
 from lumigrad.geometry.intersect import DISCRETE, wall_distance_m
 from lumigrad.geometry.layout import Geometry
@@ -57,13 +58,19 @@ def footprint(
     A sensor's share is the paper's geometric weight. Each takes its overlap of what the nearer ones
     have left, so the shares never add to more than 1. Rays that are not `active` meet no sensor.
     """
+    solids = geometry.solids
+    if solids.has_modules:
+        raise InputError(
+            "relaxed rays cannot follow light from one tube of a module to the next; "
+            "use a relaxation of 0, and fit tracks by quadrature"
+        )
     wall_m = wall_distance_m(geometry, origin, direction)
 
     def layer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Footprint]:
         beyond_m, left = state
         found = next_sensor(geometry, origin, direction, wall_m, beyond_m, relaxed=True)
         sensor, passed_m = checkpoint_name(found, DISCRETE)
-        centre, radius_m = take((geometry.centre, geometry.radius_m), jnp.maximum(sensor, 0))
+        centre, radius_m = take((solids.centre, solids.radius_m), jnp.maximum(sensor, 0))
         along_m, impact_m2 = closest_approach(origin, direction, centre)
         # The ray ends at the wall, so it passes no closer to a sensor than it has come by then.
         impact = safe_sqrt(impact_m2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m

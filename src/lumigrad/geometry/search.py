@@ -1,4 +1,6 @@
-"""Which sensor a ray meets first: what a test of every sensor gives, at the cost of testing a few.
+"""Which solid a ray meets first: what a test of every one gives, at the cost of testing a few.
+
+Here each solid counts as one sensor, however many channels it has.
 
 Rays march through the balls of the grid (see `grid.py`). Most finish in one step and a few grazing
 ones need dozens, so the unfinished rays move to ever shorter arrays. The result is an index, and
@@ -101,13 +103,13 @@ def _march(
 
 def _advance(geometry: Geometry, line: _Line, progress: _Progress, relaxed: bool) -> _Progress:
     """Test the candidates of one voxel, and move to the far side of its ball."""
-    grid = geometry.grid
+    grid, solids = geometry.grid, geometry.solids
     ahead_m = jnp.minimum(progress.searched_m + grid.lead_m, line.wall_m)
     candidates, ball_centre, ball_m = grid.look_up(line.origin + line.direction * ahead_m)
 
     def keep_nearer(best: tuple[Array, Array], candidate: Array) -> tuple[Array, Array]:
         nearest_m, sensor = best
-        centre, radius_m = take((geometry.centre, geometry.radius_m), candidate)
+        centre, radius_m = take((solids.centre, solids.radius_m), candidate)
         found_m = _distance_m(line, centre, radius_m, relaxed)
         return jnp.minimum(found_m, nearest_m), jnp.where(found_m < nearest_m, candidate, sensor)
 

@@ -142,3 +142,9 @@ def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) 
 def single(values: Any) -> Any:
     """The values in single precision and NumPy, which a kernel takes faster than a JAX array."""
     return np.asarray(values, np.float32)
+
+
+def compact(values: Any) -> Any:
+    """As `single`, but whole numbers stay whole."""
+    values = np.asarray(values)
+    return values.astype(np.float32 if values.dtype.kind == "f" else np.int32, copy=False)

@@ -14,7 +14,7 @@ from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import HitTimes, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.detector.presets import PRESETS
-from lumigrad.detector.settings import Section
+from lumigrad.detector.values import Section
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import atomic
 from lumigrad.io import limits

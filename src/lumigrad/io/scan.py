@@ -13,7 +13,8 @@ from pydantic import Field, StrictInt
 from lumigrad.detector.overrides import vary
 from lumigrad.detector.placement import place
 from lumigrad.detector.presets import PRESETS
-from lumigrad.detector.settings import Amount, Section, Settings
+from lumigrad.detector.settings import Settings
+from lumigrad.detector.values import Amount, Section
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
 from lumigrad.io.detectors.file import load_settings

@@ -99,7 +99,7 @@ class Setting(eqx.Module):
 
     @staticmethod
     def of(detector: Detector, tracing: Tracing, guide: Detector | None = None) -> "Setting":
-        seen = jax.device_put(visibility(detector.geometry))
+        seen = jax.device_put(visibility(detector))
         tracer = IndirectTracer.of(detector.geometry, tracing)
         return Setting(seen, tracer, guide, reference=tabulate(guide or detector, seen))
 
@@ -119,7 +119,7 @@ class KnownEvent(eqx.Module):
         return KnownEvent(observed, tracks, sources)
 
     def loss(self, detector: Detector) -> Loss:
-        return Loss(detector.sensors.response, self.observed.gate)
+        return Loss(detector.sensors.responses, self.observed.gate)
 
     def light(
         self, setting: Setting, detector: Detector, tracks: Sequence[Particle], key: Array
@@ -141,7 +141,7 @@ class KnownEvent(eqx.Module):
             )
             photons += photons_of(nodes)
         indirect = jax.tree.map(lambda total: total / jnp.maximum(photons, 1), total_light(*parts))
-        dark = observed.even_light(dark_per_ns(tables.response))
+        dark = observed.even_light(dark_per_ns(detector.sensors))
         readings = Readings(targets.spheres, observed.charge_pe, observed.time_ns, indirect, dark)
 
         pairs = zip(tracks, self.sources, strict=True)

@@ -34,6 +34,10 @@ class Scene(NamedTuple):
     tables: Tables
     loss: Loss
 
+    def block(self, number: Array) -> tuple[Readings, tuple[Coupling, ...], Loss]:
+        readings, couplings = take((self.readings, self.couplings), number)
+        return readings, couplings, self.loss._replace(responses=self.loss.responses.at(number))
+
 
 class Coupled(NamedTuple):
     """One track on the blocks of a selection."""
@@ -94,7 +98,7 @@ def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadrati
         return through_nodes + _product(jnp.eye(size, SHARED_SIZE), by_shared)
 
     def add_block(block: Array, total: Any, has_hits: bool) -> Quadratic:
-        readings, couplings = take((scene.readings, scene.couplings), block)
+        readings, couplings, loss = scene.block(block)
         if not has_hits:
             # With constants here, the compiler drops all that only a hit needs.
             readings = readings._replace(charge_pe=zeros)
@@ -104,12 +108,12 @@ def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadrati
             light = predicted_light(
                 nodes, couplings, scene.cumulative, scene.tables, readings, nuisances
             )
-            time_loss = scene.loss.time(readings.charge_pe, light) if has_hits else zeros
+            time_loss = loss.time(readings.charge_pe, light) if has_hits else zeros
             return light.charge_pe, time_loss
 
         (expected_pe, time_loss), pull_back = jax.vjp(predict, *copies)
         weight = scene.selection.weight[block]
-        charge_loss, slope, fisher = scene.loss.charge_terms(readings.charge_pe, expected_pe)
+        charge_loss, slope, fisher = loss.charge_terms(readings.charge_pe, expected_pe)
         rows = [(in_parameters(*pull_back((ones, zeros))), weight * slope, weight * fisher)]
         if has_hits:
             # The outer product of the times' scores estimates their Fisher matrix.

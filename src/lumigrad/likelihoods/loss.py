@@ -10,7 +10,8 @@ from lumigrad.likelihoods import tuning
 from lumigrad.likelihoods.hypothesis import Shared
 from lumigrad.likelihoods.nodes import photons_of
 from lumigrad.likelihoods.observed import Gate
-from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.sensors.channels import Responses
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Coupling, Nodes, Spheres
 from lumigrad.transport.tables import Tables
@@ -39,9 +40,19 @@ def predicted_light(
     photons = jnp.exp(shared.log_indirect_scale) * photons_of(nodes)
     indirect = jax.tree.map(lambda each: photons * each, readings.indirect)
     time_ns = readings.time_ns - shared.time_walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
-    direct = [
-        quadrature.arrivals(kind, coupling, cumulative, readings.spheres, tables, time_ns)
+    spheres = readings.spheres
+    lights = [
+        quadrature.node_light(kind, coupling, cumulative, spheres)
         for kind, coupling in zip(nodes, couplings, strict=True)
+    ]
+    direct_pe = sum(charge_pe.sum(0) for charge_pe, _ in lights)
+    expected_pe = direct_pe + indirect.charge_pe + readings.dark.charge_pe
+    jitter = Responses(tables.responses, spheres.type_of).ask(
+        lambda one: one.jitter(readings.charge_pe, direct_pe, expected_pe, tuning.CHARGE_EXCESS)
+    )
+    direct = [
+        quadrature.arrivals(light, coupling, spheres, tables, time_ns, jitter)
+        for light, coupling in zip(lights, couplings, strict=True)
     ]
     return total_light(indirect, readings.dark, *direct)
 
@@ -53,20 +64,21 @@ def total_light(*parts: ArrivalCounts) -> ArrivalCounts:
 class Loss(NamedTuple):
     """The paper's Eq. 19, sensor by sensor. An event's loss is the sum of `charge` and `time`."""
 
-    response: Response
+    responses: Responses
     gate: Gate
     excess: Any = tuning.CHARGE_EXCESS
 
     def charge(self, charge_pe: Array, expected_pe: Array) -> Array:
         """The loss of each sensor's charge, or of its having no hit."""
         at_any_time = ArrivalCounts(expected_pe, 0 * expected_pe, expected_pe)
-        log_prob = self.response.log_prob(charge_pe, at_any_time, self.excess)
+        log_prob = self.responses.ask(lambda one: one.log_prob(charge_pe, at_any_time, self.excess))
         return -log_prob.charge / tuning.CHARGE_DISPERSION
 
     def time(self, charge_pe: Array, light: ArrivalCounts) -> Array:
         """The loss of each hit's time, and 0 with no hit."""
         outliers_per_ns = tuning.OUTLIER_SHARE / self.gate.width_ns
-        return -self.response.log_prob(charge_pe, light, self.excess, outliers_per_ns).time
+        arguments = charge_pe, light, self.excess, outliers_per_ns
+        return -self.responses.ask(lambda one: one.log_prob(*arguments)).time
 
     def each(self, charge_pe: Array, light: ArrivalCounts) -> Array:
         return self.charge(charge_pe, light.charge_pe) + self.time(charge_pe, light)
@@ -76,5 +88,6 @@ class Loss(NamedTuple):
         """`charge`, its slope in the expected charge, and its weight in the Fisher matrix."""
         ones = jnp.ones_like(expected_pe)
         loss, slope = jax.jvp(lambda mean: self.charge(charge_pe, mean), (expected_pe,), (ones,))
-        variance = expected_pe * (self.response.charge_dispersion() + self.excess * expected_pe)
+        dispersion = self.responses.ask(lambda one: one.charge_dispersion())
+        variance = expected_pe * (dispersion + self.excess * expected_pe)
         return loss, slope, 1 / (tuning.CHARGE_DISPERSION * variance)

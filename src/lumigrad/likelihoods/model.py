@@ -11,7 +11,7 @@ import numpy as np
 from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
-from lumigrad.geometry.vector import single
+from lumigrad.geometry.vector import compact, single
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track, as_vector
 from lumigrad.likelihoods.linearise import Coupled, Scene, couple
 from lumigrad.likelihoods.loss import Loss, Readings, total_light
@@ -26,6 +26,7 @@ from lumigrad.likelihoods.nodes import (
 )
 from lumigrad.likelihoods.observed import Observed, dark_per_ns
 from lumigrad.likelihoods.selection import Selection, in_blocks
+from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport.indirect import IndirectTracer
 from lumigrad.transport.planning import indirect_tracing
@@ -65,9 +66,11 @@ class DirectModel:
     def _set_up(self, detector: Detector, targets: Targets, tables: Tables) -> None:
         self.detector = detector.centred()
         self.tables = tables
-        self.targets = jax.tree.map(single, targets)
+        self.targets = jax.tree.map(compact, targets)
+        self.responses = Responses(tables.responses, self.targets.spheres.type_of)
+        self.charge_dispersion = np.asarray(self.responses.ask(lambda one: one.charge_dispersion()))
         self._device_targets = jax.device_put(self.targets)
-        self._dark_per_ns = float(dark_per_ns(detector.sensors.response))
+        self._dark_per_ns = dark_per_ns(jax.device_get(detector.sensors))
         self._emission = lru_cache(64)(self._new_emission)
 
     def emission(self, track: Track, fluctuating: bool = False) -> Emission:
@@ -156,13 +159,14 @@ class DirectModel:
             indirect,
             self.dark(observed),
         )
+        responses = self.responses.at(selection.row)
         return Scene(
             selection=selection,
-            readings=jax.tree.map(lambda values: single(values)[selection.row], readings),
+            readings=jax.tree.map(lambda values: compact(values)[selection.row], readings),
             couplings=couplings[0] if len(couplings) == 1 else _joined(couplings, axis=1),
             cumulative=np.concatenate([emission.cones.cumulative for emission in emissions]),
             tables=self.tables,
-            loss=Loss(self.tables.response, jax.tree.map(single, observed.gate), single(excess)),
+            loss=Loss(responses, jax.tree.map(single, observed.gate), single(excess)),
         )
 
     def _coupled(
@@ -195,7 +199,7 @@ class LightModel(DirectModel):
         seed: int = 0,
         plain: bool = False,
     ) -> None:
-        self._seen = visibility(detector.geometry)
+        self._seen = visibility(detector)
         super().__init__(detector, emitters, *self._quadrature(detector))
         self.plain = plain
         """Whether tracks are always the average ones, with seven parameters."""

@@ -11,7 +11,7 @@ from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.hits import Hits, Pulses
-from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.sensors.response import ArrivalCounts
 
 _SCINTILLATION_NS = 150.0
 
@@ -31,7 +31,7 @@ class Observed(NamedTuple):
     """Arrays have one entry for each sensor of the detector."""
 
     charge_pe: Any
-    """0 where there is no hit."""
+    """At unit gain, and 0 where there is no hit."""
     time_ns: Any
     """Of the first hit, less `origin_ns` and `delay_ns`."""
     delay_ns: Any
@@ -53,15 +53,15 @@ class Observed(NamedTuple):
         return self._replace(time_ns=self.time_ns + (self.delay_ns - delay_ns), delay_ns=delay_ns)
 
     def even_light(self, rate_per_ns: Any) -> ArrivalCounts:
-        """Light that is the same on every sensor and throughout the gate."""
+        """Light that comes evenly throughout the gate."""
         rate_per_ns = rate_per_ns + 0 * self.time_ns
         earlier_pe = rate_per_ns * (self.time_ns - self.gate.opens_ns)
         return ArrivalCounts(rate_per_ns * self.gate.width_ns, earlier_pe, rate_per_ns)
 
 
-def dark_per_ns(response: Response) -> Any:
-    """One sensor's dark rate, with a hertz more so that no hit is impossible."""
-    return (response.dark_rate_hz + 1) * 1e-9
+def dark_per_ns(sensors: Sensors) -> Any:
+    """The dark rate of each sensor or of all, with a hertz more so that no hit is impossible."""
+    return (sensors.dark_rates_hz() + 1) * 1e-9
 
 
 def ns_per_m(detector: Detector) -> float:
@@ -76,7 +76,7 @@ def crossing_ns(detector: Detector) -> float:
 
 def gate_of(detector: Detector) -> Gate:
     """When hits count, from the brightest moment."""
-    spread_ns = float(detector.sensors.response.transit_spread_ns)
+    spread_ns = detector.sensors.response.time_spread_ns()
     span_ns = crossing_ns(detector) + max(10 * spread_ns, 50.0)
     scintillation_ns = 0.0 if detector.medium.scintillator is None else _SCINTILLATION_NS
     return Gate(-span_ns, 2.5 * span_ns + scintillation_ns)
@@ -97,7 +97,8 @@ def observe(
     fired = np.bincount(row[is_seen], minlength=len(live)) > 0
     broken = row[is_seen & ~sound]
     taken = is_seen & sound
-    row, charge_pe = row[taken], hits.charge_pe[taken]
+    row = row[taken]
+    charge_pe = sensors.at_unit_gain(row, hits.charge_pe[taken])
     time_ns = hits.time_ns[taken] - sensors.time_offset_ns[row]
 
     gate = gate or gate_of(detector)
@@ -106,15 +107,15 @@ def observe(
     # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
     time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
     inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
-    merged = Pulses(row[inside], charge_pe[inside], time_ns[inside]).merged()
+    merged = Pulses.of(row, charge_pe, time_ns).at(inside).merged()
 
     # A sensor whose only hit is broken, or came early and may have hidden light, tells us nothing.
     doubtful = np.concatenate([broken, row[time_ns < gate.opens_ns]])
     live[np.setdiff1d(doubtful, merged.row)] = False
     charges, times = np.zeros((2, len(live)))
     charges[merged.row] = merged.charge_pe
-    times[merged.row] = merged.time_ns - sensors.response.walk_ns(merged.charge_pe)
     delay_ns = sensors.delay_ns(charges)
+    times[merged.row] = merged.time_ns - (delay_ns - sensors.time_offset_ns)[merged.row]
     return Observed(charges, times, delay_ns, live, origin_ns, gate, fired)
 
 

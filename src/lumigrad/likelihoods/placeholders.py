@@ -25,7 +25,7 @@ def unmeasured(hits: Hits, response: Response) -> tuple[np.ndarray, np.ndarray]:
     """Which hits have no real time, and which of the others have no real charge."""
     sound = is_sound(hits)
     no_time = ~np.isfinite(hits.time_ns)
-    stand_ins = _times(hits.sensor[sound], hits.time_ns[sound], float(response.transit_spread_ns))
+    stand_ins = _times(hits.sensor[sound], hits.time_ns[sound], response.time_spread_ns())
     no_time |= np.isin(hits.time_ns, stand_ins)
     no_charge = ~sound | np.isin(hits.charge_pe, _charges(hits.charge_pe[sound], response))
     return no_time, no_charge & ~no_time

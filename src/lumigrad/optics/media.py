@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lumigrad.optics import wcsim
+
 Curve = Callable[[np.ndarray], np.ndarray]
 
 _POPE_FRY_NM = (460, 465, *range(470, 701, 10))
@@ -121,6 +123,7 @@ _WATER = Material(water_rayleigh, water_mie, water_absorption, water_index, mie_
 # water in the red. Their Mie rates are the effective scattering rates over 1 - asymmetry.
 MEDIA = {
     "water": _WATER,
+    "wcsim": Material(wcsim.rayleigh, np.zeros_like, wcsim.absorption, wcsim.index, 0.95),
     "wbls-1": _wbls(236, 0.00, 2.25, 15.1, 0.96),
     "wbls-5": _wbls(748, 0.06, 2.35, 23.2, 0.94),
     "wbls-10": _wbls(1387, 0.13, 2.70, 27.1, 0.94),

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lumigrad.geometry.vector import Vec
-from lumigrad.optics.spectrum import at, floats
+from lumigrad.geometry.vector import Vec, lookup
+from lumigrad.optics.spectrum import at, floats, floats_or_none
 
 LIGHT_M_PER_NS = 0.299792458
 CHERENKOV_BAND_NM = (1239.842 / 4.51, 1239.842 / 1.84)
@@ -35,11 +36,33 @@ class Scintillator(eqx.Module):
 
 
 class Surface(eqx.Module):
-    """A mirror and a Lambertian reflector, mixed. Neither depends on wavelength."""
+    """A mirror and a Lambertian reflector, mixed."""
 
     reflectivity: Array = eqx.field(converter=floats)
     specular: Array = eqx.field(converter=floats)
     """The share of the reflected light that leaves as from a mirror."""
+    reflectivity_by_wavelength: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """A spectrum of factors on the reflectivity."""
+    reflectivity_by_angle: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """Factors on it at evenly spaced cosines to the normal, from 0 (grazing) to 1."""
+
+    def reflected(self, wavelength_nm: Array, cosine: Array) -> Array:
+        """The chance that light is reflected."""
+        chance = self.reflectivity
+        if self.reflectivity_by_wavelength is not None:
+            chance = jnp.minimum(chance * at(self.reflectivity_by_wavelength, wavelength_nm), 1)
+        if (factors := self.reflectivity_by_angle) is not None:
+            chance = jnp.minimum(chance * lookup(factors, cosine * (len(factors) - 1)), 1)
+        return chance
+
+    def most_reflected(self, cosine: np.ndarray) -> np.ndarray:
+        """That chance at the wavelength where it is largest, in NumPy."""
+        chance = np.full(cosine.shape, float(self.reflectivity))
+        if self.reflectivity_by_wavelength is not None:
+            chance *= np.max(np.asarray(self.reflectivity_by_wavelength))
+        if (factors := self.reflectivity_by_angle) is not None:
+            chance *= np.interp(cosine, np.linspace(0, 1, len(factors)), np.asarray(factors))
+        return np.minimum(chance, 1)
 
 
 class Optics(NamedTuple):

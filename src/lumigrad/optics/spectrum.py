@@ -18,10 +18,20 @@ WAVELENGTHS_NM = np.arange(200.0, 801.0)
 
 def floats(values: Any) -> Array:
     """The converter for differentiable fields."""
-    if isinstance(values, np.ndarray | np.generic | float | int):
+    if isinstance(values, np.ndarray | np.generic | float | int) or _is_plain_list(values):
         # JAX would compile a conversion for each new shape.
         return jax.device_put(np.array(values, jax.dtypes.canonicalize_dtype(float)))
     return jnp.asarray(values, dtype=float)
+
+
+def _is_plain_list(values: Any) -> bool:
+    is_list = isinstance(values, tuple | list)
+    return is_list and all(isinstance(leaf, float | int) for leaf in jax.tree.leaves(values))
+
+
+def floats_or_none(values: Any) -> Array | None:
+    """The converter for those that may be left out."""
+    return None if values is None else floats(values)
 
 
 def at(spectrum: ArrayLike, wavelength_nm: ArrayLike) -> Array:

@@ -20,7 +20,7 @@ def lit_sensors(detector: Detector, hits: Hits) -> Pulses:
     """
     row = detector.numbering.rows(hits.sensor)
     sound = (row >= 0) & is_sound(hits)
-    return Pulses(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged()
+    return Pulses.of(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged()
 
 
 def time_span_ns(lit: Pulses) -> tuple[float, float]:

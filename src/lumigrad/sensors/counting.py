@@ -4,14 +4,21 @@ Factorials would cancel to nothing there, so each law is written as a deviance a
 remainder.
 """
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.special import log_ndtr
+
+from lumigrad.geometry.vector import lookup
 
 _COUNTS = 12
 """How many counts a sum over them has. Thresholds up to about 8 photoelectrons are then exact."""
 _LEAST_EXCESS = 1e-9
+_LOG_COUNT_STEP = 0.125
 
 
 def few_counts(like: Array) -> Array:
@@ -23,7 +30,9 @@ def counts_near(charge_pe: Array, spread: Array) -> tuple[Array, Array]:
     """Whole counts that span 3 standard deviations on each side of a charge, and their stride."""
     # The counts are the nodes of a sum, and stay where they are.
     charge_pe, spread = jax.lax.stop_gradient((charge_pe, spread))
-    stride = jnp.ceil(spread * jnp.sqrt(charge_pe) / 1.6)
+    reach = 3.4 * spread * jnp.sqrt(charge_pe)
+    span = charge_pe + reach - jnp.maximum(charge_pe - reach, 1)
+    stride = jnp.maximum(jnp.ceil(span / (_COUNTS - 1)), 1)
     lowest = jnp.maximum(jnp.round(charge_pe - stride * (_COUNTS - 1) / 2), 1.0)
     return lowest[None] + stride[None] * (few_counts(charge_pe) - 1), stride
 
@@ -76,3 +85,19 @@ def first_arrival_density(count: Array, later: Array, density: Array) -> Array:
     """
     count = jnp.maximum(count, 1)
     return count * density * jnp.exp((count - 1) * jnp.log(jnp.maximum(later, 1e-6)))
+
+
+def earliest_of(count: Array) -> tuple[Array, Array]:
+    """How far the least of `count` standard Gaussians is below zero, and its variance."""
+    place = jnp.log(jnp.maximum(count, 1)) / _LOG_COUNT_STEP
+    leads, variances = jnp.asarray(_earliest_table(), float)
+    return lookup(leads, place), lookup(variances, place)
+
+
+@cache
+def _earliest_table() -> np.ndarray:
+    count = np.exp(_LOG_COUNT_STEP * np.arange(100))[:, None]
+    x = np.linspace(-8, 8, 801)
+    density = np.exp((count - 1) * log_ndtr(-x) - x**2 / 2)
+    density /= density.sum(1, keepdims=True)
+    return np.array([-density @ x, density @ x**2 - (density @ x) ** 2])

@@ -14,17 +14,17 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from lumigrad.optics.spectrum import floats
-from lumigrad.sensors import counting
-from lumigrad.sensors.hits import Pulses
+from lumigrad.geometry.vector import lookup
+from lumigrad.optics.spectrum import floats, floats_or_none
+from lumigrad.sensors import counting, spectrum
+from lumigrad.sensors.curves import ChargeCurve, Delays, gaussian_cdf
+from lumigrad.sensors.hits import NOISE, Pulses
 
 _SMEARING_STEPS_PE = (20, 130)
 _SMEARING = np.array([0.012, 0.0075, 0.005])
 """An ideal tube's relative resolution below, between and above those charges (Abe et al. 2014)."""
-
-
-def _floats_or_none(value: Any) -> Array | None:
-    return None if value is None else floats(value)
+_THRESHOLD_SLICES = np.append(np.arange(8) / 8, np.linspace(1, 2, 41))
+_LEAST_PASSING = 1e-3
 
 
 class ArrivalCounts(NamedTuple):
@@ -44,8 +44,23 @@ class LogProb(NamedTuple):
     """Of its time, given that charge. It is 0 with no hit."""
 
 
+class Jitter(NamedTuple):
+    """The jitter of each sensor's hit, as a change in the law of each of its photoelectrons.
+
+    The jitter comes after the earliest photoelectron is taken, so it does not shrink with their
+    number. Their law is widened and delayed until the earliest has the right mean and variance.
+    """
+
+    variance_ns2: Any
+    """What is added to that of each photoelectron."""
+    lead: Any
+    """By how many of its standard deviations the earliest photoelectron leads their mean."""
+
+
 class Response(eqx.Module):
-    """A tube with a Gaussian transit time and gamma-distributed charges, and its electronics.
+    """A tube and its electronics.
+
+    Transit times are Gaussian and charges gamma-distributed, unless measured curves are given.
 
     For another tube, subclass it and override a sampler together with its density. Samplers are
     written in NumPy and densities in JAX. Every array field is differentiable.
@@ -59,54 +74,118 @@ class Response(eqx.Module):
     dark_rate_hz: Array = eqx.field(converter=floats, default=0.0)
     time_walk_ns: Array = eqx.field(converter=floats, default=0.0)
     """How much later a hit is stamped for each factor of e in its charge, above 1 pe."""
-    saturation_pe: Array | None = eqx.field(converter=_floats_or_none, default=None)
+    saturation_pe: Array | None = eqx.field(converter=floats_or_none, default=None)
     """The largest charge that a hit can report, if there is one."""
     window_ns: tuple[float, float] = eqx.field(static=True, default=(-400.0, 950.0))
-    """When dark noise is recorded, on the clock of a simulated event."""
+    """What is read out: about each trigger, or else on the clock of a simulated event."""
+    charge_spectrum: ChargeCurve | None = None
+    """The density of one photoelectron's charge, in any scale. It replaces `charge_spread`."""
+    threshold_curve: ChargeCurve | None = None
+    """The chance that a charge above `threshold_pe` makes a hit."""
+    jitter_ns: ChargeCurve | None = None
+    """The Gaussian width of a hit's time stamp."""
+    walk_curve_ns: ChargeCurve | None = None
+    """How much later a hit is stamped, on top of `time_walk_ns`."""
+    late_pulses: Delays | None = None
+    """Photoelectrons whose pulse comes late, or early."""
+    after_pulses: Delays | None = None
+    """Second pulses, which follow some photoelectrons."""
+    integration_ns: float | None = eqx.field(static=True, default=None)
+    """For how long a hit gathers charge. By default each sensor has one hit in an event."""
 
     # The time of one photoelectron.
 
     def sample_transit(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The delays of `count` photoelectrons, in nanoseconds."""
-        return float(self.transit_spread_ns) * rng.standard_normal(count)
+        transit_ns = float(self.transit_spread_ns) * rng.standard_normal(count)
+        if self.late_pulses is not None:
+            late, delay_ns = self.late_pulses.sample(rng, count)
+            transit_ns[late] += delay_ns
+        return transit_ns
 
     def transit_cdf(self, wait_ns: Array, variance_ns2: ArrayLike) -> Array:
         """The chance of a delay below `wait_ns`, for light that has a Gaussian `variance_ns2`."""
-        sharpness = jax.lax.rsqrt(2 * (self.transit_spread_ns**2 + variance_ns2))
-        return (1 + jax.lax.erf(wait_ns * sharpness)) / 2
+        variance_ns2 = self.transit_spread_ns**2 + variance_ns2
+        prompt = gaussian_cdf(wait_ns, variance_ns2)
+        if self.late_pulses is None:
+            return prompt
+        on_time = 1 - self.late_pulses.chance.sum()
+        return on_time * prompt + self.late_pulses.cdf(wait_ns, variance_ns2)
 
-    def transit(self, wait_ns: Array, variance_ns2: ArrayLike = 1e-6) -> tuple[Array, Array]:
-        """`transit_cdf`, and its density per nanosecond."""
+    def transit(
+        self, wait_ns: Array, variance_ns2: ArrayLike = 1e-6, jitter: Jitter | None = None
+    ) -> tuple[Array, Array]:
+        """`transit_cdf` with a jitter, and its density per nanosecond.
+
+        The jitter is by default that of a lone photoelectron.
+        """
+        if self.jitter_ns is not None:
+            added_ns2, lead = jitter or Jitter(self.jitter_ns(jnp.ones(())) ** 2, 0.0)
+            own_ns2 = self.transit_spread_ns**2 + variance_ns2
+            wait_ns = wait_ns - lead * (jnp.sqrt(own_ns2 + added_ns2) - jnp.sqrt(own_ns2))
+            variance_ns2 = variance_ns2 + added_ns2
         ones = jnp.ones_like(wait_ns)
         return jax.jvp(lambda wait: self.transit_cdf(wait, variance_ns2), (wait_ns,), (ones,))
+
+    def time_spread_ns(self) -> float:
+        """The width of the prompt peak of lone photoelectrons."""
+        jitter_ns = 0.0 if self.jitter_ns is None else self.jitter_ns(np.ones(()))
+        return float(np.hypot(self.transit_spread_ns, jitter_ns))
 
     # The charge of some photoelectrons.
 
     def sample_charge(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The charges of `count` photoelectrons. They have a mean of 1, and none is below 0."""
+        """The charges of `count` photoelectrons. Their mean is about 1, and none is below 0."""
+        if self.charge_spectrum is not None:
+            return spectrum.sample(self.charge_spectrum, rng, count)
         variance = float(self.charge_spread) ** 2
         return rng.gamma(1 / variance, variance, count) if variance else np.ones(count)
 
     def charge_log_density(self, charge_pe: Array, count: Array) -> Array:
         """The log-density of the summed charge of `count` photoelectrons."""
-        return counting.gamma_log_density(charge_pe, count, self._charge_variance())
+        mean_pe, variance = self._one_charge()
+        of_many = counting.gamma_log_density(charge_pe / mean_pe, count, variance) - jnp.log(
+            mean_pe
+        )
+        if self.charge_spectrum is None:
+            return of_many
+        of_few = jnp.log(spectrum.density(self.charge_spectrum, charge_pe, count))
+        is_tabulated = (count <= spectrum.MOST_FOLDED) & (charge_pe < spectrum.MOST_CHARGE_PE)
+        return jnp.where(is_tabulated, of_few, of_many)
 
     def below_threshold(self, count: Array) -> tuple[Array, Array]:
         """The chance that `count` photoelectrons make no hit, and the mean charge so lost."""
-        variance = self._charge_variance()
-        chance = counting.gamma_cdf(self.threshold_pe, count, variance)
-        lost_pe = count * counting.gamma_cdf(self.threshold_pe, count + variance, variance)
-        return chance, lost_pe
+        if self.charge_spectrum is None and self.threshold_curve is None:
+            _, variance = self._one_charge()
+            chance = counting.gamma_cdf(self.threshold_pe, count, variance)
+            lost_pe = count * counting.gamma_cdf(self.threshold_pe, count + variance, variance)
+            return chance, lost_pe
+        # Slices of charge run from 0 to the hard threshold, and from there across the soft one.
+        soft_pe = 0.0 if self.threshold_curve is None else self.threshold_curve.charge_pe[-1]
+        ends_pe = jnp.stack([0.0, self.threshold_pe, jnp.maximum(soft_pe, self.threshold_pe)])
+        edges_pe = lookup(ends_pe, _THRESHOLD_SLICES).reshape(-1, *[1] * count.ndim)
+        middles_pe = (edges_pe[1:] + edges_pe[:-1]) / 2
+        chances = jnp.diff(self._charge_cdf(edges_pe, count[None]), axis=0)
+        missed = chances * (1 - self.passing(middles_pe))
+        return missed.sum(0), (missed * middles_pe).sum(0)
+
+    def passing(self, charge_pe: Any) -> Any:
+        """The chance that each charge makes a hit. For NumPy or JAX arrays."""
+        soft = 1.0 if self.threshold_curve is None else self.threshold_curve(charge_pe)
+        return soft * (charge_pe > self.threshold_pe)
 
     def charge_dispersion(self) -> Array:
         """The variance of a sensor's charge over its mean, for Poisson light."""
-        return 1 + self.charge_spread**2
+        return 1 + (
+            self.charge_spread**2 if self.charge_spectrum is None else self._one_charge()[1]
+        )
 
     def lost_pe(self, expected_pe: Array) -> Array:
-        """The part of each expected charge that is below the threshold or beyond saturation."""
+        """By how much the mean recorded charge falls short of the expected photoelectrons."""
         counts = counting.few_counts(expected_pe)
         chances = jnp.exp(counting.log_pmf(counts, expected_pe, 0.0))
         below_pe = jnp.sum(chances * self.below_threshold(counts)[1], axis=0)
+        below_pe += (1 - self._one_charge()[0]) * expected_pe
         if self.saturation_pe is None:
             return below_pe
         width_pe = jnp.sqrt(self.charge_dispersion() * expected_pe) + 1e-6
@@ -116,34 +195,56 @@ class Response(eqx.Module):
     def walk_ns(self, charge_pe: Any) -> Any:
         """How much later than its first photoelectron a hit is stamped. For NumPy or JAX arrays."""
         xp = charge_pe.__array_namespace__()
-        return self.time_walk_ns * xp.log(xp.maximum(charge_pe, 1.0))
+        measured_ns = 0.0 if self.walk_curve_ns is None else self.walk_curve_ns(charge_pe)
+        return self.time_walk_ns * xp.log(xp.maximum(charge_pe, 1.0)) + measured_ns
+
+    def jitter(
+        self, charge_pe: Array, prompt_pe: Array, expected_pe: Array, excess: ArrayLike = 0.0
+    ) -> Jitter:
+        """Of hits of these charges, on sensors that expect `prompt_pe` of their light promptly."""
+        if self.jitter_ns is None:
+            return Jitter(0.0, 0.0)
+        charge_pe = jnp.where(charge_pe > 0, charge_pe, 1.0)
+        counts, joint = self._explanations(charge_pe, expected_pe, excess)
+        chances = jax.nn.softmax(joint, axis=0)
+        leads, variances = counting.earliest_of(counts * (prompt_pe / expected_pe)[None])
+        lead = jnp.sum(chances * leads, axis=0)
+        variance = jnp.sum(chances * (variances + (leads - lead[None]) ** 2), axis=0)
+        return Jitter(self.jitter_ns(charge_pe) ** 2 / variance, lead)
 
     # Whole hits.
 
     def pulses(
-        self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator
+        self, made: Pulses, live: np.ndarray, rng: np.random.Generator, dark_scale: Any = None
     ) -> Pulses:
-        """A pulse for each photoelectron in `row` at `time_ns`, and noise on the rows `live`."""
-        time_ns = time_ns + self.sample_transit(rng, len(row))
-        opens_ns, closes_ns = self.window_ns
-        dark = rng.poisson(len(live) * float(self.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9)
-        row = np.concatenate([row, rng.choice(live, dark)])
-        time_ns = np.concatenate([time_ns, rng.uniform(opens_ns, closes_ns, dark)])
-        return Pulses(row, self.sample_charge(rng, len(row)), time_ns)
+        """A pulse for each photoelectron `made`, and noise on the rows `live`.
+
+        `dark_scale` has a factor on the dark rate for each of those.
+        """
+        made = made._replace(time_ns=made.time_ns + self.sample_transit(rng, len(made.row)))
+        pulses = Pulses.joined([made, self._dark_noise(live, dark_scale, rng)])
+        if self.after_pulses is not None:
+            parent, delay_ns = self.after_pulses.sample(rng, len(pulses.row))
+            echoes = Pulses.ideal(pulses.row[parent], pulses.time_ns[parent] + delay_ns, NOISE)
+            pulses = Pulses.joined([pulses, echoes])
+        return pulses._replace(charge_pe=self.sample_charge(rng, len(pulses.row)))
 
     def sample(
-        self, row: np.ndarray, time_ns: np.ndarray, live: np.ndarray, rng: np.random.Generator
+        self, made: Pulses, live: np.ndarray, rng: np.random.Generator, dark_scale: Any = None
     ) -> Pulses:
-        """From the same arguments as `pulses`, one hit for each sensor above threshold."""
-        row, charge_pe, time_ns = self.pulses(row, time_ns, live, rng).merged()
-        if not float(self.charge_spread):
+        """From the same arguments as `pulses`, the hits that pass the threshold."""
+        hits = self.pulses(made, live, rng, dark_scale).merged(self.integration_ns)
+        charge_pe, size = hits.charge_pe, len(hits.row)
+        if self.charge_spectrum is None and not float(self.charge_spread):
             smearing = _SMEARING[np.digitize(charge_pe, _SMEARING_STEPS_PE)]
-            charge_pe = charge_pe * (1 + smearing * rng.standard_normal(len(row)))
+            charge_pe = charge_pe * (1 + smearing * rng.standard_normal(size))
         if self.saturation_pe is not None:
             charge_pe = np.minimum(charge_pe, float(self.saturation_pe))
-        stamp_ns = time_ns + self.walk_ns(charge_pe)
-        fired = charge_pe > float(self.threshold_pe)
-        return Pulses(row[fired], charge_pe[fired], stamp_ns[fired])
+        stamp_ns = hits.time_ns + self.walk_ns(charge_pe)
+        if self.jitter_ns is not None:
+            stamp_ns += self.jitter_ns(charge_pe) * rng.standard_normal(size)
+        fired = rng.random(size) < self.passing(charge_pe)
+        return hits._replace(charge_pe=charge_pe, time_ns=stamp_ns).at(np.asarray(fired))
 
     def log_prob(
         self,
@@ -155,15 +256,16 @@ class Response(eqx.Module):
         """The density of `sample`: the paper's Eqs. 16 and 18, summed over the unseen count.
 
         `charge_pe` is 0 for no hit. `light` includes dark noise, and is taken at each hit's time
-        less `walk_ns`. Two allowances are made for a model that is not exact. The count of
-        photoelectrons has the variance mean + `excess` mean², and a density `outliers_per_ns` of
-        stray times caps what one hit can cost.
+        less `walk_ns`, with its `jitter`. Two allowances are made for a model that is not exact.
+        The count of photoelectrons has the variance mean + `excess` mean², and a density
+        `outliers_per_ns` of stray times caps what one hit can cost.
         """
         is_hit = charge_pe > 0
         charge_pe = jnp.where(is_hit, charge_pe, 1.0)
-        counts, log_density = self._explanations(self._unsaturated(charge_pe, light.charge_pe))
-        joint = log_density + counting.log_pmf(counts, light.charge_pe, excess)
+        counts, joint = self._explanations(charge_pe, light.charge_pe, excess)
         of_charge = logsumexp(joint, axis=0)
+        if self.threshold_curve is not None:
+            of_charge += jnp.log(jnp.maximum(self.threshold_curve(charge_pe), _LEAST_PASSING))
         if self.saturation_pe is not None:
             saturated = self._log_prob_saturated(light.charge_pe, excess)
             of_charge = jnp.where(self.is_saturated(charge_pe), saturated, of_charge)
@@ -202,14 +304,39 @@ class Response(eqx.Module):
         likely_pe = jnp.maximum(charge_pe, jax.lax.stop_gradient(expected_pe))
         return jnp.where(self.is_saturated(charge_pe), likely_pe, charge_pe)
 
-    def _explanations(self, charge_pe: Array) -> tuple[Array, Array]:
-        """The counts that could give each charge, and their log-weights, on a first axis."""
-        counts, stride = counting.counts_near(charge_pe, jnp.sqrt(self._charge_variance()))
-        log_density = self.charge_log_density(charge_pe, counts) + jnp.log(stride)
-        is_ideal = self.charge_spread == 0
-        counts = jnp.where(is_ideal, charge_pe, counts)
-        return counts, jnp.where(is_ideal, -jnp.log(len(counts)), log_density)
+    def _dark_noise(self, live: np.ndarray, scale: Any, rng: np.random.Generator) -> Pulses:
+        opens_ns, closes_ns = self.window_ns
+        tubes = len(live) if scale is None else scale.sum()
+        count = rng.poisson(tubes * float(self.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9)
+        row = rng.choice(live, count, p=None if scale is None or not count else scale / tubes)
+        return Pulses.ideal(row, rng.uniform(opens_ns, closes_ns, count), NOISE)
 
-    def _charge_variance(self) -> Array:
-        """Of one photoelectron. An ideal tube's is that of its smearing."""
-        return jnp.maximum(self.charge_spread, float(_SMEARING[0])) ** 2
+    def _explanations(
+        self, charge_pe: Array, expected_pe: Array, excess: ArrayLike
+    ) -> tuple[Array, Array]:
+        """On a first axis: the counts that could give each charge, and the log-density of both."""
+        charge_pe = self._unsaturated(charge_pe, expected_pe)
+        mean_pe, variance = self._one_charge()
+        counts, stride = counting.counts_near(charge_pe / mean_pe, jnp.sqrt(variance))
+        log_density = self.charge_log_density(charge_pe, counts) + jnp.log(stride)
+        if self.charge_spectrum is None:
+            is_ideal = self.charge_spread == 0
+            counts = jnp.where(is_ideal, charge_pe, counts)
+            log_density = jnp.where(is_ideal, -jnp.log(len(counts)), log_density)
+        return counts, log_density + counting.log_pmf(counts, expected_pe, excess)
+
+    def _one_charge(self) -> tuple[Any, Array]:
+        """A photoelectron's mean charge and its relative variance. An ideal tube is smeared."""
+        if self.charge_spectrum is None:
+            return 1.0, jnp.maximum(self.charge_spread, float(_SMEARING[0])) ** 2
+        mean_pe, variance_pe2 = spectrum.moments(self.charge_spectrum)
+        return mean_pe, variance_pe2 / mean_pe**2
+
+    def _charge_cdf(self, charge_pe: Array, count: Array) -> Array:
+        """The chance that the summed charge of `count` photoelectrons is below `charge_pe`."""
+        mean_pe, variance = self._one_charge()
+        of_many = counting.gamma_cdf(charge_pe / mean_pe, count, variance)
+        if self.charge_spectrum is None:
+            return of_many
+        of_few = spectrum.cdf(self.charge_spectrum, charge_pe, count)
+        return jnp.where(count <= spectrum.MOST_FOLDED, of_few, of_many)

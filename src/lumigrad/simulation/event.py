@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 
@@ -27,3 +29,8 @@ class Event:
     truth: tuple[Particle, ...] = ()
     """Empty where it is not known. Fits are given `hits` alone."""
     identity: Identity = field(default_factory=Identity)
+    made_by: np.ndarray | None = None
+    """For each simulated hit, the place in `truth` of the particle that made it, or -1 for noise.
+
+    Where several share a hit, it goes to whatever gave most of its charge.
+    """

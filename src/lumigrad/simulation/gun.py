@@ -146,7 +146,7 @@ class Gun:
             leaves |= shape.depth_m((candidates_m + track_m) / instrumented) <= 0
 
         for vertex_m in candidates_m[np.argsort(leaves, kind="stable")]:  # Contained ones first.
-            if np.all(np.linalg.norm(sensors_m - vertex_m, axis=1) > np.asarray(geometry.radius_m)):
+            if geometry.clearances_m(vertex_m).min() > 0:
                 return _triple(detector.frame.point_to_user(vertex_m))
         raise InputError(
             "the fiducial volume lies inside a sensor; give a vertex, or a larger fiducial scale"

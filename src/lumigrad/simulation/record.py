@@ -13,7 +13,7 @@ from lumigrad.emission.source import Photons
 from lumigrad.geant4.light import Light
 from lumigrad.geant4.steps import Steps
 from lumigrad.particles import Particle
-from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.tracks import Track
 from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
 
@@ -32,13 +32,15 @@ class Recorder:
         self._light = Light(detector.medium)
         self._share = detection_ceiling(detector)
 
-    def hits(self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator) -> Hits:
+    def hits(
+        self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator
+    ) -> tuple[Hits, np.ndarray]:
         """The hits of tracks that are moved to their particles, and rolled at random about them.
 
-        Photons that are born outside the tank are lost.
+        With them comes `Event.made_by`. Photons that are born outside the tank are lost.
         """
-        rows, times_ns = [np.zeros(0, np.int64)], [np.zeros(0)]
-        for particle, track in tracks:
+        made = [Pulses.ideal(np.zeros(0, np.int64), np.zeros(0))]
+        for number, (particle, track) in enumerate(tracks):
             turn = _turn_to(particle.direction, roll_rad=rng.uniform(0, 2 * np.pi))
             for born in self._photons(particle, track, turn, rng):
                 placed = replace(
@@ -47,12 +49,9 @@ class Recorder:
                     direction=born.direction @ turn,
                 )
                 arrivals = detect(self.detector, placed, _key(rng), self._share)
-                rows.append(arrivals.row)
-                times_ns.append(arrivals.time_ns + particle.t0_ns)
-        row, charge_pe, time_ns = self.detector.sensors.digitise(
-            np.concatenate(rows), np.concatenate(times_ns), rng
-        )
-        return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns)
+                made.append(Pulses.ideal(arrivals.row, arrivals.time_ns + particle.t0_ns, number))
+        row, charge_pe, time_ns, made_by = self.detector.sensors.digitise(Pulses.joined(made), rng)
+        return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns), made_by
 
     def _photons(
         self, particle: Particle, track: Track, turn: np.ndarray, rng: np.random.Generator

@@ -44,8 +44,8 @@ class Simulation:
     def event(self, number: int) -> Event:
         """The event of any number, whether or not it is among `numbers`."""
         tracks = self.tracks(number)
-        hits = self.recorder.hits(tracks, _stream(self.seed, number, _LIGHT))
-        return Event(number, hits, tuple(particle for particle, _ in tracks))
+        hits, made_by = self.recorder.hits(tracks, _stream(self.seed, number, _LIGHT))
+        return Event(number, hits, tuple(particle for particle, _ in tracks), made_by=made_by)
 
     def __iter__(self) -> Iterator[Event]:
         try:

@@ -171,7 +171,8 @@ def _idle(size: int, guide: Detector | None) -> _Pool:
     """Rays that weigh nothing, and whose numbers are harmless."""
     zeros, ones = jnp.zeros(size), jnp.ones(size)
     optics = Optics(*[0.01 * ones] * 4)
-    flight = Flight(Vec(zeros, zeros, zeros), Vec(0.6 * ones, zeros, 0.8 * ones), zeros, optics)
+    direction = Vec(0.6 * ones, zeros, 0.8 * ones)
+    flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics)
     return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics, zeros) if guide else None)
 
 
@@ -183,9 +184,9 @@ def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Dra
 
     def born_in(detector: Detector) -> tuple[Flight, Array]:
         optics = detector.medium.optics(rays.wavelength_nm)
-        flight = Flight(rays.position_m, rays.direction, rays.time_ns, optics)
+        flight = Flight(rays.position_m, rays.direction, rays.time_ns, rays.wavelength_nm, optics)
         flight = legs.launch(detector, flight, size)
-        efficiency = at(detector.sensors.type.quantum_efficiency, rays.wavelength_nm)
+        efficiency = at(detector.sensors.best_quantum_efficiency(), rays.wavelength_nm)
         is_real = (draws.index < draws.count) & legs.is_inside(detector, flight)
         return flight, jnp.where(is_real, rays.photons / draws.count * efficiency, 0.0)
 

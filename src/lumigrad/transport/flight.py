@@ -9,11 +9,13 @@ from jax.lax import stop_gradient
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Draws
-from lumigrad.geometry.intersect import Hit, surface_normal
+from lumigrad.geometry.intersect import Hit, incidence_on, surface_normal
 from lumigrad.geometry.search import NO_SENSOR
-from lumigrad.geometry.vector import Vec, choose, take
+from lumigrad.geometry.vector import Vec, choose
 from lumigrad.optics import scattering
-from lumigrad.optics.medium import OpticalDepth, Optics, Segment
+from lumigrad.optics.medium import OpticalDepth, Optics, Segment, Surface
+from lumigrad.optics.spectrum import at
+from lumigrad.sensors.types import SensorType
 
 _TINY = 1e-12
 
@@ -24,6 +26,7 @@ class Flight(NamedTuple):
     position_m: Vec
     direction: Vec
     time_ns: Array
+    wavelength_nm: Array
     optics: Optics
 
     def segment(self, length_m: Array) -> Segment:
@@ -65,13 +68,23 @@ def arrive(
 ) -> tuple[Array, Array]:
     """The chance that light reaches a sensor and is recorded there, and when it arrives.
 
-    The chance leaves out the quantum and per-sensor efficiencies.
+    The chance leaves out the best quantum efficiency of any type, and the sensor's own efficiency.
     """
-    medium, segment = detector.medium, flight.segment(length_m)
-    facing = take(detector.geometry.facing, jnp.maximum(sensor, 0))
+    medium, sensors, segment = detector.medium, detector.sensors, flight.segment(length_m)
+    sensor, wavelength_nm = jnp.maximum(sensor, 0), flight.wavelength_nm
+    incidence = incidence_on(detector.geometry, sensor, segment.end_m, flight.direction)
+
+    def recording(tube: SensorType) -> tuple[Array, Array]:
+        chance = tube.acceptance(incidence, wavelength_nm)
+        if sensors.type_of is not None:
+            best = at(sensors.best_quantum_efficiency(), wavelength_nm)
+            chance *= at(tube.quantum_efficiency, wavelength_nm) / jnp.maximum(best, _TINY)
+        return chance, tube.delay_ns(incidence)
+
+    acceptance, delay_ns = sensors.ask(recording, sensor)
     transmission = jnp.exp(-medium.optical_depth(flight.optics, segment).total)
-    acceptance = detector.sensors.type.acceptance(-flight.direction.dot(facing))
-    return transmission * acceptance, flight.time_ns + medium.travel_time_ns(flight.optics, segment)
+    arrival_ns = flight.time_ns + medium.travel_time_ns(flight.optics, segment)
+    return transmission * acceptance, arrival_ns + delay_ns
 
 
 def onward_chance(detector: Detector, flight: Flight, hit: Hit) -> Array:
@@ -81,7 +94,7 @@ def onward_chance(detector: Detector, flight: Flight, hit: Hit) -> Array:
     """
     depth = detector.medium.optical_depth(flight.optics, flight.segment(hit.distance_m))
     stopped = -jnp.expm1(-depth.total)
-    return stopped * _albedo(depth) + (1 - stopped) * _surface(detector, hit)[0]
+    return stopped * _albedo(depth) + (1 - stopped) * _surface(detector, flight, hit)[0]
 
 
 def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> Bounce:
@@ -89,7 +102,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     # The optics reach the gradient through `bounce_weight` alone, so each draw has one estimator.
     detector, optics = stop_gradient((detector, flight.optics))
     medium, leg = detector.medium, flight.segment(hit.distance_m)
-    reflectivity, specular = _surface(detector, hit)
+    reflectivity, specular = _surface(detector, flight, hit)
 
     free_m = medium.free_path_m(optics, leg, draws.uniform(3))
     depth, rates = medium.depth_and_rates(optics, flight.segment(free_m))
@@ -101,7 +114,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     is_mie = draws.uniform(1) * optics.scattering_per_m < optics.mie_per_m
     is_mirror = ~scatters & (draws.uniform(1) < specular)
     path_m = jnp.where(scatters, free_m, hit.distance_m)
-    normal = surface_normal(detector.geometry, flight.segment(path_m).end_m, hit.sensor)
+    normal = surface_normal(detector.geometry, flight.segment(path_m).end_m, hit.solid)
 
     polar = draws.uniform(2)
     mie_cosine = scattering.mie_cosine(medium.mie_asymmetry, polar)
@@ -127,7 +140,7 @@ def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) 
     local_factor = (rates.scattering + _TINY) / (optics.scattering_per_m + _TINY)
     scatter = local_factor * jnp.where(bounce.is_mie, mie_per_m, optics.rayleigh_per_m)
 
-    reflectivity, specular = _surface(detector, hit)
+    reflectivity, specular = _surface(detector, flight, hit)
     reflection = reflectivity * jnp.where(bounce.is_mirror, specular, 1 - specular)
     odds = jnp.where(bounce.scatters, scatter, reflection)
     return odds * jnp.exp(-depth.total - bounce.log_density)
@@ -136,7 +149,7 @@ def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) 
 def next_leg(detector: Detector, flight: Flight, bounce: Bounce) -> Flight:
     flown = flight.segment(bounce.path_m)
     time_ns = flight.time_ns + detector.medium.travel_time_ns(flight.optics, flown)
-    return Flight(flown.end_m, bounce.direction, time_ns, flight.optics)
+    return flight._replace(position_m=flown.end_m, direction=bounce.direction, time_ns=time_ns)
 
 
 def _albedo(depth: OpticalDepth) -> Array:
@@ -144,10 +157,24 @@ def _albedo(depth: OpticalDepth) -> Array:
     return depth.scattering / (depth.total + _TINY)
 
 
-def _surface(detector: Detector, hit: Hit) -> tuple[Array, Array]:
-    """The reflectivity and the specular share of what each ray meets."""
-    wall, glass = detector.wall, detector.sensors.type.surface
+def _surface(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]:
+    """The reflectivity and the specular share of what each ray meets.
+
+    The blind parts of a bulb or a module reflect as the wall does.
+    """
+    geometry = detector.geometry
+    normal = surface_normal(geometry, flight.segment(hit.distance_m).end_m, hit.solid)
+    # The angle only chooses a reflectivity here: the scores are not meant to follow it.
+    cosine = stop_gradient(-flight.direction.dot(normal))
+
+    def of(surface: Surface) -> tuple[Array, Array]:
+        return surface.reflected(flight.wavelength_nm, cosine), surface.specular
+
+    wall_reflectivity, wall_specular = of(detector.wall)
+    if not geometry.shape.walled:
+        wall_reflectivity = jnp.where(hit.solid == NO_SENSOR, 0.0, wall_reflectivity)
+    glass = detector.sensors.ask(lambda tube: of(tube.surface), jnp.maximum(hit.sensor, 0))
     on_wall = hit.sensor == NO_SENSOR
-    wall_reflectivity = wall.reflectivity if detector.geometry.shape.walled else 0.0
-    reflectivity = jnp.where(on_wall, wall_reflectivity, glass.reflectivity)
-    return reflectivity, jnp.where(on_wall, wall.specular, glass.specular)
+    return jnp.where(on_wall, wall_reflectivity, glass[0]), jnp.where(
+        on_wall, wall_specular, glass[1]
+    )

@@ -107,13 +107,19 @@ class IndirectTracer(eqx.Module):
         guide = guide and dataclasses.replace(guide, geometry=self.geometry, frame=Frame())
         by_sensor, by_delay = trace_guided(traced, guide, source, key, self.tracing, tally).tally
 
-        charge_pe = self._smoothed(by_sensor) * detector.sensors.live_efficiency()
+        charge_pe = (
+            self._smoothed(by_sensor, detector.sensors.type_of) * detector.sensors.live_efficiency()
+        )
         earlier, density = self._timing(by_delay, time_ns - reference_ns, detector.sensors.response)
         return ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
 
-    def _smoothed(self, charge_pe: Array) -> Array:
+    def _smoothed(self, charge_pe: Array, type_of: Array | None) -> Array:
         """Each sensor's charge, from the mean light per area of its neighbours."""
         area = self.geometry.radius_m**2
+        if type_of is not None:
+            # Types differ in efficiency, so each one's area is weighted to match its own light.
+            totals = (add_at(jnp.zeros(3), type_of, each) for each in (charge_pe + 1e-12, area))
+            area *= take(jnp.divide(*totals), type_of) / (charge_pe.sum() + 1e-12)
         flux = charge_pe / area
         # Rays resolve about 0.3 % of a tank. An open array's light falls too steeply for as much.
         walled = self.geometry.shape.walled

@@ -21,6 +21,8 @@ from lumigrad.transport.sampled import survival
 _DEPTHS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _THINNINGS = (0.25, 0.5, 0.75, 0.875, 0.9375)
 _BLUE_NM = 400.0
+_ON_A_SPHERE = np.sqrt(np.linspace(0, 1, 21)[1::2])
+"""Equally likely cosines between light and the normal of the surface that it meets."""
 
 
 @usual_modes()
@@ -77,7 +79,7 @@ def _typical_tank(detector: Detector) -> Detector:
     )
     efficiency = 0.02 + np.exp(-(((WAVELENGTHS_NM - _BLUE_NM) / 100) ** 2))
     tube = SensorType(Surface(floats(0.25), floats(0.8)), floats(efficiency))
-    sensors = dataclasses.replace(detector.sensors, type=tube)
+    sensors = dataclasses.replace(detector.sensors.all_alike(), type=tube)
     wall = Surface(floats(0.1), floats(0.3))
     return dataclasses.replace(detector, medium=medium, wall=wall, sensors=sensors)
 
@@ -86,7 +88,7 @@ def oversized(geometry: Geometry) -> tuple[Geometry, float]:
     """An open array with larger modules, since rays hardly ever meet them, and the factor."""
     radius_m = np.asarray(geometry.radius_m)
     factor = float(geometry.spacing_m) / (12 * float(radius_m.max()))
-    if geometry.shape.walled or factor < 1.5:
+    if geometry.shape.walled or factor < 1.5 or not geometry.outlines().is_plain:
         return geometry, 1.0
     facing = np.asarray(geometry.facing.rows())
     return Geometry.build(geometry.shape, geometry.positions_m(), factor * radius_m, facing), factor
@@ -97,6 +99,6 @@ def _is_clear_tank(detector: Detector, most_scatters: float, most_reflectivity: 
     shape, medium = detector.geometry.shape, detector.medium
     scattering_per_m = np.add(np.asarray(medium.rayleigh_per_m), np.asarray(medium.mie_per_m))
     scatters = spectrum_at(scattering_per_m, _BLUE_NM) * shape.half_size_m().max()
-    surfaces = detector.wall, detector.sensors.type.surface
-    reflectivity = max(float(surface.reflectivity) for surface in surfaces)
+    surfaces = detector.wall, *(tube.type.surface for tube in detector.sensors.tubes)
+    reflectivity = max(surface.most_reflected(_ON_A_SPHERE).mean() for surface in surfaces)
     return shape.walled and scatters < most_scatters and reflectivity < most_reflectivity

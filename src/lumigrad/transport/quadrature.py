@@ -15,10 +15,11 @@ from jax.typing import ArrayLike
 from lumigrad.detector.model import Detector
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 from lumigrad.geometry.vector import Vec, take
-from lumigrad.optics.medium import LIGHT_M_PER_NS, Segment
-from lumigrad.sensors.response import ArrivalCounts
-from lumigrad.transport.tables import Tables, Transmission
-from lumigrad.transport.visibility import NEAREST, Visibility, along_rows
+from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Segment
+from lumigrad.sensors.channels import Responses
+from lumigrad.sensors.response import ArrivalCounts, Jitter
+from lumigrad.transport.tables import Reception, Tables, Transmission
+from lumigrad.transport.visibility import NEAREST, Shadowing, Visibility
 
 NS_PER_M = 4.5
 """About the slowness of light in water or ice. `Coupling.lag_ns` makes up the difference."""
@@ -51,8 +52,13 @@ class Cones(NamedTuple):
 
 
 class Spheres(NamedTuple):
+    """The bounds of some sensors, and what kind each is. The last two are None if all are alike."""
+
     centre_m: Vec
     radius_m: Any
+    group: Any = None
+    """See `Visibility`."""
+    type_of: Any = None
 
 
 class Targets(NamedTuple):
@@ -60,18 +66,17 @@ class Targets(NamedTuple):
 
     spheres: Spheres
     facing: Vec
-    row_axis: Vec
-    """See `Visibility`."""
+    shadowing: Shadowing
     efficiency: Any
 
     @staticmethod
     def of(detector: Detector, seen: Visibility) -> "Targets":
-        geometry = detector.geometry
+        geometry, sensors = detector.geometry, detector.sensors
         return Targets(
-            spheres=Spheres(geometry.centre, geometry.radius_m),
+            spheres=Spheres(*geometry.bounds(), seen.group, sensors.type_of),
             facing=geometry.facing,
-            row_axis=Vec(*seen.row_axis.T),
-            efficiency=detector.sensors.live_efficiency(),
+            shadowing=seen.shadowing,
+            efficiency=sensors.live_efficiency(),
         )
 
 
@@ -104,10 +109,11 @@ def couple(
 
     The blurs widen the Cherenkov light, for a fit that is still far from its answer.
     """
-    cherenkov = _cherenkov_coupling(nodes[0], cones, targets, tables, blur_rad, blur_ns)
-    if tables.scintillation is None:
+    medium, reception = tables.medium, tables.reception(targets.spheres.group)
+    cherenkov = _cherenkov_coupling(nodes[0], cones, targets, medium, reception, blur_rad, blur_ns)
+    if (scintillation := reception.scintillation) is None:
         return (cherenkov,)
-    return cherenkov, _isotropic_coupling(nodes[1], targets, tables, tables.scintillation)
+    return cherenkov, _isotropic_coupling(nodes[1], targets, medium, reception, scintillation)
 
 
 def node_light(
@@ -125,18 +131,19 @@ def node_light(
 
 
 def arrivals(
-    nodes: Nodes,
+    light: tuple[Array, Array],
     coupling: Coupling,
-    cumulative: Array,
     spheres: Spheres,
     tables: Tables,
     time_ns: Array,
+    jitter: Jitter | None = None,
 ) -> ArrivalCounts:
-    """The light of all nodes on each sensor, at one time for each: the paper's Eqs. 14 and 15."""
-    charge_pe, arrival_ns = node_light(nodes, coupling, cumulative, spheres)
+    """The `node_light` of all nodes, at one time for each sensor: the paper's Eqs. 14 and 15."""
+    charge_pe, arrival_ns = light
     wait_ns = time_ns - arrival_ns
-    if coupling.variance_ns2 is not None:
-        earlier, density = tables.response.transit(wait_ns, coupling.variance_ns2)
+    if (variance_ns2 := coupling.variance_ns2) is not None:
+        responses = Responses(tables.responses, spheres.type_of)
+        earlier, density = responses.ask(lambda one: one.transit(wait_ns, variance_ns2, jitter))
     else:
         assert tables.decay is not None
         earlier, density = tables.decay(wait_ns)
@@ -151,7 +158,8 @@ def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:
     columns = jax.tree.map(lambda column: column[::3, None], nodes)
     offset_m, distance_m, inverse_m = _separation(columns, spheres)
     way = Segment(columns.position_m, offset_m * inverse_m, distance_m - spheres.radius_m * (2 / 3))
-    return jnp.min(columns.time_ns + tables.cherenkov.along(tables.medium, way)[1], axis=0)
+    _, travel_ns = tables.reception(None).cherenkov.along(tables.medium, way)
+    return jnp.min(columns.time_ns + travel_ns, axis=0)
 
 
 def _separation(nodes: Nodes, spheres: Spheres) -> tuple[Vec, Array, Array]:
@@ -163,20 +171,22 @@ def _separation(nodes: Nodes, spheres: Spheres) -> tuple[Vec, Array, Array]:
 
 
 def _isotropic_coupling(
-    nodes: Nodes, targets: Targets, tables: Tables, transmission: Transmission
+    nodes: Nodes, targets: Targets, medium: Medium, reception: Reception, transmission: Transmission
 ) -> Coupling:
     radius_m = targets.spheres.radius_m
     offset_m, distance_m, inverse_m = _separation(nodes, targets.spheres)
     toward = offset_m * inverse_m
     incidence = -toward.dot(targets.facing)
     visible = (
-        tables.area(incidence)
-        + tables.nearness(incidence) * jnp.minimum(radius_m * inverse_m, NEAREST)
-        + tables.rows(incidence) * along_rows(toward, incidence, targets.row_axis)
+        reception.area(incidence)
+        + reception.nearness(incidence) * jnp.minimum(radius_m * inverse_m, NEAREST)
+        + reception.shadows(incidence) * targets.shadowing.pattern(toward, incidence)
     )
     area_m2 = jnp.pi * radius_m**2 * jnp.maximum(visible, 0)
-    way = Segment(nodes.position_m, toward, distance_m - radius_m * tables.bulge(incidence))
-    survival, travel_ns = transmission.along(tables.medium, way)
+    way = Segment(nodes.position_m, toward, distance_m - radius_m * reception.bulge(incidence))
+    survival, travel_ns = transmission.along(medium, way)
+    if reception.delay_ns is not None:
+        travel_ns += reception.delay_ns(incidence)
     return Coupling(
         strength_m2=targets.efficiency * area_m2 * survival / (4 * jnp.pi),
         lag_ns=travel_ns - distance_m * NS_PER_M,
@@ -187,7 +197,8 @@ def _cherenkov_coupling(
     nodes: Nodes,
     cones: Cones,
     targets: Targets,
-    tables: Tables,
+    medium: Medium,
+    reception: Reception,
     blur_rad: ArrayLike,
     blur_ns: ArrayLike,
 ) -> Coupling:
@@ -202,7 +213,7 @@ def _cherenkov_coupling(
     cosine = offset_m.dot(nodes.direction) * inverse_m
 
     # The window is centred on the part of the sensor that can be seen.
-    lift_rad = tables.lift(incidence) * radius_m * inverse_m
+    lift_rad = reception.lift(incidence) * radius_m * inverse_m
     facing_across = targets.facing.dot(nodes.direction) + incidence * cosine
     middle = jnp.clip(cosine + lift_rad * facing_across, -1, 1)
     sine2 = 1 - middle**2
@@ -214,12 +225,12 @@ def _cherenkov_coupling(
 
     # Along a node, the particle's progress and the shorter way cancel only on the cone.
     skew_ns = length_m * (1 / LIGHT_M_PER_NS - NS_PER_M * middle) / 12**0.5
-    dispersion_ns = distance_m * tables.cherenkov.dispersion_ns_per_m
+    dispersion_ns = distance_m * reception.cherenkov.dispersion_ns_per_m
     curvature_ns = radius_m * NS_PER_M / 18**0.5
     emission_ns = _by_cosine(cones.spread_ns, middle)
     widths_ns = (skew_ns, dispersion_ns, curvature_ns, emission_ns, blur_ns)
 
-    isotropic = _isotropic_coupling(nodes, targets, tables, tables.cherenkov)
+    isotropic = _isotropic_coupling(nodes, targets, medium, reception, reception.cherenkov)
     return Coupling(
         strength_m2=isotropic.strength_m2 * 2 / (high - low),
         lag_ns=isotropic.lag_ns + _by_cosine(cones.delay_ns, middle),

@@ -45,7 +45,7 @@ def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]
 
 def detection_ceiling(detector: Detector) -> float:
     """No photon is likelier to be detected, so a caller may make only this share of its photons."""
-    best_efficiency = np.max(np.asarray(detector.sensors.type.quantum_efficiency))
+    best_efficiency = np.max(np.asarray(detector.sensors.best_quantum_efficiency()))
     return float(np.clip(best_efficiency * _best_response(detector), 1e-12, 1))
 
 
@@ -72,7 +72,7 @@ def detect(detector: Detector, photons: Photons, key: Array, share: float = 1.0)
     """
     rng = _generator(key)
     # The quantum-efficiency trial comes first: it does not depend on the path, and most fail it.
-    efficiency = spectrum_on(detector.sensors.type.quantum_efficiency, photons.wavelength_nm)
+    efficiency = spectrum_on(detector.sensors.best_quantum_efficiency(), photons.wavelength_nm)
     able = rng.random(len(photons)) * share < efficiency * _best_response(detector)
     return _follow(detector, photons, able, rng)[0]
 
@@ -81,7 +81,7 @@ def survival(detector: Detector, source: Source, key: Array) -> np.ndarray:
     """The share of a source's detectable light that flies at least 1, 2, 3... legs, roughly."""
     rng = _generator(key)
     photons, weight = _some_photons(source, detector.medium, 4 * _BLOCK, rng)
-    weight = weight * spectrum_on(detector.sensors.type.quantum_efficiency, photons.wavelength_nm)
+    weight = weight * spectrum_on(detector.sensors.best_quantum_efficiency(), photons.wavelength_nm)
     chosen = rng.random(len(weight)) * weight.max() < weight
     last_leg = _follow(detector, photons, chosen, rng)[1]
     return np.cumsum(np.bincount(last_leg)[::-1])[::-1] / max(len(last_leg), 1)
@@ -132,7 +132,7 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
     """
     time_ns, wavelength_nm, flown = state[6:]
     optics = detector.medium.optics(wavelength_nm)
-    flight = legs.Flight(Vec(*state[:3]), Vec(*state[3:6]), time_ns, optics)
+    flight = legs.Flight(Vec(*state[:3]), Vec(*state[3:6]), time_ns, wavelength_nm, optics)
     alive = ((flown > 0) | legs.is_inside(detector, flight)) & (flown < _MOST_LEGS)
     hit = first_hit(detector.geometry, flight.position_m, flight.direction, alive)
 
@@ -153,7 +153,8 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
 def _best_response(detector: Detector) -> float:
     """The largest chance, over the quantum efficiency, that an unreflected photon is recorded."""
     best_efficiency = np.max(np.asarray(detector.sensors.efficiency))
-    return max(float(best_efficiency * detector.sensors.type.best_acceptance()), 1e-12)
+    best_acceptance = max(tube.type.best_acceptance() for tube in detector.sensors.tubes)
+    return max(float(best_efficiency * best_acceptance), 1e-12)
 
 
 def _some_photons(

@@ -15,12 +15,16 @@ from jax.scipy.special import logsumexp
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.spectra import cherenkov_spectrum
-from lumigrad.geometry.vector import lookup
+from lumigrad.geometry.solids import Incidence
+from lumigrad.geometry.vector import lookup, take
 from lumigrad.optics.medium import Medium, Optics, Scintillator, Segment
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.sensors.response import Response
-from lumigrad.transport.visibility import Visibility
+from lumigrad.sensors.types import SensorType
+from lumigrad.transport.visibility import Survey, Visibility
 
+_TYPICAL_NM = 400.0
+"""Where the glass's reflectivity is taken, if the quantum efficiency leaves it out."""
 _DECAY_STEP_NS = 0.1
 _DECAY_TIMES_NS = np.arange(-40.0, 360.0, _DECAY_STEP_NS)
 
@@ -84,55 +88,95 @@ class Decay(NamedTuple):
         return lookup(self.cumulative, place), lookup(self.density, place)
 
 
-class Tables(NamedTuple):
-    """The first five are functions of the cosine of incidence: see `Visibility`."""
+class Reception(NamedTuple):
+    """How one group of sensors takes light. The curves are in the cosine of incidence."""
 
     area: Curve
-    """With the sensors' acceptance, as are the next two."""
+    """See `Survey`. It includes the sensors' acceptance, as do the next two."""
     nearness: Curve
-    rows: Curve
+    shadows: Curve
     lift: Curve
     bulge: Curve
-    medium: Medium
-    response: Response
+    delay_ns: Curve | None
     cherenkov: Transmission
     scintillation: Transmission | None
+
+
+class Tables(NamedTuple):
+    receptions: Reception
+    """With a first axis over the groups of `Visibility`."""
+    medium: Medium
+    responses: tuple[Response, ...]
+    """Of each type of sensor."""
     decay: Decay | None
+
+    @property
+    def response(self) -> Response:
+        """That of the first type, which stands for all where a typical one will do."""
+        return self.responses[0]
+
+    def reception(self, group: Array | None) -> Reception:
+        """That of each of some sensors, on the last axis of every array."""
+        if group is None:
+            return jax.tree.map(lambda each: each[0], self.receptions)
+        return jax.tree.map(lambda each: jnp.moveaxis(take(each, group), 0, -1), self.receptions)
 
 
 @jax.jit
 def tabulate(detector: Detector, seen: Visibility) -> Tables:
-    cosine = seen.cosine
-    accepted = detector.sensors.type.acceptance(cosine)
-    scintillator = detector.medium.scintillator
-    scintillation, decay = None, None
-    if scintillator is not None:
-        scintillation = _transmission(detector, scintillator.spectrum, seen.longest_m)
+    medium, tubes = detector.medium, detector.sensors.tubes
+    has_delays = any(tube.type.delay_map_ns is not None for tube in tubes)
+    receptions = [
+        _reception(medium, tube.type, survey, seen.longest_m, has_delays)
+        for tube, surveys in zip(tubes, seen.surveys, strict=False)
+        for survey in surveys
+    ]
+    decay = None
+    if medium.scintillator is not None and (light := receptions[0].scintillation):
         # One table serves all nodes and sensors, so it takes their typical width of prompt light.
-        dispersion_ns = scintillation.dispersion_ns_per_m * seen.longest_m / 3
-        ns_per_m = Optics(*(curve(jnp.zeros(())) for curve in scintillation.mean_optics)).ns_per_m
+        dispersion_ns = light.dispersion_ns_per_m * seen.longest_m / 3
+        ns_per_m = Optics(*(curve(jnp.zeros(())) for curve in light.mean_optics)).ns_per_m
         curvature_ns = jnp.mean(detector.geometry.radius_m) * ns_per_m / 18**0.5
-        decay = _decay(scintillator, detector.sensors.response, dispersion_ns**2 + curvature_ns**2)
-    return Tables(
-        area=Curve.through(cosine, seen.area * accepted, 6, jnp.ones_like(cosine)),
-        nearness=Curve.through(cosine, seen.nearness * accepted, 4, seen.nearness_spread + 1e-5),
-        rows=Curve.through(cosine, seen.rows * accepted, 5, (1 - cosine**2) ** 2 + 1e-5),
-        lift=Curve.through(cosine, seen.lift, 2, seen.area + 1e-5),
-        bulge=Curve.through(cosine, seen.bulge, 2, seen.area + 1e-5),
-        medium=detector.medium,
-        response=detector.sensors.response,
-        cherenkov=_transmission(detector, cherenkov_spectrum(detector.medium), seen.longest_m),
-        scintillation=scintillation,
-        decay=decay,
+        decay = _decay(medium.scintillator, tubes[0].response, dispersion_ns**2 + curvature_ns**2)
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *receptions)
+    return Tables(stacked, medium, tuple(tube.response for tube in tubes), decay)
+
+
+def _reception(
+    medium: Medium, tube: SensorType, survey: Survey, longest_m: Array, has_delays: bool
+) -> Reception:
+    cosine = survey.cosine
+    incidence = Incidence(cosine[:, None] + 0 * survey.angle, survey.angle, survey.place)
+    chances = tube.acceptance(incidence, jnp.asarray(_TYPICAL_NM))
+    accepted = chances.mean(1)
+    delay_ns = jnp.mean(chances * tube.delay_ns(incidence), axis=1) / (accepted + 1e-9)
+    visible, oblique = jnp.abs(survey.area) + 1e-5, (1 - cosine**2) ** 2 + 1e-5
+
+    def transmission(spectrum: Array) -> Transmission:
+        return _transmission(medium, spectrum, tube.quantum_efficiency, longest_m)
+
+    return Reception(
+        area=Curve.through(cosine, survey.area * accepted, 6, jnp.ones_like(cosine)),
+        nearness=Curve.through(
+            cosine, survey.nearness * accepted, 4, survey.nearness_spread + 1e-5
+        ),
+        shadows=Curve.through(cosine, survey.shadows * accepted, 5, oblique),
+        lift=Curve.through(cosine, survey.lift, 2, visible),
+        bulge=Curve.through(cosine, survey.bulge, 2, visible),
+        delay_ns=Curve.through(cosine, delay_ns, 3, visible) if has_delays else None,
+        cherenkov=transmission(cherenkov_spectrum(medium)),
+        scintillation=transmission(medium.scintillator.spectrum) if medium.scintillator else None,
     )
 
 
-def _transmission(detector: Detector, spectrum: Array, longest_m: Any) -> Transmission:
+def _transmission(
+    medium: Medium, spectrum: Array, quantum_efficiency: Array, longest_m: Any
+) -> Transmission:
     """Arrays here run over distance, over wavelength, or over both in that order."""
-    optics = detector.medium.optics(jnp.asarray(WAVELENGTHS_NM))
+    optics = medium.optics(jnp.asarray(WAVELENGTHS_NM))
     distance_m = jnp.linspace(0, 1, 64) ** 2 * longest_m
     spectrum = jnp.broadcast_to(spectrum, WAVELENGTHS_NM.shape)
-    detectable = spectrum / spectrum.sum() * detector.sensors.type.quantum_efficiency
+    detectable = spectrum / spectrum.sum() * quantum_efficiency
     log_light = jnp.log(detectable + 1e-30)[None] - jnp.outer(distance_m, optics.extinction_per_m)
     log_survival = logsumexp(log_light, axis=1)
     shares = jax.nn.softmax(log_light, axis=1)

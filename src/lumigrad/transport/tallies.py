@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import take
 from lumigrad.sensors.hits import Pulses
-from lumigrad.sensors.response import ArrivalCounts
+from lumigrad.sensors.response import ArrivalCounts, Response
 
 _PULSES_AT_ONCE = 10_000
 
@@ -79,7 +79,8 @@ class FirstArrival(Tally):
     def add(self, total: ArrivalCounts, deposits: Deposits, detector: Detector) -> ArrivalCounts:
         sensors = detector.sensors
         wait_ns = take(self.time_ns - sensors.time_offset_ns, deposits.sensor) - deposits.time_ns
-        earlier, density = sensors.response.transit(wait_ns)
+        responses = sensors.responses.at(deposits.sensor)
+        earlier, density = responses.ask(lambda response: response.transit(wait_ns))
         return ArrivalCounts(
             charge_pe=add_at(total.charge_pe, deposits.sensor, deposits.charge_pe),
             earlier_pe=add_at(total.earlier_pe, deposits.sensor, deposits.charge_pe * earlier),
@@ -117,20 +118,23 @@ class Waveforms(Tally):
 
     def finish(self, total: Array, detector: Detector) -> Array:
         sensors, edges_ns = detector.sensors, self._edges_ns()
-        response = sensors.response
         wait_ns = jnp.asarray(edges_ns - self._grid_ns()[:, None])
-        kernel = jnp.diff(response.transit_cdf(wait_ns, self.pulse_ns**2 + 1e-6))
-        light_pe = (
-            jnp.matmul(total, kernel, precision="highest") * sensors.live_efficiency()[:, None]
-        )
-        dark_pe = np.diff(np.clip(edges_ns, *response.window_ns)) * response.dark_rate_hz * 1e-9
-        return light_pe + sensors.live[:, None] * dark_pe
+
+        def spread(response: Response) -> Array:
+            kernel = jnp.diff(response.transit_cdf(wait_ns, self.pulse_ns**2 + 1e-6))
+            return jnp.matmul(total, kernel, precision="highest").T
+
+        light_pe = sensors.responses.ask(spread).T * sensors.live_efficiency()[:, None]
+        dark_per_ns = jnp.where(sensors.live, sensors.dark_rates_hz() * 1e-9, 0.0)
+        open_ns = np.diff(np.clip(edges_ns, *sensors.response.window_ns))
+        charge_pe = light_pe + dark_per_ns[:, None] * open_ns[None]
+        return charge_pe if sensors.gain_scale is None else charge_pe * sensors.gain_scale[:, None]
 
     def of_pulses(self, pulses: Pulses, detector: Detector) -> np.ndarray:
         """The (sensors, bins) waveforms of single photoelectrons. The tally is their mean."""
         total = np.zeros((len(detector.geometry), self.bins))
         for start in range(0, len(pulses.row), _PULSES_AT_ONCE):
-            row, charge_pe, time_ns = (column[start : start + _PULSES_AT_ONCE] for column in pulses)
+            row, charge_pe, time_ns, _ = pulses.at(slice(start, start + _PULSES_AT_ONCE))
             before_edge = ndtr((self._edges_ns() - time_ns[:, None]) / max(self.pulse_ns, 1e-6))
             np.add.at(total, row, charge_pe[:, None] * np.diff(before_edge))
         return total

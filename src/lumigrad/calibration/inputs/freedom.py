@@ -15,7 +15,7 @@ from lumigrad.calibration.inputs.parameters import FreeParameter
 from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA, Linear, Logarithm
-from lumigrad.detector.settings import Section
+from lumigrad.detector.values import Section
 from lumigrad.errors import InputError, InputWarning, unknown
 
 _CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")

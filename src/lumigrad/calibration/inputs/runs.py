@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from lumigrad.detector.model import Detector
-from lumigrad.detector.settings import Amount, Number, Section, Triple
+from lumigrad.detector.values import Amount, Number, Section, Triple
 from lumigrad.emission.lamps import Flash, Laser
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
@@ -73,11 +73,11 @@ class Run(Section):
             return np.zeros(3)
         return np.divide(self.direction, np.linalg.norm(self.direction))
 
-    def dark_pe(self, detector: Detector) -> float:
-        """The dark counts that one live sensor adds to this run."""
-        response = detector.sensors.response
-        opens_ns, closes_ns = response.window_ns
-        return self.flashes * float(response.dark_rate_hz) * (closes_ns - opens_ns) * 1e-9
+    def dark_pe(self, detector: Detector) -> np.ndarray:
+        """The dark counts that each live sensor adds to this run, or one number for all."""
+        rate_hz = np.atleast_1d(np.asarray(detector.sensors.dark_rates_hz(), float))
+        opens_ns, closes_ns = detector.sensors.response.window_ns
+        return self.flashes * rate_hz * (closes_ns - opens_ns) * 1e-9
 
 
 class HitTimes(NamedTuple):

@@ -91,11 +91,11 @@ def _windowed_powers(time_ns: np.ndarray, window_ns2: float) -> np.ndarray:
 
 def straight_flight_ns(detector: Detector, run: Run) -> np.ndarray:
     """The time that a run's light takes to the nearest point of each sensor."""
-    geometry = detector.geometry
+    centre, radius_m = detector.geometry.bounds()
     source_m = detector.frame.point_to_tank(run.position_m)
-    distance_m = np.linalg.norm(geometry.positions_m() - source_m, axis=1)
+    distance_m = np.linalg.norm(np.asarray(centre.rows(), float) - source_m, axis=1)
     index = spectrum_at(detector.medium.group_index, run.wavelength_nm)
-    return (distance_m - np.asarray(geometry.radius_m)) * index / LIGHT_M_PER_NS
+    return (distance_m - np.asarray(radius_m)) * index / LIGHT_M_PER_NS
 
 
 def trace_peaks(
@@ -118,7 +118,7 @@ def trace_peaks(
         width_ns,
         charge_pe=sums[:, 0],
         moments=sums[:, 1:].swapaxes(0, 1),
-        dark_pe=np.array([[run.dark_pe(detector)] for run in runs]),
+        dark_pe=np.array([run.dark_pe(detector) for run in runs]),
         ray_pe=np.array(photons) / tracing.rays,
     )
 

@@ -78,8 +78,7 @@ def clearance_m(detector: Detector, position_m: object) -> float:
     """The distance from a point in the user's frame to the nearest surface; negative beyond it."""
     geometry = detector.geometry
     point = detector.frame.point_to_tank(position_m)
-    gaps_m = np.linalg.norm(geometry.positions_m() - point, axis=1) - np.asarray(geometry.radius_m)
-    return float(min(gaps_m.min(), geometry.shape.depth_m(point)))
+    return float(min(geometry.clearances_m(point).min(), geometry.shape.depth_m(point)))
 
 
 def _batch(detector: Detector, task: Task, number: int) -> np.ndarray:

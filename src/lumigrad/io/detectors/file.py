@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, StrictInt, StrictStr
 from lumigrad.detector.overrides import SPECTRAL_KEYS, override
 from lumigrad.detector.presets import PRESETS, preset_settings
 from lumigrad.detector.settings import Settings
+from lumigrad.detector.tube_settings import OTHER_TYPES
 from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
@@ -193,7 +194,7 @@ def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict
     resolved = dict(section)
     tables = {key: value for key, value in section.items() if isinstance(value, Mapping)}
     for key, table in tables.items():
-        if key in ("medium", "sensors", "scintillator", "calibration"):
+        if key in ("medium", "wall", "sensors", "scintillator", "calibration", *OTHER_TYPES):
             resolved[key] = _with_spectra(table, folder, f"{prefix}{key}.")
         elif key in SPECTRAL_KEYS and "file" in table:
             if len(table) > 1 or not isinstance(table["file"], str | Path):

@@ -18,22 +18,32 @@ import numpy as np
 
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.subclasses import require_built_in, user_classes
+from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.outlines import Outlines
 from lumigrad.geometry.shapes import SHAPES
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
 from lumigrad.io.hdf5 import COMPRESSION, open_hdf5
 from lumigrad.io.tables.damage import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
-from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
-from lumigrad.sensors.channels import Sensors
+from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.sensors.channels import Sensors, Tube
+from lumigrad.sensors.curves import ChargeCurve, Delays
 from lumigrad.sensors.response import Response
+from lumigrad.sensors.trigger import Trigger
 from lumigrad.sensors.types import SensorType
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 
+_TUBES = ("sensors", *(f"sensors/{name}" for name in OTHER_TYPES))
+_CHANNELS = (*PER_SENSOR, "live", "type_of")
+_CURVES = dict.fromkeys(
+    ("charge_spectrum", "threshold_curve", "jitter_ns", "walk_curve_ns"), ChargeCurve
+)
+_DELAYS = dict.fromkeys(("late_pulses", "after_pulses"), Delays)
 _SPECTRA = (
     "medium/rayleigh_per_m",
     "medium/mie_per_m",
@@ -42,7 +52,9 @@ _SPECTRA = (
     "medium/group_index",
     "medium/cherenkov_index",
     "medium/scintillator/spectrum",
-    "sensors/quantum_efficiency",
+    "wall/reflectivity_by_wavelength",
+    *(f"{tube}/quantum_efficiency" for tube in _TUBES),
+    *(f"{tube}/surface/reflectivity_by_wavelength" for tube in _TUBES),
 )
 _POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3", "sensors/saturation_pe")
 
@@ -65,8 +77,10 @@ def read_detector(group: h5py.Group) -> Detector:
         arrays = _datasets(group)
         _check(arrays)
         shape = SHAPES[group.attrs["shape"]](**_under(arrays, "shape"))
+        shaped = _under(arrays, "geometry/outlines")
+        outlines = Outlines(**shaped) if shaped else None
         return Detector(
-            geometry=Geometry.build(shape, **_under(arrays, "geometry")),
+            geometry=Geometry.build(shape, **_under(arrays, "geometry"), outlines=outlines),
             medium=_medium(arrays),
             wall=Surface(**_under(arrays, "wall")),
             sensors=_sensors(arrays),
@@ -107,8 +121,10 @@ def fingerprint(detector: Detector) -> str:
 def _layout_arrays(detector: Detector) -> dict[str, np.ndarray]:
     """The tank and its sensors' places. The search grid is left out, since it follows from them."""
     geometry = detector.geometry
-    facing = geometry.facing
+    facing, outlines = geometry.facing, geometry.outlines()
+    shaped = {} if outlines.is_plain else outlines._asdict()
     return {
+        **{f"geometry/outlines/{name}": values for name, values in shaped.items()},
         "geometry/position_m": geometry.positions_m().astype(geometry.centre.x.dtype),
         "geometry/facing": np.column_stack([facing.x, facing.y, facing.z]),
         "geometry/radius_m": np.asarray(geometry.radius_m),
@@ -168,18 +184,37 @@ def _medium(arrays: Arrays) -> Medium:
 
 
 def _sensors(arrays: Arrays) -> Sensors:
-    """Share the datasets of `sensors` out to the type, the channels and the response."""
     stored = _under(arrays, "sensors")
-    angular_response = stored.pop("angular_response", None)
-    sensor_type = SensorType(
-        surface=Surface(**_under(arrays, "sensors/surface")),
-        quantum_efficiency=stored.pop("quantum_efficiency"),
-        angular_response=None if angular_response is None else floats(angular_response),
-        per_incident_photon=bool(stored.pop("per_incident_photon")),
+    first, *others = (_tube(arrays, path) for path in _TUBES if _under(arrays, path))
+    channels = {name: stored[name] for name in _CHANNELS if name in stored}
+    if not np.isin(channels.get("type_of", 0), range(1 + len(others))).all():
+        raise ValueError("sensors/type_of names a type that is not there")
+    if "trigger" in stored:
+        hits, window_ns = stored["trigger"].tolist()
+        channels["trigger"] = Trigger(max(int(hits), 1), window_ns)
+    return Sensors(
+        first.type, first.response, **channels, **dict(zip(OTHER_TYPES, others, strict=False))
     )
-    channels = {name: stored.pop(name) for name in ("efficiency", "time_offset_ns", "live")}
+
+
+def _tube(arrays: Arrays, path: str) -> Tube:
+    """Share the datasets of one group out to a type and a response."""
+    stored = _under(arrays, path)
+    stored["surface"] = Surface(**_under(arrays, f"{path}/surface"))
     stored["window_ns"] = tuple(stored["window_ns"].tolist())
-    return Sensors(sensor_type, Response(**stored), **channels)
+    if "integration_ns" in stored:
+        stored["integration_ns"] = float(stored["integration_ns"])
+    for name, kind in {**_CURVES, **_DELAYS}.items():
+        if columns := _under(arrays, f"{path}/{name}"):
+            if len({column.shape for column in columns.values()} - {()}) != 1:
+                raise ValueError(f"the columns of {path}/{name} differ in length")
+            stored[name] = kind(**columns)
+
+    def made(kind: Any) -> Any:
+        names = {field.name for field in dataclasses.fields(kind)}
+        return kind(**{name: stored[name] for name in names & stored.keys()})
+
+    return Tube(made(SensorType), made(Response))
 
 
 def _under(arrays: Arrays, path: str) -> dict[str, Any]:
@@ -213,13 +248,13 @@ def _check(arrays: Arrays) -> None:
         "geometry/position_m": [(count, 3)],
         "geometry/facing": [(count, 3)],
         "geometry/radius_m": [(count,)],
-        "sensors/efficiency": [(count,)],
-        "sensors/time_offset_ns": [(count,)],
-        "sensors/live": [(count,)],
         "frame/centre_m": [(3,)],
         "frame/axes": [(3, 3)],
         **{name: [(), WAVELENGTHS_NM.shape] for name in _SPECTRA},
         **{name: [()] for name in versions.ADDED_IN_2},
+        **{f"geometry/outlines/{name}": [(count,)] for name in Outlines._fields},
+        **{f"sensors/{name}": [(count,)] for name in _CHANNELS},
+        "sensors/trigger": [(2,)],
     }
     for name, values in arrays.items():
         if values.shape not in allowed_shapes.get(name, [values.shape]):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lumigrad.detector.tube_settings import PER_SENSOR
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.io import limits
 from lumigrad.io.detectors import status
@@ -43,7 +44,7 @@ def read_spectrum(path: Path, key: str) -> dict[str, np.ndarray]:
 
 
 def read_per_sensor(path: Path) -> dict[str, Any]:
-    """Whichever of the settings `efficiency`, `time_offset_ns` and `masked` a table has.
+    """Whichever of the settings in `PER_SENSOR`, and `masked`, a table has.
 
     An empty cell sets nothing.
     """
@@ -63,7 +64,7 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
             found["masked"] = numbers[~used].tolist()
     if column := table.find("ignored"):
         used &= ~column.flags()
-    for key in ("efficiency", "time_offset_ns"):
+    for key in PER_SENSOR:
         if column := table.find(key):
             values = _values(column, key)
             given = ~np.isnan(values)
@@ -77,14 +78,13 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
                 )
     if not found or not len(table):
         raise InputError(
-            f"{path}: found no rows with efficiency, time_offset_ns or masked; "
-            "add or rename a column"
+            f"{path}: found no rows with {', '.join(PER_SENSOR)} or masked; add or rename a column"
         )
     return found
 
 
 def _values(column: Column, key: str) -> np.ndarray:
-    """Efficiencies, or time offsets in nanoseconds, with NaN for an empty cell."""
+    """Factors, or time offsets in nanoseconds, with NaN for an empty cell."""
     is_time = key == "time_offset_ns"
     values = column.in_unit("ns", finite=False) if is_time else column.numbers(finite=False)
     column.require(~np.isinf(values), "is not finite; correct it")

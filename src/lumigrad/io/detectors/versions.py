@@ -14,9 +14,19 @@ from lumigrad.errors import InputError
 ADDED_IN_2 = {
     "sensors/time_walk_ns": 0.0,
     "sensors/saturation_pe": None,
+    "sensors/gain_scale": 1.0,
+    "sensors/dark_scale": 1.0,
+    "sensors/trigger_window_ns": 200.0,
     "medium/density_g_per_cm3": 1.0,
 }
-"""The fields that version 1 lacks, and the values that a file without them stands for."""
+"""Fields that version 1 lacks, and the values that a file without them stands for."""
+_OPTIONAL_IN_2 = {
+    *("reflectivity_by_wavelength", "reflectivity_by_angle", "acceptance_map", "delay_map_ns"),
+    *("outlines", "bulb_height_m", "dome_radius_m", "dome_height_m", "type_2", "type_3"),
+    *("charge_spectrum", "threshold_curve", "jitter_ns", "walk_curve_ns", "integration_ns"),
+    *("late_pulses", "after_pulses", "trigger", "trigger_hits"),
+}
+"""The names of the others that it lacks. A detector need not have these at all."""
 
 
 def implied(name: str, value: Any) -> bool:
@@ -26,7 +36,8 @@ def implied(name: str, value: Any) -> bool:
 
 def needed_for(names: Iterable[str]) -> int:
     """The version of a file that has these fields."""
-    return 2 if ADDED_IN_2.keys() & names else 1
+    is_new = (name in ADDED_IN_2 or _OPTIONAL_IN_2 & set(name.split("/")) for name in names)
+    return 2 if any(is_new) else 1
 
 
 def require_readable(version: int, place: object) -> None:

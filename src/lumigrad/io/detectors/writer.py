@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
-from lumigrad.detector.settings import PerSensor, Section, SensorSettings
 from lumigrad.detector.spectra import Table
+from lumigrad.detector.tube_settings import PER_SENSOR, SensorSettings
+from lumigrad.detector.values import DelayKinds, Knots, PerSensor, Section
 from lumigrad.files import atomic
 from lumigrad.io.detectors import versions
 from lumigrad.io.detectors.sensor_files import npz
@@ -53,7 +54,7 @@ def save_detector(
         f"{name}/{key}" for name, keys in document.items() for key in keys
     )
     document["sensors"]["file"] = sensors_path.name
-    for key in sensors.keys() & {"efficiency", "time_offset_ns", "masked"}:
+    for key in sensors.keys() & {*PER_SENSOR, "masked"}:
         del document["sensors"][key]
         document["sensors"]["per_sensor"] = sensors_path.name
     if covariance is not None:
@@ -77,6 +78,10 @@ def _keys(
     for key, value in section:
         if isinstance(value, Section):
             keys[key] = _keys(value, f"{name}/{key}", spectra, spectra_file)
+        elif isinstance(value, Knots | DelayKinds):
+            keys[key] = value._asdict()
+        elif isinstance(value, Table) and key in spectra:  # Another section has taken that column.
+            keys[key] = {"wavelength_nm": value.wavelength_nm, "value": value.value}
         elif isinstance(value, Table):
             spectra |= {"wavelength_nm": value.wavelength_nm, key: value.value}
             keys[key] = {"file": spectra_file}
@@ -92,6 +97,10 @@ def _sensor_columns(sensors: SensorSettings) -> dict[str, np.ndarray]:
     values |= dict(zip(("dir_x", "dir_y", "dir_z"), measured.facing.T, strict=True))
     if np.ptp(measured.radius_m):
         values["sensor_radius_m"] = measured.radius_m
+    if measured.module is not None:
+        values["module"] = np.where(measured.module < 0, np.nan, measured.module)
+    if measured.type_of is not None:
+        values["sensor_type"] = measured.type_of + 1
     values |= {key: value.value for key, value in sensors if isinstance(value, PerSensor)}
 
     blank = np.full(len(measured.ignored), np.nan)

@@ -78,6 +78,10 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         """One event's true particles, without reading its hits."""
         return ()
 
+    def made_by(self, number: int) -> np.ndarray | None:
+        """One event's `Event.made_by`, if the file has it."""
+        return None
+
     def identity(self, number: int) -> Identity:
         """The numbers that the file gives one event. If it has none, that is its position."""
         return Identity(str(self.path), event_id=number)
@@ -102,7 +106,8 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"{self.name} has {len(self)} events, so there is no event {index}")
         number = operator.index(index) % len(self)
-        return Event(number, self.hits(number), self.truth(number), self.identity(number))
+        known = self.truth(number), self.identity(number), self.made_by(number)
+        return Event(number, self.hits(number), *known)
 
     def stream(self, numbers: Iterable[int]) -> Iterator[Event]:
         """These events, each read when it is asked for."""

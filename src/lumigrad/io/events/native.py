@@ -29,6 +29,9 @@ _TRUTH_SHAPES = {"energy_mev": (), "position_m": (3,), "direction": (3,), "t0_ns
 """The numbers of a `Particle`, each of which is a dataset in `truth/`, and the shape of a row."""
 _NUMBERS = Identity._fields[1:]
 """The whole numbers of an `Identity`, each of which is a dataset in `identity/`."""
+_MADE_BY = "hits/made_by"
+"""It is left out if no event has it. Readers that do not know it lose nothing else."""
+_UNKNOWN_MAKER = -2
 _UNSTATED = np.iinfo(np.int64).min
 
 
@@ -51,6 +54,9 @@ class NativeEvents(hdf5.Hdf5Events):
         }
         first_truths = hdf5.dataset(file, "events/first_truth", "iu", (len(self),))
         self._truth_bounds = np.append(first_truths[:], len(self._kinds))
+        self._made_by = None
+        if _MADE_BY in file:
+            self._made_by = hdf5.dataset(file, _MADE_BY, "i", file[_HITS.sensor].shape)
         self._identity = {}
         if "identity" in file:
             kinds = {"file": "O"} | dict.fromkeys(_NUMBERS, "iu")
@@ -77,6 +83,13 @@ class NativeEvents(hdf5.Hdf5Events):
         if not source and not stated:
             return super().identity(number)
         return Identity(source or str(self.path), **stated)
+
+    def made_by(self, number: int) -> np.ndarray | None:
+        if self._made_by is None:
+            return None
+        with damaged(self.path, "HDF5"):
+            made_by = self._made_by[self._bounds[number] : self._bounds[number + 1]].astype(int)
+        return None if _UNKNOWN_MAKER in made_by else made_by
 
     def truth(self, number: int) -> tuple[Particle, ...]:
         rows = slice(self._truth_bounds[number], self._truth_bounds[number + 1])
@@ -110,15 +123,30 @@ def write_native(
             from lumigrad.io.detectors.store import write_detector
 
             write_detector(file.create_group("detector"), detector)
-        identified = False
+        identified = attributed = False
         for block in blocks(events):
             hdf5.append_hits(file, block, _HITS)
             _append_truth(file, block)
             _append_identities(file, block)
+            hdf5.append(file, {_MADE_BY: _makers(block)})
+            attributed |= any(event.made_by is not None for event in block)
             identified |= any(event.identity != Identity() for event in block)
+        if not attributed:
+            del file[_MADE_BY]
         if not identified:
             del file["identity"]
         file.attrs["format_version"] = FORMAT_VERSION if identified else 1
+
+
+def _makers(events: list[Event]) -> np.ndarray:
+    """An event whose hits have been changed since it was simulated no longer knows them."""
+    parts = [np.zeros(0)]
+    for event in events:
+        is_known = event.made_by is not None and len(event.made_by) == len(event.hits)
+        parts.append(
+            np.broadcast_to(event.made_by if is_known else _UNKNOWN_MAKER, len(event.hits))
+        )
+    return np.concatenate(parts).astype(np.int16)
 
 
 def _append_identities(file: h5py.File, events: list[Event]) -> None:

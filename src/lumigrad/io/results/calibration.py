@@ -11,7 +11,7 @@ from lumigrad.calibration.results.calibration import Calibration
 from lumigrad.calibration.results.uncertainty import Uncertainty
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
-from lumigrad.detector.settings import Section
+from lumigrad.detector.values import Section
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
 from lumigrad.io import limits

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from lumigrad.geometry.vector import single, take
+from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.hypothesis import Shared
 from lumigrad.likelihoods.linearise import Scene
 from lumigrad.likelihoods.loss import predicted_light
@@ -29,7 +29,7 @@ def charge_goodness(model: LightModel, observed: Observed, expected_pe: np.ndarr
     patch = np.asarray(model.tracer.patch)[observed.usable]
     seen = np.bincount(patch, observed.charge_pe[observed.usable])
     expected = np.bincount(patch, expected_pe[observed.usable])
-    counting = expected * float(model.tables.response.charge_dispersion())
+    counting = np.bincount(patch, (expected_pe * model.charge_dispersion)[observed.usable])
     variance = counting + (tuning.PATCH_SPREAD * expected) ** 2 + 1
     counted = seen + expected > 1
     return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))
@@ -101,15 +101,15 @@ class Timing(NamedTuple):
 def _ranks_and_scores(tracks: list[tuple[Nodes, ...]], shared: Shared, scene: Scene) -> Array:
     """For the first block: the chance that each hit would have come earlier, and its score."""
     nodes = as_columns(joined(tracks))
-    readings, couplings = take((scene.readings, scene.couplings), jnp.int32(0))
+    readings, couplings, loss = scene.block(jnp.int32(0))
 
     def loss_and_rank(time_ns: Array) -> tuple[Array, Array]:
         at_time = readings._replace(time_ns=time_ns)
         light = predicted_light(nodes, couplings, scene.cumulative, scene.tables, at_time, shared)
-        is_saturated = scene.loss.response.is_saturated(readings.charge_pe)
+        is_saturated = loss.responses.ask(lambda one: one.is_saturated(readings.charge_pe))
         count = jnp.maximum(readings.charge_pe, jnp.where(is_saturated, light.charge_pe, 1))
         later = jnp.clip(1 - light.earlier_pe / light.charge_pe, 0, 1)
-        return scene.loss.time(readings.charge_pe, light), 1 - later**count
+        return loss.time(readings.charge_pe, light), 1 - later**count
 
     ones = jnp.ones_like(readings.time_ns)
     _, score, rank = jax.jvp(loss_and_rank, (readings.time_ns,), (ones,), has_aux=True)

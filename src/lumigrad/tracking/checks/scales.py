@@ -85,7 +85,7 @@ def _light(model: LightModel, observed: Observed, prediction: Prediction) -> Off
     Its range and its light both give its energy. If they disagree, the fit lies between them.
     """
     expected_pe = prediction.charge_pe
-    dispersion = float(model.tables.response.charge_dispersion())
+    dispersion = float(np.mean(model.charge_dispersion))
     weight = observed.usable / (dispersion + CHARGE_EXCESS * expected_pe)
     seen, expected = np.sum(weight * observed.charge_pe), np.sum(weight * expected_pe)
     return Offset(math.log(seen / expected), math.hypot(expected**-0.5, 0.015), 0.04)

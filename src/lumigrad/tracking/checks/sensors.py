@@ -122,7 +122,7 @@ class SensorChecks:
 def _untimely(model: LightModel, observed: Observed, first_ns: np.ndarray) -> np.ndarray:
     """Which sensors fired only well before their light, or long after it."""
     wait_ns = observed.time_ns - first_ns
-    earliest_ns = -5 * (float(model.tables.response.transit_spread_ns) + 1)
+    earliest_ns = -5 * (model.tables.response.time_spread_ns() + 1)
     in_time = (wait_ns > earliest_ns) & (wait_ns < 2 * crossing_ns(model.detector))
     return observed.fired & ~(in_time & (observed.charge_pe > 0))
 

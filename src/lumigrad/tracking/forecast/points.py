@@ -12,6 +12,7 @@ from lumigrad.emission.spectra import cherenkov_angle_rad, cherenkov_spectrum
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import Vec, single
 from lumigrad.transport.quadrature import Spheres, Targets
+from lumigrad.transport.visibility import Shadowing
 
 POINTS = 2048
 _RANKS = (np.arange(POINTS) + 0.5) / POINTS
@@ -60,7 +61,7 @@ def points_about(
     targets = Targets(
         spheres=Spheres(Vec(*position_m.T), radius_m[row]),
         facing=Vec(*facing.T),
-        row_axis=Vec(*np.zeros((3, POINTS))),
+        shadowing=Shadowing(Vec(*np.zeros((3, POINTS)))),
         efficiency=np.asarray(detector.sensors.live_efficiency())[row],
     )
     return SamplePoints(targets, weight, coverage, ratio)

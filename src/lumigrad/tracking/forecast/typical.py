@@ -52,6 +52,7 @@ def forecast(detector: Detector, particles: list[Particle]) -> list[TrackFit]:
 
     Position errors are along the track and twice across.
     """
+    detector = replace(detector, sensors=detector.sensors.all_alike())
     kinds = {one.kind for one in particles}
     emitters = {kind: load_emitter(kind).for_medium(detector.medium) for kind in kinds}
     sensors = KDTree(detector.geometry.positions_m())
@@ -71,7 +72,7 @@ def _typical_fit(
         origin_m = start.shared.vertex_m
     points = points_about(detector, sensors, origin_m, track.axes)
     twice = jax.tree.map(lambda column: np.tile(column, 2), points.targets)
-    tables = tabulate(detector, ideal_visibility(shape, points.coverage))
+    tables = tabulate(detector, ideal_visibility(detector, points.coverage))
     model = DirectModel(detector, emitters, twice, tables)
 
     emissions = model.emissions(start, fluctuating=True)
@@ -120,7 +121,7 @@ def _typical_event(
     # A fit's clock starts at the brightest moment, and this one at the vertex.
     gate = gate_of(model.detector)
     gate = gate._replace(closes_ns=max(gate.closes_ns, light.first_ns.max()))
-    dark_rate = float(dark_per_ns(model.tables.response))
+    dark_rate = float(dark_per_ns(model.detector.sensors))
     expected_pe = light.charge_pe + indirect_pe + dark_rate * gate.width_ns
     chance = -np.expm1(
         np.asarray(_log_prob_no_hit(model.tables.response, single(expected_pe)), float)
@@ -157,9 +158,10 @@ def earlier_pe(
     time_ns: Array,
 ) -> Any:
     """The direct light that each target records before its time."""
-    return sum(
-        quadrature.arrivals(
-            kind, coupling, cones.cumulative, targets.spheres, tables, time_ns
+    total_pe = 0.0
+    for kind, coupling in zip(nodes, couplings, strict=True):
+        light = quadrature.node_light(kind, coupling, cones.cumulative, targets.spheres)
+        total_pe += quadrature.arrivals(
+            light, coupling, targets.spheres, tables, time_ns
         ).earlier_pe
-        for kind, coupling in zip(nodes, couplings, strict=True)
-    )
+    return total_pe

@@ -69,7 +69,7 @@ class RayFit:
         if not math.isfinite(losses[best]):
             return None, losses
         dark_pe = model.dark(observed).charge_pe
-        prediction = Prediction.of(model.tables.response, charges_pe[best][None], dark_pe)
+        prediction = Prediction.of(model.responses, charges_pe[best][None], dark_pe)
         return checked_summary(model, observed, fits[best], prediction, self._frame), losses
 
 

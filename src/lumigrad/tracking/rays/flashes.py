@@ -17,7 +17,7 @@ _CUBE = np.array(list(itertools.product(np.linspace(-0.8, 0.8, 5), repeat=3)))
 def grid_flash(detector: Detector, observed: Observed) -> Shared:
     """Six ever finer grids of 125 points. Nine start times are tried at each, from its hits."""
     geometry, slowness = detector.geometry, ns_per_m(detector)
-    spread_ns = float(detector.sensors.response.transit_spread_ns)
+    spread_ns = detector.sensors.response.time_spread_ns()
     lit = observed.lit
     row = lit[drawn_by_weight(observed.charge_pe[lit], _HITS, np.random.default_rng(0))]
     position_m = geometry.positions_m()[row]

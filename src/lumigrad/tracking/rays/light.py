@@ -41,11 +41,11 @@ class RayEvent(NamedTuple):
 
     @property
     def loss(self) -> Loss:
-        return Loss(self.detector.sensors.response, self.observed.gate)
+        return Loss(self.detector.sensors.responses, self.observed.gate)
 
     @property
     def dark(self) -> ArrivalCounts:
-        return self.observed.even_light(dark_per_ns(self.detector.sensors.response))
+        return self.observed.even_light(dark_per_ns(self.detector.sensors))
 
     def with_background(self, light: "RayLight") -> ArrivalCounts:
         """Dark noise is flat over the gate, and so is the floor for what the rays missed."""

@@ -1,6 +1,7 @@
 """From a converged fit to the numbers that a user reads: energies, errors and mass."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from lumigrad.likelihoods.model import DirectModel, LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
-from lumigrad.sensors.response import Response
+from lumigrad.sensors.channels import Responses
 from lumigrad.tracking import tuning
 from lumigrad.tracking.results import uncertainty
 from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
-from lumigrad.tracking.stages.stage import Fit, Prediction
+from lumigrad.tracking.stages.stage import Fit, Prediction, lost_pe
 
 
 def summarise(
@@ -109,8 +110,8 @@ def _brightness(
     usable = observed.usable
     light_pe = prediction.by_track.sum(0)
     expected_pe = np.maximum(light_pe + prediction.background_pe, 1e-9)[usable]
-    slope = np.asarray(_recorded_slope(model.tables.response, single(light_pe)))[usable]
-    dispersion = float(model.tables.response.charge_dispersion())
+    slope = np.asarray(_recorded_slope(model.responses, single(light_pe)))[usable]
+    dispersion = np.broadcast_to(model.charge_dispersion, usable.shape)[usable]
     error_pe = np.sqrt(dispersion * expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe))
     design = (slope * prediction.by_track[:, usable] / error_pe).T
     signal = (observed.charge_pe[usable] - expected_pe + slope * light_pe[usable]) / error_pe
@@ -118,7 +119,7 @@ def _brightness(
 
 
 @jax.jit
-def _recorded_slope(response: Response, light_pe: Array) -> Array:
+def _recorded_slope(responses: Responses, light_pe: Array) -> Array:
     """How the mean recorded charge follows the light. A saturated sensor's does not."""
     light_pe = jnp.maximum(light_pe, 1e-6)
-    return 1 - jax.jvp(response.lost_pe, (light_pe,), (jnp.ones_like(light_pe),))[1]
+    return 1 - jax.jvp(partial(lost_pe, responses), (light_pe,), (jnp.ones_like(light_pe),))[1]

@@ -23,7 +23,7 @@ def bright_point(model: LightModel, observed: Observed) -> Shared:
     """The flash that explains the most hit times, by a random search that narrows."""
     geometry, rng = model.detector.geometry, np.random.default_rng(0)
     slowness = single(ns_per_m(model.detector))
-    spread_ns = float(model.detector.sensors.response.transit_spread_ns)
+    spread_ns = model.detector.sensors.response.time_spread_ns()
     row = observed.lit[drawn_by_weight(observed.charge_pe[observed.lit], HITS, rng)]
     position_m = single(model.position_m[row])
     # The first of many photons comes early, by Blom's estimate of the lowest of n Gaussians.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
@@ -14,10 +15,14 @@ from lumigrad.likelihoods.model import DirectModel, LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import select
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
-from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.sensors.channels import Responses
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking.stages.constraints import Priors, freedom
 
-_lost_pe = jax.jit(lambda response, expected_pe: response.lost_pe(expected_pe))
+
+@jax.jit
+def lost_pe(responses: Responses, expected_pe: Array) -> Array:
+    return responses.ask(lambda response: response.lost_pe(expected_pe))
 
 
 @dataclass(frozen=True)
@@ -115,13 +120,13 @@ class Prediction(NamedTuple):
 
     @staticmethod
     def of(
-        response: Response,
+        responses: Responses,
         by_track: np.ndarray,
         dark_pe: np.ndarray,
         extra_pe: np.ndarray | float = 0.0,
     ) -> "Prediction":
-        lost_pe = _lost_pe(response, single(by_track.sum(0) + dark_pe + extra_pe))
-        return Prediction(by_track, dark_pe - np.asarray(lost_pe), extra_pe)
+        unrecorded_pe = lost_pe(responses, single(by_track.sum(0) + dark_pe + extra_pe))
+        return Prediction(by_track, dark_pe - np.asarray(unrecorded_pe), extra_pe)
 
     @property
     def charge_pe(self) -> np.ndarray:
@@ -135,4 +140,4 @@ def fitted_light(model: DirectModel, observed: Observed, fit: Fit) -> Prediction
     indirect_pe = np.outer(model.emitted(hypothesis, emissions)[0], fit.indirect.charge_pe)
     extra_pe = np.expm1(hypothesis.shared.log_indirect_scale) * indirect_pe.sum(0)
     dark_pe = model.dark(observed).charge_pe
-    return Prediction.of(model.tables.response, direct_pe + indirect_pe, dark_pe, extra_pe)
+    return Prediction.of(model.responses, direct_pe + indirect_pe, dark_pe, extra_pe)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lumigrad.detector.measured import Measured
-from lumigrad.detector.settings import MAX_SIZE_M
+from lumigrad.detector.values import MAX_SIZE_M
 from lumigrad.errors import InputError
 from lumigrad.io import limits
 
@@ -66,6 +66,8 @@ def checked(found: Measured, path: Path) -> Measured:
         position_m=found.position_m[order],
         radius_m=None if found.radius_m is None else found.radius_m[order],
         facing=None if facing is None else facing[order],
+        module=None if found.module is None else found.module[order],
+        type_of=None if found.type_of is None else found.type_of[order],
         ignored=np.sort(found.ignored),
         assumptions=found.assumptions + twins,
     )

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from lumigrad.detector.measured import Measured
+from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR
 from lumigrad.errors import InputError, unknown
+from lumigrad.geometry.outlines import NO_MODULE
 from lumigrad.geometry.patterns import neighbour_distance_m
 from lumigrad.geometry.survey import hanging_on_strings
 from lumigrad.io import limits
@@ -29,11 +31,12 @@ ALIASES = {
     "dir_y": ("dy", "ny", "direction_y", "orientation_y"),
     "dir_z": ("dz", "nz", "direction_z", "orientation_z"),
     "sensor_radius": ("pmt_radius", "tube_radius", "radius"),
+    "module": (),
+    "sensor_type": (),
     "ignored": (),
 }
 """What a column can mean, and the other names that it goes by."""
 
-_PER_SENSOR = ("efficiency", "time_offset_ns")
 _STATUS_ROLES = ("live", "masked")
 _DIRECTIONS = ("dir_x", "dir_y", "dir_z")
 _UNIT_REMARK = re.compile(r"(?:\bunits?\b\W*(?:are\b\W*)?|\bin\s+|[\[(])(mm|cm|m)(?![\w/])", re.I)
@@ -54,7 +57,7 @@ def read(
         )
     assumptions: list[str] = []
     column = _by_name(table, named) if table.has_header or named else _by_place(table, assumptions)
-    values = {key: found for key in _PER_SENSOR if (found := table.find(key))}
+    values = {key: found for key in PER_SENSOR if (found := table.find(key))}
     used = [*column.values(), *values.values()]
     unread = [other for other in table.columns if other not in used]
     off, status_notes = _switched_off(table, named, unread, assumptions)
@@ -73,6 +76,8 @@ def read(
         radius_m=_radii(column.get("sensor_radius"), usual, position_m),
         facing=directions(column, "dir_") if "dir_x" in column else None,
         ignored=numbers[ignored],
+        module=_modules(column["module"]) if "module" in column else None,
+        type_of=_types(column["sensor_type"]) if "sensor_type" in column else None,
         masked=tuple(numbers[off & ~ignored].tolist()),
         per_sensor=tuple(values),
         format="table",
@@ -165,6 +170,21 @@ def _numbers(column: Column | None, count: int) -> tuple[np.ndarray, str]:
         return numbers - 1, note
     span = f"from {numbers.min()} to {numbers.max()}"
     return numbers, f"sensors keep the numbers in the column {column.name}, {span}"
+
+
+def _modules(column: Column) -> np.ndarray:
+    """A number for each label. An empty cell or a negative number is a sensor on its own."""
+    labels = [str(float(word)) if is_number(word) else word for word in column.words()]
+    alone = [label in ("", "nan") or label.startswith("-") for label in labels]
+    return np.where(alone, NO_MODULE, np.unique(labels, return_inverse=True)[1])
+
+
+def _types(column: Column) -> np.ndarray | None:
+    """Counted from 0. A column that holds other things than 1, 2 or 3 is some other label."""
+    known = [float(number) for number in range(1, len(OTHER_TYPES) + 2)]
+    if all(is_number(word) and float(word) in known for word in set(column.words())):
+        return column.numbers().astype(int) - 1
+    return None
 
 
 def _radii(column: Column | None, unit: str, position_m: np.ndarray) -> np.ndarray | None:

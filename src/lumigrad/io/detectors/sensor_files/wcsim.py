@@ -10,6 +10,7 @@ import numpy as np
 
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
+from lumigrad.geometry.outlines import NO_MODULE
 from lumigrad.geometry.patterns import neighbour_distance_m
 from lumigrad.io.detectors.sensor_files.rows import (
     Row,
@@ -80,6 +81,8 @@ def read(path: Path, unit: str) -> Measured:
         assumptions.append(
             f"the tube size of {first.radius:g} was read as mm: in cm the tubes would overlap"
         )
+    if modules:
+        module = modules_of(column["module"].numbers(), column["in_module"].numbers())
     header = "labelled" if labelled else "bare"
     return Measured(
         position_m,
@@ -87,10 +90,17 @@ def read(path: Path, unit: str) -> Measured:
         radius_m=radius_m if radius_m.any() else None,
         facing=facing[inner],
         ignored=numbers[~inner],
+        module=module[inner] if modules else None,
+        type_of=kind[inner],
         format=f"WCSim geofile ({header} header, {len(column)} columns)",
         notes=tuple(notes),
         assumptions=tuple(assumptions),
     )
+
+
+def modules_of(module: np.ndarray, in_module: np.ndarray) -> np.ndarray:
+    """WCSim makes a tube on its own a module too, in which it has the number 0."""
+    return np.where(in_module > 0, np.unique(module, return_inverse=True)[1], NO_MODULE)
 
 
 def is_veto(location: np.ndarray, position: np.ndarray, facing: np.ndarray) -> np.ndarray:

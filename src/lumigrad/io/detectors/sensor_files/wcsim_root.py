@@ -9,7 +9,7 @@ import numpy as np
 from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError
 from lumigrad.io import limits
-from lumigrad.io.detectors.sensor_files.wcsim import is_veto
+from lumigrad.io.detectors.sensor_files.wcsim import is_veto, modules_of
 from lumigrad.io.root.objects import Fields, ObjectBranch
 from lumigrad.io.tables import units
 from lumigrad.io.tables.binary import open_root
@@ -19,7 +19,7 @@ Trees = Mapping[str, Any]
 _GEOMETRY = {
     "WCSimRootGeom": "fWCNumPMT fWCPMTRadius fPMTArray fWCNumPMT2? fWCPMTRadius2? fPMTArray2? "
     "fODWCNumPMT?",
-    "WCSimRootPMT": "fTubeNo fCylLoc fPosition fOrientation",
+    "WCSimRootPMT": "fTubeNo fCylLoc fPosition fOrientation fmPMTNo? fmPMT_PMTNo?",
 }
 _OPTIONS = {"WCSimRootOptions": "DetectorName? TriggerOffset?"}
 _OUTER_LOCATIONS = (3, 4, 5)
@@ -50,10 +50,13 @@ def matches(trees: Trees) -> bool:
 
 def nearest_preset(measured: Measured) -> str:
     """The preset that supplies the water, the walls and the tubes' response."""
-    assert measured.radius_m is not None
-    if measured.radius_m.max() < 0.1:
-        return "wcte-like"
-    return "hyper-k" if np.ptp(measured.position_m, axis=0).max() > 50 else "super-k"
+    assert measured.module is not None and measured.type_of is not None
+    in_module = measured.module >= 0
+    if in_module.all() and not measured.type_of.any():
+        return "wcsim-wcte"
+    is_hybrid = in_module.any() and np.array_equal(in_module, measured.type_of == 1)
+    is_large = np.ptp(measured.position_m, axis=0).max() > 50 and not measured.type_of.any()
+    return "wcsim-hk" if is_hybrid or is_large else "wcsim-sk"
 
 
 def read(path: Path, unit: str = "cm") -> Measured:
@@ -124,6 +127,7 @@ def _inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm
     if len(ignored):
         notes.append(f"{len(ignored):,} tubes of the outer detector take no part")
 
+    alone = np.zeros(len(inner))
     to_m = units.factor(unit, "m")
     name = f", {options.detector_name}" if options.detector_name else ""
     return Measured(
@@ -132,6 +136,8 @@ def _inner_tubes(path: Path, geometry: Fields, options: Options, unit: str = "cm
         radius_m=(tubes["radius"][inner] * to_m).round(6),
         facing=tubes["fOrientation"][inner],
         ignored=ignored,
+        module=modules_of(tubes.get("fmPMTNo", alone), tubes.get("fmPMT_PMTNo", alone))[inner],
+        type_of=(tubes["number"] >= counts.type_1).astype(int)[inner],
         format=f"WCSim ROOT file{name}",
         notes=tuple(notes),
     )
