@@ -1,12 +1,15 @@
 # The public names. Type checkers and editors read this file, and so does __init__.py.
 
 from lumigrad.cache import use_cache as use_cache
+from lumigrad.calibration.events.fit import calibrate_events as calibrate_events
+from lumigrad.calibration.events.samples import Sample as Sample
 from lumigrad.calibration.fit import calibrate as calibrate
 from lumigrad.calibration.inputs.freedom import Freedom as Freedom
 from lumigrad.calibration.inputs.runs import HitTimes as HitTimes
 from lumigrad.calibration.inputs.runs import Run as Run
 from lumigrad.calibration.known_tracks import calibrate_tracks as calibrate_tracks
 from lumigrad.calibration.prediction import predict as predict
+from lumigrad.calibration.prediction import sample_flashes as sample_flashes
 from lumigrad.calibration.prediction import sample_runs as sample_runs
 from lumigrad.calibration.results.calibration import Calibration as Calibration
 from lumigrad.detector.model import Detector as Detector

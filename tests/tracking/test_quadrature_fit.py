@@ -20,7 +20,7 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import observe
 from lumigrad.likelihoods.selection import select
 from lumigrad.particles import Particle
-from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.run import simulate
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.results.uncertainty import direction_err_deg, vertex_errors
@@ -206,7 +206,8 @@ def test_finds_a_hard_kink():
     past = photons.position_m[:, 2] > -0.5
     photons.position_m[past] = bend.apply(photons.position_m[past] + [0, 0, 0.5]) - [0, 0, 0.5]
     photons.direction[past] = bend.apply(photons.direction[past])
-    hits = Hits(*DETECTOR.sensors.digitise(*detect(DETECTOR, photons, jax.random.key(1)), np.random.default_rng(0)))
+    made = Pulses.ideal(*detect(DETECTOR, photons, jax.random.key(1)))
+    hits = Hits(*DETECTOR.sensors.digitise(made, np.random.default_rng(0))[:3])
     (track,) = Reconstructor(DETECTOR, particle="mu", kink=True)(hits).tracks
     assert_near(track.particle, straight, (0.3, 4.0, 0.1))
     assert track.kink.distance_m == pytest.approx(1.5, abs=0.3)

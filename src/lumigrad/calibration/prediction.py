@@ -1,5 +1,6 @@
 """What source runs leave on the sensors: on average, or in one photon-by-photon draw."""
 
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
 from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.channels import Sensors
-from lumigrad.sensors.hits import Pulses
+from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -24,12 +25,14 @@ T = TypeVar("T")
 
 DEFAULT_RAYS = 1_000_000
 MOST_PHOTONS = 1e11
+MOST_PHOTONS_PER_FLASH = 1e8
 TIMES_PER_SENSOR = 10
 """A draw keeps the times of this many random photoelectrons of each sensor in each run."""
 _TIMED = np.dtype([("row", np.int32), ("lot", float), ("time_ns", float)])
 _LEAST_DEPTH = 12
 """With thinning, spare depth is nearly free, and it lets all waters share one compiled program."""
 _FLASHES_AT_ONCE = 10_000
+_PHOTONS_AT_ONCE = 2e6
 
 
 class Draw(NamedTuple):
@@ -78,6 +81,37 @@ def sample_runs(
     rows = np.concatenate([hits["row"] for hits in timed])
     times_ns = np.concatenate([hits["time_ns"] for hits in timed])
     return Draw(np.array(counts), HitTimes(places, rows, times_ns))
+
+
+def sample_flashes(detector: Detector, run: Run, *, seed: int = 0) -> Iterator[Hits]:
+    """The hits of each of a run's `flashes`, photon by photon. Every flash starts at time 0."""
+    check_runs(detector, [run])
+    if run.photons / run.flashes > MOST_PHOTONS_PER_FLASH:
+        raise InputError(
+            f"run {run.name!r}: each of its {run.flashes} flashes would have more than "
+            f"{MOST_PHOTONS_PER_FLASH:g} photons; give the number of flashes that it adds up"
+        )
+    return _flashes(detector, run, seed)
+
+
+def _flashes(detector: Detector, run: Run, seed: int) -> Iterator[Hits]:
+    """Many flashes are traced as one, and each photoelectron then goes to any of them."""
+    per_flash = run.photons / run.flashes
+    at_once = int(np.clip(_PHOTONS_AT_ONCE / per_flash, 1, 1000))
+    for first in range(0, run.flashes, at_once):
+        count = min(at_once, run.flashes - first)
+        numbers = seed, zlib.crc32(run.name.encode()), first
+        rng = np.random.default_rng(numbers)
+        lamp = run.model_copy(update={"photons": count * per_flash}).lamp(detector.frame)
+        with usual_modes():
+            arrivals = list(sample(detector.centred(), lamp, key_of(*numbers)))
+        made = Pulses.joined(
+            Pulses.ideal(*each) for each in [(np.zeros(0, int), np.zeros(0)), *arrivals]
+        )
+        flash = rng.integers(count, size=len(made.row))
+        for number in range(count):
+            row, charge_pe, time_ns, _ = detector.sensors.digitise(made.at(flash == number), rng)
+            yield Hits(detector.numbering.numbers[row], charge_pe, time_ns)
 
 
 def tracing_for(detector: Detector, runs: Sequence[Run], rays: int) -> Tracing:

@@ -1,5 +1,6 @@
 """`lumigrad calibrate`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from lumigrad.cli.common import argument, option, output_option
 
 
 def calibrate(
-    path: Annotated[Path, argument("RUNS.toml", "A starting detector, source runs, their counts.")],
+    path: Annotated[Path, argument("RUNS.toml", "A starting detector, and counts or events.")],
     output: Annotated[Path, output_option("DIR", "The folder for the results.")],
     loss: Annotated[
         str, option("poisson|neyman|sqrt", "Only poisson is unbiased at low counts.")
@@ -24,7 +25,7 @@ def calibrate(
     resume: common.Resume = False,
     force: common.Force = False,
 ) -> None:
-    """Fit a detector's optics and sensors to source runs."""
+    """Fit a detector's optics and sensors to source runs, and to samples of tracks."""
     checkpoint = output / "checkpoint.npz"
     report = output / "report.html"
     parameters = output / "parameters.csv"  # It is written last, so it marks a finished run.
@@ -48,20 +49,30 @@ def calibrate(
 
     threads = use_threads(threads)
     job = lg.read_runs(path)
-    if job.counts_path is None:
+    from_events = bool(job.flashes or job.samples)
+    if job.counts_path is None and not from_events:
         raise lg.InputError(
             f"{path}: the key 'counts' is missing; "
-            'name the table to fit, as in counts = "counts.csv"'
+            'name the table to fit, as in counts = "counts.csv", or give each run its events'
         )
+    if from_events and loss != "poisson":
+        raise lg.InputError(f"{path}: events are fitted by their own likelihood; leave --loss out")
+    choices = [*job.flashes, *(sample.events for sample in job.samples)]
     inputs = {
         "runs file": path,
         "table of counts": job.counts_path,
         "table of times": job.times_path,
+        **{f"file {choice.path.name}": choice.path for choice in choices if choice.path.is_file()},
     }
     for name in (*FILES, report.name):
         common.check_output(output / name, True, job.detector_path, *inputs.values())
-    counts = lg.read_counts(job.counts_path, job.detector, job.runs)
-    times = lg.read_times(job.times_path, job.detector, job.runs) if job.times_path else None
+    if job.counts_path is None:
+        fit = partial(lg.calibrate_events, job.detector, job.read_flashes(), job.read_samples())
+    else:
+        counts = lg.read_counts(job.counts_path, job.detector, job.runs)
+        times = lg.read_times(job.times_path, job.detector, job.runs) if job.times_path else None
+        tables = job.detector, job.runs, counts
+        fit = partial(lg.calibrate, *tables, times=times, loss=loss, checkpoint=checkpoint)
     description = {
         "detector": fingerprint(job.detector),
         "loss": loss,
@@ -79,19 +90,7 @@ def calibrate(
             pool(workers, scheduler, threads) as map_,
             common.progress_bar("batches of rays") as progress,
         ):
-            result = lg.calibrate(
-                job.detector,
-                job.runs,
-                counts,
-                times=times,
-                freedom=job.freedom,
-                loss=loss,
-                rays=rays,
-                seed=seed,
-                checkpoint=checkpoint,
-                map_=map_,
-                progress=progress,
-            )
+            result = fit(freedom=job.freedom, rays=rays, seed=seed, map_=map_, progress=progress)
         lg.save_calibration(result, output)
         write_report(result, job.detector, report)
     except (KeyboardInterrupt, OSError, MemoryError) as error:
@@ -99,7 +98,7 @@ def calibrate(
             error.add_note("add --resume to carry on from the last step")
         raise
     record_done(parameters, description)
-    checkpoint.unlink()
+    checkpoint.unlink(missing_ok=True)
     print(summary(result))
     common.say(f"wrote {output}; open {report}")
 
@@ -114,4 +113,8 @@ def summary(result: "lg.Calibration") -> str:
     chi2, dof, _ = result.goodness
     state = "converged" if result.converged else "NOT CONVERGED"
     goodness = f"chi-square {chi2.sum():,.0f} for {dof.sum():,.0f} degrees of freedom; {state}"
-    return "\n".join([*lines, goodness])
+    lines += [
+        f"sensors differ in {name} by {spread:.2g}"
+        for name, spread in result.sensor_spreads.items()
+    ]
+    return "\n".join([*lines, goodness if result.runs else state])

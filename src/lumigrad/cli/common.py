@@ -6,7 +6,6 @@ names through `lg`, which imports each when it is first used, and import the res
 
 import math
 import os
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -223,17 +222,3 @@ def numbers_in(text: str, separator: str) -> list[float]:
     except ValueError:
         return []
     return numbers if all(map(math.isfinite, numbers)) else []
-
-
-def event_range(text: str | None) -> slice:
-    """The events that `--events` asks for, which are all of them if it was not given."""
-    if text is None:
-        return slice(None)
-    if match := re.fullmatch(r"\s*(?P<start>\d{0,18})\s*:\s*(?P<stop>\d{0,18})\s*", text):
-        start = int(match["start"] or 0)
-        stop = int(match["stop"]) if match["stop"] else None
-        if stop is None or start < stop:
-            return slice(start, stop)
-    raise lg.InputError(
-        f"--events {text!r}: expected START:STOP with START below STOP; 0:100 is the first hundred"
-    )

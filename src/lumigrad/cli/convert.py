@@ -2,6 +2,7 @@
 
 import lumigrad as lg
 from lumigrad.cli import common
+from lumigrad.io.events.ranges import event_range
 
 
 def convert(
@@ -21,7 +22,7 @@ def convert(
     Our .h5 keeps their truth, their own numbers and the detector.
     """
     common.check_event_outputs(output, truth, force, *path, detector_name)
-    wanted = common.event_range(selection)
+    wanted = event_range(selection)
     reading = common.table_options(column, unit, tree)
 
     from lumigrad.batch.convert import convert_file

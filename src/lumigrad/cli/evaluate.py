@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Annotated
 
 import lumigrad as lg
-from lumigrad.cli.common import EventRange, Json, argument, event_range, option, warn
+from lumigrad.cli.common import EventRange, Json, argument, option, warn
+from lumigrad.io.events.ranges import event_range
 
 _LABELS = {
     "vertex_cm": ("vertex", "cm"),

@@ -9,6 +9,7 @@ import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import flag, option, output_option
 from lumigrad.files import TABLE_SUFFIXES
+from lumigrad.io.events.ranges import event_range
 
 
 def reconstruct(
@@ -51,7 +52,7 @@ def reconstruct(
             "--calibration-error needs a calibration; "
             "give -d with the detector.toml that calibrate wrote"
         )
-    wanted = common.event_range(selection)
+    wanted = event_range(selection)
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
     reading = common.table_options(column, unit, tree)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import lumigrad as lg
 from lumigrad.cli import common
 from lumigrad.cli.common import flag, option, output_option
+from lumigrad.io.events.ranges import event_range
 
 if TYPE_CHECKING:
     from lumigrad.io.events.event_file import EventFile
@@ -41,7 +42,7 @@ def scale(
         common.check_output(written, force, *path, detector_name)
     reading = common.table_options(column, unit, tree)
     with lg.read_events(path, detector=detector_name, **reading) as events:
-        numbers = events.select(common.event_range(selection))
+        numbers = events.select(event_range(selection))
         true_mev = (_true_energy_mev(events, number, particle) for number in numbers)
         energy_mev = list(true_mev) if energy is None else energy
         detector = common.required(events.detector_for(detector_name), events)

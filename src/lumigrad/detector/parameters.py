@@ -7,7 +7,8 @@ does not import JAX.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +30,7 @@ _AMOUNT = Bounds(0.0, np.inf)
 _POSITIVE = Bounds(0.0, np.inf, open=True)
 _SHARE = Bounds(0.0, 1.0)
 _COSINE = Bounds(-1.0, 1.0, open=True)
+_EFFICIENCY = "sensors.type.quantum_efficiency"
 
 
 # A transform leads from a coordinate, in which an optimiser moves, to a value. The coordinate is 0
@@ -89,15 +91,45 @@ class Parameter:
     inverse: bool = False
     """Whether the leaf holds the inverse: a rate per metre, where users speak of a length."""
 
+    def applies_to(self, tube: int) -> bool:
+        """Whether the type of sensor at this place has it. The first stands for the whole tank."""
+        return tube == 0 or self.leaf.startswith("sensors.")
+
+    def of_type(self, tube: int) -> Parameter:
+        """The same parameter of another type of sensor."""
+        return (
+            replace(self, leaf=self.leaf.replace("sensors.", f"sensors.type_{tube + 1}."))
+            if tube
+            else self
+        )
+
     def leaf_of(self, detector: Detector) -> Any:
-        return attrgetter(self.leaf)(detector)
+        """It is None for a map or a curve that the detector does not have."""
+        return reduce(
+            lambda owner, name: getattr(owner, name, None), self.leaf.split("."), detector
+        )
 
     def with_leaf(self, detector: Detector, leaf: Any) -> Detector:
+        """A new quantum efficiency of the first type changes the others' in proportion."""
         import equinox as eqx
 
         from lumigrad.optics.spectrum import floats
 
+        if self.leaf == _EFFICIENCY:
+            factor = floats(leaf) / (self.leaf_of(detector) + 1e-12)
+            for tube in range(1, len(detector.sensors.tubes)):
+                other = self.of_type(tube)
+                detector = other.with_leaf(detector, other.leaf_of(detector) * factor)
         return eqx.tree_at(self.leaf_of, detector, floats(leaf))
+
+    def started(self, detector: Detector, start: Any) -> Detector:
+        """The detector with this map or curve, unless it has one of its own."""
+        import equinox as eqx
+
+        if self.leaf_of(detector) is not None:
+            return detector
+        owner = attrgetter(self.leaf.removesuffix(".value"))
+        return eqx.tree_at(owner, detector, start, is_leaf=lambda node: node is None)
 
     def value_in(self, detector: Detector) -> Any:
         return 1 / self.leaf_of(detector) if self.inverse else self.leaf_of(detector)
@@ -136,14 +168,15 @@ def _field(owner: str, name: str, unit: str, bounds: Bounds, transform: Transfor
 _LOG = Logarithm()
 _SCINTILLATOR = "medium.scintillator"
 _RESPONSE = "sensors.response"
+_SURFACES = {"wall": "wall", "sensor": "sensors.type.surface"}
 
 SPECTRA = _by_name(
     Parameter("rayleigh_m", "m", _POSITIVE, _LOG, "medium.rayleigh_per_m", inverse=True),
     Parameter("mie_m", "m", _POSITIVE, _LOG, "medium.mie_per_m", inverse=True),
     Parameter("absorption_m", "m", _POSITIVE, _LOG, "medium.absorption_per_m", inverse=True),
-    Parameter("quantum_efficiency", "", _SHARE, _LOG, "sensors.type.quantum_efficiency"),
+    Parameter("quantum_efficiency", "", _SHARE, _LOG, _EFFICIENCY),
 )
-"""These have a value at each wavelength. All the others are single numbers."""
+"""These have a value at each wavelength."""
 SCATTERING = _by_name(
     Parameter("mie_asymmetry", "", _COSINE, Logit(-1.0, 1.0), "medium.mie_asymmetry"),
 )
@@ -154,7 +187,7 @@ REFLECTION = _by_name(
     Parameter("sensor_specular", "", _SHARE, Logit(), "sensors.type.surface.specular"),
 )
 SCALES = _by_name(
-    Scale("light_scale", "", _POSITIVE, _LOG, "sensors.type.quantum_efficiency"),
+    Scale("light_scale", "", _POSITIVE, _LOG, _EFFICIENCY),
     Scale("absorption_scale", "", _POSITIVE, _LOG, "medium.absorption_per_m", inverse=True),
     Scale("rayleigh_scale", "", _POSITIVE, _LOG, "medium.rayleigh_per_m", inverse=True),
 )
@@ -173,7 +206,39 @@ RESPONSE = _by_name(
     _field(_RESPONSE, "dark_rate_hz", "Hz", _AMOUNT, Linear(1e3)),
     _field(_RESPONSE, "time_walk_ns", "ns", _ANY, Linear(1.0)),
 )
+TINTS = _by_name(
+    *(
+        Parameter(
+            f"{name}_reflectivity_by_wavelength",
+            "",
+            _AMOUNT,
+            _LOG,
+            f"{owner}.reflectivity_by_wavelength",
+        )
+        for name, owner in _SURFACES.items()
+    )
+)
+"""Spectra that a detector need not have."""
+MAPS = _by_name(
+    _field("sensors.type", "acceptance_map", "", _AMOUNT, _LOG),
+    _field("sensors.type", "delay_map_ns", "ns", _ANY, Linear(2.0)),
+    *(
+        Parameter(
+            f"{name}_reflectivity_by_angle", "", _AMOUNT, _LOG, f"{owner}.reflectivity_by_angle"
+        )
+        for name, owner in _SURFACES.items()
+    ),
+)
+CURVES = _by_name(
+    Parameter("charge_spectrum", "", _AMOUNT, _LOG, f"{_RESPONSE}.charge_spectrum.value"),
+    Parameter("threshold_curve", "", _SHARE, Logit(), f"{_RESPONSE}.threshold_curve.value"),
+    Parameter("jitter_ns", "ns", _AMOUNT, _LOG, f"{_RESPONSE}.jitter_ns.value"),
+    Parameter("walk_curve_ns", "ns", _ANY, Linear(3.0), f"{_RESPONSE}.walk_curve_ns.value"),
+    Parameter("late_pulses", "", _SHARE, Logit(), f"{_RESPONSE}.late_pulses.chance"),
+)
+"""Like the maps, these are arrays that a detector need not have."""
 PARAMETERS = SPECTRA | SCATTERING | REFLECTION | SCALES | SCINTILLATION | RESPONSE
+PARAMETERS |= TINTS | MAPS | CURVES
 
 
 def with_values(detector: Detector, values: Mapping[str, Any]) -> Detector:

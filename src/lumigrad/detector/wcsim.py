@@ -48,7 +48,7 @@ _WCTE_SPECTRUM = _curve(
      0.0456, 0.0133, 0.00344, 0.000724, 0),
 )
 # fmt: on
-_THROUGH_GLASS = [[0.15, 1.35, 0.585, 1.06, 0.856, 0.909]]
+_THROUGH_GLASS = [[0.15, 1.35, 0.585, 1.06, 0.856, 0.909]] * 3
 """The share that the cathode absorbs, over the 0.75 by which WCSim divides its efficiencies."""
 
 _R3600 = _EVERY_TUBE | {

@@ -4,31 +4,78 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import tomli_w
 from pydantic import Field
 
-from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.events.knobs import menu as event_menu
+from lumigrad.calibration.events.samples import Sample, check_sample
+from lumigrad.calibration.inputs.freedom import Freedom, Menu
 from lumigrad.calibration.inputs.runs import HitTimes, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.detector.presets import PRESETS
-from lumigrad.detector.values import Section
+from lumigrad.detector.values import Amount, Section
 from lumigrad.errors import InputError, unknown
 from lumigrad.files import atomic
 from lumigrad.io import limits
 from lumigrad.io.detectors.file import load_detector
+from lumigrad.io.events.formats import read_events
+from lumigrad.io.events.ranges import event_range
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.table import read_chunks, read_table, write_chunks, write_table
 from lumigrad.io.tables.text import shown
 from lumigrad.io.tables.toml import read_model
+from lumigrad.sensors.hits import Hits
 
 VERSION = 1
+"""Of the files that we write. Naming events and samples adds keys, and changes no other."""
 RUNS = limits.Limit(2_000, "runs", "add up the runs that repeat a source")
+EVENTS = limits.Limit(100_000, "events in one run or sample", "choose fewer with select")
 
 _FileName = Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[^\x00-\x1f]*$")]
 _ROWS_AT_ONCE = 100_000
+
+
+class _Events(Section):
+    events: _FileName | None = None
+    select: Annotated[str, Field(max_length=40)] | None = None
+
+
+class _Run(Run, _Events):
+    """A `[[run]]`, which may name its flashes."""
+
+
+class _Sample(_Events):
+    events: _FileName
+    particle: str
+    energy_mev: Annotated[Amount, Field(gt=0)] | None = None
+
+
+class EventChoice(NamedTuple):
+    """Some of the events of a file or a folder."""
+
+    path: Path
+    wanted: slice
+
+    def read(self, detector: Detector) -> list[Hits]:
+        with read_events(self.path, detector=detector) as file:
+            numbers = file.select(self.wanted)
+            if not numbers or (self.wanted.stop or 0) > len(file):
+                raise InputError(
+                    f"{self.path}: it has {len(file)} events, counted from 0, "
+                    "which is fewer than are asked for; correct select"
+                )
+            EVENTS.check(len(numbers), self.path)
+            file.check(detector, numbers)
+            return [file.hits(number) for number in numbers]
+
+
+class SampleChoice(NamedTuple):
+    events: EventChoice
+    particle: str
+    energy_mev: float | None
 
 
 class _Document(Section):
@@ -37,7 +84,8 @@ class _Document(Section):
     counts: _FileName | None = None
     times: _FileName | None = None
     fit: Freedom = Freedom()
-    run: list[Run]
+    run: list[_Run] = []  # noqa: RUF012
+    sample: list[_Sample] = []  # noqa: RUF012
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +98,28 @@ class RunsFile:
     detector_path: Path | None
     counts_path: Path | None
     times_path: Path | None
+    flashes: Sequence[EventChoice] = ()
+    """The events of each run, if the runs name them."""
+    samples: Sequence[SampleChoice] = ()
+
+    def read_flashes(self) -> list[tuple[Run, list[Hits]]]:
+        """For `calibrate_events`, as are the samples."""
+        pairs = []
+        for run, choice in zip(self.runs, self.flashes, strict=False):
+            events = choice.read(self.detector)
+            if "flashes" in run.model_fields_set and run.flashes != len(events):
+                raise InputError(
+                    f"{choice.path}: run {run.name!r} has flashes = {run.flashes}, but "
+                    f"{len(events)} events; correct it or select, or leave flashes out"
+                )
+            pairs.append((run.model_copy(update={"flashes": len(events)}), events))
+        return pairs
+
+    def read_samples(self) -> list[Sample]:
+        return [
+            Sample(events.read(self.detector), particle, energy_mev, name=events.path.name)
+            for events, particle, energy_mev in self.samples
+        ]
 
 
 def read_runs(path: str | Path) -> RunsFile:
@@ -62,19 +132,58 @@ def read_runs(path: str | Path) -> RunsFile:
         no_preset = unknown("detector", document.detector, PRESETS, str(path))
         raise InputError(f"{no_preset}, or give a file")
     detector = load_detector(detector_path or document.detector)
+    runs = [
+        Run(**run.model_dump(exclude_unset=True, exclude={"events", "select"}))
+        for run in document.run
+    ]
     try:
-        check_runs(detector, document.run)
-        document.fit.check(detector, document.run)
+        flashes, samples = _event_choices(document, folder)
+        if runs or not samples:
+            check_runs(detector, runs)
+        offered = (
+            event_menu(detector, runs) if flashes or samples else Menu.of_counts(detector, runs)
+        )
+        document.fit.check(offered, runs)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return RunsFile(
         detector,
-        document.run,
+        runs,
         document.fit,
         detector_path,
         counts_path=folder / document.counts if document.counts else None,
         times_path=folder / document.times if document.times else None,
+        flashes=flashes,
+        samples=samples,
     )
+
+
+def _event_choices(
+    document: _Document, folder: Path
+) -> tuple[list[EventChoice], list[SampleChoice]]:
+    """The flashes of every run or of none, and the samples."""
+
+    def choice(entry: _Events, place: str) -> EventChoice:
+        if entry.events is None:
+            raise InputError(
+                f"{place} names no events, though the file has others; give events for every run, "
+                "or calibrate on the counts first and then on the events"
+            )
+        return EventChoice(folder / entry.events, event_range(entry.select, f"{place}: select"))
+
+    samples = []
+    for number, sample in enumerate(document.sample, 1):
+        check_sample(f"sample {number}", sample.particle, sample.energy_mev)
+        samples.append(
+            SampleChoice(choice(sample, f"sample {number}"), sample.particle, sample.energy_mev)
+        )
+    if not samples and not any(run.events or run.select for run in document.run):
+        return [], []
+    if document.counts or document.times:
+        raise InputError(
+            "it names both events and a table of counts or times; keep one kind of data"
+        )
+    return [choice(run, f"run {run.name!r}") for run in document.run], samples
 
 
 def write_runs(path: str | Path, detector: str, runs: Sequence[Run]) -> None:

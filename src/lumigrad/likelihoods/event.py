@@ -118,13 +118,18 @@ class KnownEvent(eqx.Module):
         sources = tuple(TrackSource.of(track, detector.medium) for track in tracks)
         return KnownEvent(observed, tracks, sources)
 
-    def loss(self, detector: Detector) -> Loss:
-        return Loss(detector.sensors.responses, self.observed.gate)
+    def loss(self, detector: Detector, rows: Any = slice(None)) -> Loss:
+        return Loss(detector.sensors.responses.at(rows), self.observed.gate)
 
     def light(
-        self, setting: Setting, detector: Detector, tracks: Sequence[Particle], key: Array
+        self,
+        setting: Setting,
+        detector: Detector,
+        tracks: Sequence[Particle],
+        key: Array,
+        rows: Any = slice(None),
     ) -> ArrivalCounts:
-        """All that each sensor is expected to record, differentiable in `detector` and `tracks`."""
+        """All that some sensors are expected to record, differentiable in `detector` and `tracks`."""
         observed = self.observed.read_with(detector.sensors)
         tables = tabulate(detector, setting.seen)
         targets = Targets.of(detector, setting.seen)
@@ -143,6 +148,7 @@ class KnownEvent(eqx.Module):
         indirect = jax.tree.map(lambda total: total / jnp.maximum(photons, 1), total_light(*parts))
         dark = observed.even_light(dark_per_ns(detector.sensors))
         readings = Readings(targets.spheres, observed.charge_pe, observed.time_ns, indirect, dark)
+        targets, readings = jax.tree.map(lambda each: each[rows], (targets, readings))
 
         pairs = zip(tracks, self.sources, strict=True)
         nodes, cones = joined([_nodes(track, source.emitter, detector) for track, source in pairs])

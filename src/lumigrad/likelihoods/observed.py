@@ -103,7 +103,7 @@ def observe(
 
     gate = gate or gate_of(detector)
     if origin_ns is None:
-        origin_ns = _brightest_moment(time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
+        origin_ns = brightest_moment(time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
     # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
     time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
     inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
@@ -119,7 +119,7 @@ def observe(
     return Observed(charges, times, delay_ns, live, origin_ns, gate, fired)
 
 
-def _brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:
+def brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:
     """The time of the middle hit in the window that holds the most weight."""
     if not len(time_ns):
         return 0.0

@@ -15,12 +15,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from lumigrad.calibration.inputs.conditions import value_of
-from lumigrad.calibration.results.calibration import BAD_FIT_P, Calibration
+from lumigrad.calibration.results.calibration import BAD_FIT_P, Calibration, Overlay
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SPECTRA
 from lumigrad.files import atomic
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.plots.charts import chart_of
+from lumigrad.sensors.curves import on_map
 
 _MAPS_PER_FIGURE = 40
 _MOST_LABELS = 60
@@ -90,8 +91,13 @@ def _figures(result: Calibration, start: Detector) -> Iterator[tuple[str, Figure
         yield "Spectra", _spectra(result, start, spectra)
     if len(result.estimates) > 1:
         yield "Correlations", _correlations(result)
-    efficiencies = _per_sensor(result, result.efficiency, result.efficiency_err, "efficiency")
-    yield "Efficiencies", efficiencies
+    for first in range(0, len(result.overlays), _MAPS_PER_FIGURE):
+        yield "Data beside model", _overlays(result.overlays[first : first + _MAPS_PER_FIGURE])
+    if any("_map" in name for name in fitted):
+        yield "Response maps", _maps(result.detector)
+    if result.runs:
+        efficiencies = _per_sensor(result, result.efficiency, result.efficiency_err, "efficiency")
+        yield "Efficiencies", efficiencies
     if timing := result.timing:
         offsets = _per_sensor(result, timing.offset_ns, timing.offset_err_ns, "time offset (ns)")
         yield "Time offsets", offsets
@@ -107,7 +113,7 @@ def _convergence(result: Calibration) -> Figure:
     left.set(xlabel="step", ylabel="log10 of the loss left to gain")
     colours: dict[str, str] = {}
     for estimate, values in zip(result.estimates, result.trail.T, strict=False):
-        family = estimate.name.partition("@")[0]
+        family = estimate.name.partition("@")[0].partition("[")[0]
         name = None if family in colours else family
         colour = colours.setdefault(family, f"C{len(colours)}")
         distance = (values - estimate.value) / estimate.error
@@ -139,6 +145,39 @@ def _spectra(result: Calibration, start: Detector, names: Sequence[str]) -> Figu
             axes.plot(nm[~known], value[~known], "rx", label="unconstrained")
         axes.set(xlabel="wavelength (nm)", ylabel=name)
         axes.legend()
+    return figure
+
+
+def _overlays(overlays: Sequence[Overlay]) -> Figure:
+    columns = min(len(overlays), 4)
+    rows = math.ceil(len(overlays) / columns)
+    figure = Figure((11, 0.4 + 2.3 * rows), layout="constrained")
+    for place, one in enumerate(overlays):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        axes.stairs(one.model, one.edges, color="C1", label="model")
+        axes.plot((one.edges[1:] + one.edges[:-1]) / 2, one.data, "k.", markersize=3, label="data")
+        axes.set(title=one.name[:30], xlabel=one.across, ylabel=one.up, yscale="log")
+        if one.edges[0] < 0:
+            axes.set_xscale("symlog", linthresh=10)
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+    figure.axes[0].legend()
+    return figure
+
+
+def _maps(detector: Detector) -> Figure:
+    """Each map against the angle to the glass, at three places."""
+    figure = Figure((11, 3.4), layout="constrained")
+    angle_deg = np.linspace(0, 90, 46)
+    for axes, name in zip(figure.subplots(1, 2), ("acceptance_map", "delay_map_ns"), strict=True):
+        axes.set(xlabel="angle to the normal of the glass (degrees)", ylabel=name)
+        for number, tube in enumerate(detector.sensors.tubes, 1):
+            for place_deg in (0, 18, 36) if (grid := getattr(tube.type, name)) is not None else ():
+                cosines = np.cos(np.radians(np.broadcast_arrays(place_deg, angle_deg)))
+                label = f"type {number}, {place_deg}° from the apex"
+                axes.plot(angle_deg, on_map(np.asarray(grid), *cosines), label=label)
+                axes.legend()
     return figure
 
 

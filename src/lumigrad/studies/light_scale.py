@@ -9,6 +9,7 @@ import numpy as np
 
 from lumigrad.batch.journal import Progress
 from lumigrad.batch.pool import pool, usable_cores
+from lumigrad.calibration.events.samples import KINDS
 from lumigrad.calibration.known_tracks import TrackCalibration, calibrate_tracks
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SCALES, with_values
@@ -17,13 +18,10 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geometry.vector import single
 from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.nodes import emission_at
-from lumigrad.particles import EMITTING, species
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.results.fits import TrackFit
 
-KINDS = tuple(kind for kind in EMITTING if not species(kind).converts)
-"""Those whose light starts at their vertex."""
 _MOVED = 0.1
 """A scale that changes by more than this had distorted the tracks that it was fitted to."""
 _STRAY = 0.25

@@ -34,7 +34,7 @@ _EVEN_WAITS_NS = 8.0
 _MARGIN_NS = 200.0
 
 
-class _IndirectTally(Tally):
+class IndirectTally(Tally):
     """Charge by sensor, and by patch and delay. Bin k of the delays starts at k² `step_ns`."""
 
     reference_ns: Array
@@ -70,14 +70,16 @@ class IndirectTracer(eqx.Module):
     """(NEIGHBOURS, sensors) the rows nearest to each sensor, itself among them."""
     step_ns: Array
     tracing: Tracing = eqx.field(static=True)
+    many_rays: bool = eqx.field(static=True)
+    """Whether the light is that of a calibration, which needs less smoothing and no oversizing."""
 
     @staticmethod
-    def of(geometry: Geometry, tracing: Tracing) -> "IndirectTracer":
+    def of(geometry: Geometry, tracing: Tracing, many_rays: bool = False) -> "IndirectTracer":
         position_m = geometry.positions_m()
         ranks = np.arange(1, min(NEIGHBOURS, len(geometry)) + 1)
         neighbours = KDTree(position_m).query(position_m, ranks)[1]
         crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * NS_PER_M
-        traced, oversize = oversized(geometry)
+        traced, oversize = (geometry, 1.0) if many_rays else oversized(geometry)
         return IndirectTracer(
             geometry=traced,
             oversize=floats(oversize),
@@ -85,6 +87,7 @@ class IndirectTracer(eqx.Module):
             neighbours=jax.device_put(np.int32(neighbours.T)),
             step_ns=floats(min(2 * crossing_ns, 3000) / _DELAYS**2),
             tracing=tracing,
+            many_rays=many_rays,
         )
 
     @eqx.filter_jit
@@ -101,19 +104,24 @@ class IndirectTracer(eqx.Module):
 
         `first_ns` is about when direct light reaches each. For `guide`, see `trace_guided`.
         """
-        reference_ns = first_ns - self.step_ns
-        tally = _IndirectTally(reference_ns, self.patch, self.step_ns)
+        tally = self.tally(first_ns)
         traced = dataclasses.replace(detector, geometry=self.geometry, frame=Frame())
         guide = guide and dataclasses.replace(guide, geometry=self.geometry, frame=Frame())
         by_sensor, by_delay = trace_guided(traced, guide, source, key, self.tracing, tally).tally
 
         charge_pe = (
-            self._smoothed(by_sensor, detector.sensors.type_of) * detector.sensors.live_efficiency()
+            self.smoothed(by_sensor, detector.sensors.type_of) * detector.sensors.live_efficiency()
         )
-        earlier, density = self._timing(by_delay, time_ns - reference_ns, detector.sensors.response)
+        rows = jnp.arange(len(charge_pe))
+        earlier, density = self.timing(
+            by_delay, rows, time_ns - first_ns, detector.sensors.response
+        )
         return ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
 
-    def _smoothed(self, charge_pe: Array, type_of: Array | None) -> Array:
+    def tally(self, first_ns: Array) -> IndirectTally:
+        return IndirectTally(first_ns - self.step_ns, self.patch, self.step_ns)
+
+    def smoothed(self, charge_pe: Array, type_of: Array | None) -> Array:
         """Each sensor's charge, from the mean light per area of its neighbours."""
         area = self.geometry.radius_m**2
         if type_of is not None:
@@ -123,19 +131,23 @@ class IndirectTracer(eqx.Module):
         flux = charge_pe / area
         # Rays resolve about 0.3 % of a tank. An open array's light falls too steeply for as much.
         walled = self.geometry.shape.walled
-        reach = min(0.003 * len(area), 100) if walled else 1
+        reach = min(0.003 * len(area), 100) if walled and not self.many_rays else 1
         for _ in range(max(1, round(reach / NEIGHBOURS))):
             flux = take(flux, self.neighbours).mean(0)
         # An unlucky sensor must not be predicted to be dark.
-        smooth = (flux + (1e-2 if walled else 1e-6) * flux.mean() + 1e-12) * area
+        smooth = (
+            flux + (1e-2 if walled and not self.many_rays else 1e-6) * flux.mean() + 1e-12
+        ) * area
         return smooth / smooth.sum() * charge_pe.sum() / self.oversize**2
 
-    def _timing(self, by_delay: Array, wait_ns: Array, response: Response) -> tuple[Array, Array]:
-        """The share of each sensor's light that is recorded before its wait, and its density.
+    def timing(
+        self, by_delay: Array, row: Array, wait_ns: Array, response: Response
+    ) -> tuple[Array, Array]:
+        """The share of some sensors' light that is recorded before a wait, and its density.
 
-        Both are tabulated for each patch, so that a sensor costs one lookup.
+        Waits count from the first light. Both are tabulated for each patch, so that a sensor costs one lookup.
         """
-        by_delay = by_delay + 0.1 * by_delay.mean(0) + 1e-12
+        by_delay = by_delay + (0.005 if self.many_rays else 0.1) * by_delay.mean(0) + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)
         edges_ns = self.step_ns * jnp.arange(_DELAYS + 1) ** 2
         middles_ns = (edges_ns[:-1] + edges_ns[1:]) / 2
@@ -144,8 +156,9 @@ class IndirectTracer(eqx.Module):
         first = -np.arcsinh(_MARGIN_NS / _EVEN_WAITS_NS)
         last = jnp.arcsinh((1.2 * edges_ns[-1] + _MARGIN_NS) / _EVEN_WAITS_NS)
         grid_ns = _EVEN_WAITS_NS * jnp.sinh(jnp.linspace(first, last, _WAITS))
+        wait_ns = wait_ns + self.step_ns
         column = (jnp.arcsinh(wait_ns / _EVEN_WAITS_NS) - first) / (last - first) * (_WAITS - 1)
-        place = self.patch * _WAITS + jnp.clip(column, 0, _WAITS - 1)
+        place = take(self.patch, row) * _WAITS + jnp.clip(column, 0, _WAITS - 1)
 
         kernels = response.transit(grid_ns[None] - middles_ns[:, None], variances_ns2[:, None])
         earlier, density = (jnp.matmul(shares, kernel, precision="highest") for kernel in kernels)

@@ -18,7 +18,7 @@ from lumigrad.geometry.intersect import first_hit
 from lumigrad.geometry.search import NO_SENSOR
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.medium import Medium
-from lumigrad.optics.spectrum import spectrum_on
+from lumigrad.optics.spectrum import at, spectrum_on
 from lumigrad.transport import flight as legs
 
 _BLOCK = 4096
@@ -142,7 +142,9 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
     recorded *= take(detector.sensors.live_efficiency(), jnp.maximum(hit.sensor, 0))
     fate = draws.uniform(5)
     goes_on = alive & (fate < bounce.chance)
-    detected = alive & ~goes_on & (1 - fate < recorded / best_response)
+    # Where the first trial was a certainty, this one makes up for less of it.
+    efficiency = at(detector.sensors.best_quantum_efficiency(), wavelength_nm)
+    detected = alive & ~goes_on & (1 - fate < recorded * jnp.maximum(1 / best_response, efficiency))
 
     onward = legs.next_leg(detector, flight, bounce)
     place = jax.tree.leaves((onward.position_m, onward.direction))

@@ -8,7 +8,7 @@ import numpy as np
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCATTERING, SPECTRA
+from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, spectrum_at
 
 FACTORS = ("quantum_efficiency", "photons")
@@ -58,6 +58,8 @@ def moved(run: Run, row: np.ndarray) -> Run:
 def value_of(detector: Detector, name: str, wavelength_nm: float | None) -> float:
     """A detector's parameter as users give it. Only a spectrum needs the wavelength."""
     parameter = PARAMETERS[name]
+    if name in SCALES:
+        return 1.0
     held = spectrum_at(parameter.leaf_of(detector), wavelength_nm or 0.0)
     if parameter.inverse:
         return 1 / held if held else np.inf
@@ -84,7 +86,7 @@ def adjusted(
             knots = spectra.Table(tuple(wavelengths_nm), factors, on=1.0)
             kind = spectra.RAYLEIGH if parameter.inverse else spectra.EFFICIENCY
             leaf = np.asarray(parameter.leaf_of(detector)) * kind.evaluate(knots, WAVELENGTHS_NM)
+            detector = parameter.with_leaf(detector, leaf)
         else:
-            leaf = np.asarray(values[name, None])
-        detector = parameter.with_leaf(detector, leaf)
+            detector = parameter.with_value(detector, np.asarray(values[name, None]))
     return detector

@@ -14,16 +14,36 @@ from lumigrad.calibration.inputs.conditions import DIRECTION, POSITION, main_axi
 from lumigrad.calibration.inputs.parameters import FreeParameter
 from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA, Linear, Logarithm
+from lumigrad.detector.parameters import (
+    PARAMETERS,
+    REFLECTION,
+    SCATTERING,
+    SPECTRA,
+    Linear,
+    Logarithm,
+)
 from lumigrad.detector.values import Section
 from lumigrad.errors import InputError, InputWarning, unknown
 
 _CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
-"""These are solved for outside the optimiser. They are free unless fixed, and take no prior."""
-_USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
+USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
 _VECTOR_OF = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
 _TURN = Linear(0.05)
 """The transform of a component of a laser's direction."""
+
+
+class Menu(NamedTuple):
+    """What some kind of data can fit."""
+
+    candidates: list[FreeParameter]
+    usual: Sequence[str]
+    """The quantities that are free unless they are fixed."""
+    apart: Sequence[str]
+    """Those that are solved for outside the optimiser, and take no prior."""
+
+    @staticmethod
+    def of_counts(detector: Detector, runs: Sequence[Run]) -> "Menu":
+        return Menu(list(_candidates(detector, runs)), USUALLY_FREE, _CLOSED_FORM)
 
 
 class Prior(NamedTuple):
@@ -71,46 +91,50 @@ class Freedom(Section):
     fixed: tuple[str, ...] = ()
     prior: dict[str, Annotated[Prior, PlainValidator(_prior)]] = {}  # noqa: RUF012
 
-    def choose(self, detector: Detector, runs: Sequence[Run]) -> list[FreeParameter]:
+    def choose(self, menu: Menu, detector: Detector, runs: Sequence[Run]) -> list[FreeParameter]:
         """The free parameters. Where names overlap, the narrower one decides."""
-        self.check(detector, runs)
+        self.check(menu, runs)
         mentioned = {*self.free, *self.fixed, *self.prior}
         chosen = []
-        for one in _candidates(detector, runs):
+        for one in menu.candidates:
             said = [name for name in _names(one, runs) if name in mentioned]
-            is_free = said[0] not in self.fixed if said else _is_usually_free(one, detector)
+            is_free = said[0] not in self.fixed if said else _is_usually_free(one, menu, detector)
             if is_free and one.can_move():
                 priors = (self.prior[name].gaussian(one) for name in said if name in self.prior)
                 chosen.append(replace(one, prior=next(priors, None)))
-            elif is_free:
+            elif is_free and not one.entry:
                 cause = f"{one.label} cannot be fitted from a start of {one.start:g}"
                 if said:
                     raise InputError(f"fit: {cause}; give it another value in the detector")
                 warnings.warn(f"{cause}, and stays fixed", InputWarning, stacklevel=2)
         return chosen
 
-    def check(self, detector: Detector, runs: Sequence[Run]) -> None:
+    def check(self, menu: Menu, runs: Sequence[Run]) -> None:
         """Refuse a name that means nothing for these runs, or that is both free and fixed."""
-        fitted = [name for one in _candidates(detector, runs) for name in _names(one, runs)]
-        known = dict.fromkeys([*fitted, *_CLOSED_FORM])
+        fitted = [name for one in menu.candidates for name in _names(one, runs)]
+        known = dict.fromkeys([*fitted, *menu.apart])
         for key, names in (("free", self.free), ("fixed", self.fixed), ("prior", self.prior)):
             for name in names:
                 if name not in known:
                     stem = name.partition("@")[0]
                     narrowed = [other for other in known if other.startswith(f"{stem}@")]
-                    plain = [other for other in known if "@" not in other]
+                    plain = [other for other in known if not {"@", "["} & set(other)]
                     raise unknown("parameter", name, narrowed or plain, f"fit.{key}")
                 if key != "fixed" and name in self.fixed:
                     raise InputError(
                         f"fit: {name} is under both {key} and fixed; keep it under one"
                     )
-                if key == "prior" and name in _CLOSED_FORM:
+                if key == "prior" and name in menu.apart:
                     raise InputError(f"fit.prior: {name} takes no prior; leave it free, or fix it")
 
 
-def _is_usually_free(one: FreeParameter, detector: Detector) -> bool:
+def _is_usually_free(one: FreeParameter, menu: Menu, detector: Detector) -> bool:
+    if one.tube:
+        return one.quantity == "light_scale" or (
+            one.quantity == "dark_rate_hz" and "dark_rate_hz" in menu.usual
+        )
     exists = detector.geometry.shape.walled or not one.quantity.startswith("wall")
-    return exists and one.quantity in _USUALLY_FREE
+    return exists and one.quantity in menu.usual
 
 
 def _names(one: FreeParameter, runs: Sequence[Run]) -> list[str]:
@@ -120,7 +144,9 @@ def _names(one: FreeParameter, runs: Sequence[Run]) -> list[str]:
     """
     stems = dict.fromkeys([one.quantity, _VECTOR_OF.get(one.quantity, one.quantity)])
     by_run = [f"{stem}@{runs[place].name}" for stem in stems for place in one.runs]
-    return [*by_run, *stems] if one.source else [one.label, *stems]
+    is_of_sensors = one.quantity in PARAMETERS and PARAMETERS[one.quantity].applies_to(1)
+    of_type = [f"{one.quantity}@type_{one.tube + 1}"] * (is_of_sensors and not one.wavelength_nm)
+    return [*by_run, *stems] if one.source else [one.label, *of_type, *stems]
 
 
 def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[FreeParameter]:

@@ -25,7 +25,6 @@ class FreeParameter:
     """One number to fit: of the detector, at one wavelength or at all, or else of a source."""
 
     quantity: str
-    """One of `COLUMNS`."""
     runs: tuple[int, ...]
     """The runs whose light depends on it."""
     start: float
@@ -34,10 +33,20 @@ class FreeParameter:
     source: str | None = None
     prior: tuple[float, float] | None = None
     """The mean and the width of a Gaussian in the value."""
+    tube: int = 0
+    """The place of the type of sensor that it belongs to."""
+    entry: tuple[int, ...] = ()
+    """Its place in a map or a curve."""
+
+    @property
+    def owner(self) -> str | None:
+        """The source or the further type of sensor that it belongs to."""
+        return f"type_{self.tube + 1}" if self.tube else self.source
 
     @property
     def name(self) -> str:
-        return f"{self.quantity}@{self.source}" if self.source else self.quantity
+        entry = "".join(f"[{index}]" for index in self.entry)
+        return f"{self.quantity}{entry}@{self.owner}" if self.owner else self.quantity + entry
 
     @property
     def label(self) -> str:

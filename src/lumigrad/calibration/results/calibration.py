@@ -1,7 +1,7 @@
 """The result of a calibration."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,18 @@ class Estimate(NamedTuple):
     @property
     def label(self) -> str:
         return label(self.name, self.wavelength_nm)
+
+
+class Overlay(NamedTuple):
+    """A histogram of some data, and the same of the calibrated model."""
+
+    name: str
+    across: str
+    up: str
+    """These two label the axes."""
+    edges: np.ndarray
+    data: np.ndarray
+    model: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +74,10 @@ class Calibration:
     rays: int
     """Behind the final prediction of each run, and three times as many for a laser."""
     timing: Timing | None = None
+    sensor_spreads: Mapping[str, float] = field(default_factory=dict)
+    """From events: how much the sensors truly differ in each value that was fitted for each."""
+    overlays: Sequence[Overlay] = ()
+    """From events: the data of each run and sample beside the model."""
 
     def __getitem__(self, label: str) -> Estimate:
         """An estimate by its name, as in `calibration["rayleigh_m@405"]`."""

@@ -20,12 +20,7 @@ def conclude(parameters: Parameters, solution: Solution) -> Calibration:
     covariance = np.linalg.inv(state.model.curvature)
     errors = np.sqrt(np.diag(covariance))
     slopes = parameters.slopes(state.point)
-    loose = loose_groups(covariance)
-    reported = errors * slopes
-    for group in loose:
-        reported[group] = np.inf
-    rows = zip(parameters.free, parameters.values(state.point), reported, strict=True)
-    estimates = [Estimate(one.name, one.wavelength_nm, float(x), float(dx)) for one, x, dx in rows]
+    estimates, unconstrained = estimates_of(parameters, state.point, covariance)
 
     measured = comparison.measured
     fitted = np.exp(_centred(comparison.log_efficiency, measured))
@@ -49,11 +44,11 @@ def conclude(parameters: Parameters, solution: Solution) -> Calibration:
     )
     faulty = comparison.dead | comparison.hot
     return Calibration(
-        detector=_with_sensors(parameters.detector_at(state.point), efficiency, faulty),
+        detector=with_sensors(parameters.detector_at(state.point), efficiency, faulty),
         runs=parameters.runs_at(state.point),
         estimates=estimates,
         correlation=covariance / np.outer(errors, errors),
-        unconstrained=[[estimates[place].label for place in group] for group in loose],
+        unconstrained=unconstrained,
         efficiency=efficiency,
         efficiency_err=np.where(measured, efficiency_err, np.nan),
         status=_status(parameters.detector, comparison),
@@ -65,6 +60,19 @@ def conclude(parameters: Parameters, solution: Solution) -> Calibration:
         converged=converged,
         rays=int(comparison.light.rays.min()),
     )
+
+
+def estimates_of(
+    parameters: Parameters, point: np.ndarray, covariance: np.ndarray
+) -> tuple[list[Estimate], list[list[str]]]:
+    """Each parameter's value and error, and the labels of the groups that the data leave open."""
+    errors = np.sqrt(np.diag(covariance)) * parameters.slopes(point)
+    loose = loose_groups(covariance)
+    for group in loose:
+        errors[group] = np.inf
+    rows = zip(parameters.free, parameters.values(point), errors, strict=True)
+    estimates = [Estimate(one.name, one.wavelength_nm, float(x), float(dx)) for one, x, dx in rows]
+    return estimates, [[estimates[place].label for place in group] for group in loose]
 
 
 def _status(detector: Detector, comparison: Comparison) -> np.ndarray:
@@ -109,7 +117,7 @@ def _effects_on_light(
     return _centred(log_slopes, comparison.measured), influence / len(set(sources))
 
 
-def _with_sensors(detector: Detector, efficiency: np.ndarray, faulty: np.ndarray) -> Detector:
+def with_sensors(detector: Detector, efficiency: np.ndarray, faulty: np.ndarray) -> Detector:
     """The detector with these efficiencies, and with its faulty sensors masked.
 
     Its quantum efficiency may not pass 1, so any excess moves into the sensors' own factors.

@@ -8,9 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from lumigrad.calibration.inputs.conditions import adjusted, value_of
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS
+from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
 from lumigrad.optics.spectrum import floats
 
+VARIED = SPECTRA | SCATTERING | REFLECTION | SCALES
+"""The parameters whose errors are handed on to fits of tracks."""
 _LOOSE = 1.0
 """An error beyond this, in coordinates (a factor of e for a length), is no measurement."""
 _MOST_OPTICAL_VARIATIONS = 8

@@ -28,6 +28,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, with_values
 from lumigrad.emission.lamps import Flash
 from lumigrad.emission.source import Draws, Rays, Source
+from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import floats
@@ -81,14 +82,19 @@ def clearance_m(detector: Detector, position_m: object) -> float:
     return float(min(geometry.clearances_m(point).min(), geometry.shape.depth_m(point)))
 
 
+def turned_lamp(run: Run, frame: Frame, seed: tuple[int, ...]) -> Source:
+    """The run's lamp. A flash's lattice of rays is turned at random."""
+    lamp = run.lamp(frame)
+    if not isinstance(lamp, Flash):
+        return lamp
+    axes = Rotation.from_quat(np.random.default_rng(seed).normal(size=4)).as_matrix()
+    return _TurnedFlash(lamp.position_m, lamp.wavelength_nm, lamp.photons, floats(axes))
+
+
 def _batch(detector: Detector, task: Task, number: int) -> np.ndarray:
     """The light of one batch and its derivatives in the optics, in the shape of `_linearised`."""
     one_photon = moved(task.run, task.conditions).model_copy(update={"photons": 1.0})
-    lamp = one_photon.lamp(detector.frame)
-    if isinstance(lamp, Flash):
-        quaternion = np.random.default_rng([*task.seed, number]).normal(size=4)
-        axes = floats(Rotation.from_quat(quaternion).as_matrix())
-        lamp = _TurnedFlash(lamp.position_m, lamp.wavelength_nm, lamp.photons, axes)
+    lamp = turned_lamp(one_photon, detector.frame, (*task.seed, number))
     optics = floats(columns(task.conditions, OPTICS))
     keys = [key_of(*task.seed, number, n) for n in range(TRACES_PER_BATCH[task.run.source])]
     traces = [_linearised(optics, detector.centred(), lamp, key, task.tracing) for key in keys]

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import FiniteFloat
 
 from lumigrad.calibration.results.calibration import Calibration
-from lumigrad.calibration.results.uncertainty import Uncertainty
+from lumigrad.calibration.results.uncertainty import VARIED, Uncertainty
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import REFLECTION, SCATTERING, SPECTRA
+from lumigrad.detector.parameters import SPECTRA
 from lumigrad.detector.values import Section
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
@@ -50,7 +50,7 @@ class _Covariance(Section):
         square = (len(self.parameters), len(self.parameters))
         covariance = np.reshape(self.covariance, square)
         possible: set = {(name, nm) for name in SPECTRA for nm in self.wavelengths_nm}
-        possible |= {(name, None) for name in SCATTERING | REFLECTION}
+        possible |= {(name, None) for name in VARIED.keys() - SPECTRA}
         ascending = all(np.diff([0, *self.wavelengths_nm]) > 0)
         if not (
             possible.issuperset(self.parameters) and ascending and all(np.diag(covariance) > 0)

@@ -1,0 +1,1 @@
+"""Calibration from events as they are recorded: flashes hit by hit, and samples of tracks."""

@@ -1,0 +1,83 @@
+"""The light of one photon of a source: direct on each sensor, and indirect by patch and delay."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lumigrad.calibration.events.knobs import Wiring
+from lumigrad.detector.model import Detector
+from lumigrad.emission.source import Source
+from lumigrad.geometry.vector import take
+from lumigrad.transport.expected import Tracing, trace
+from lumigrad.transport.indirect import IndirectTally, IndirectTracer
+from lumigrad.transport.tallies import Deposits, Tally, add_at
+
+
+class FlashLight(NamedTuple):
+    """At unit efficiency. Times count from the straight flight to the front of each sensor."""
+
+    direct_pe: Any
+    lag_ns: Any
+    variance_ns2: Any
+    """These two are the mean and the variance of the direct light's arrival."""
+    indirect_pe: Any
+    by_delay: Any
+    """(patches, delays) as `IndirectTally` has it."""
+
+
+class _FlashTally(Tally):
+    """The direct charge and its first two moments in time, and the indirect light."""
+
+    straight_ns: Array
+    indirect: IndirectTally
+
+    def empty(self, detector: Detector) -> Any:
+        return [jnp.zeros(len(detector.geometry))] * 3, self.indirect.empty(detector)
+
+    def add(self, total: Any, deposits: Deposits, detector: Detector) -> Any:
+        moments, indirect = total
+        direct_pe = jnp.where(deposits.leg == 0, deposits.charge_pe, 0.0)
+        lag_ns = jnp.clip(deposits.time_ns - take(self.straight_ns, deposits.sensor), -1e3, 1e3)
+        terms = direct_pe, direct_pe * lag_ns, direct_pe * lag_ns**2
+        moments = [
+            add_at(old, deposits.sensor, new) for old, new in zip(moments, terms, strict=True)
+        ]
+        return moments, self.indirect.add(indirect, deposits, detector)
+
+    def finish(self, total: Any, detector: Detector) -> Any:
+        moments, indirect = total
+        return moments, self.indirect.finish(indirect, detector)
+
+
+@eqx.filter_jit
+def flash_light(
+    wiring: Wiring,
+    start: Detector,
+    point: Array,
+    directions: Array,
+    tracer: IndirectTracer,
+    lamp: Source,
+    straight_ns: Array,
+    key: Array,
+    tracing: Tracing,
+) -> tuple[FlashLight, FlashLight]:
+    """The light at a point, and on a first axis its slopes along each row of `directions`."""
+    tally = _FlashTally(straight_ns, tracer.tally(straight_ns))
+
+    def light_at(point: Array) -> FlashLight:
+        detector = wiring.detector_at(start, point)
+        moments, (by_sensor, by_delay) = trace(detector, lamp, key, tracing, tally).tally
+        direct_pe, first, second = moments
+        weight_pe = direct_pe + 1e-6 * direct_pe.mean()
+        lag_ns = first / weight_pe
+        variance_ns2 = jnp.maximum(second / weight_pe - lag_ns**2, 1e-4)
+        indirect_pe = tracer.smoothed(by_sensor, detector.sensors.type_of)
+        return FlashLight(direct_pe, lag_ns, variance_ns2, indirect_pe, by_delay / by_delay.mean())
+
+    def along(direction: Array) -> tuple[FlashLight, FlashLight]:
+        return jax.jvp(light_at, (point,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)

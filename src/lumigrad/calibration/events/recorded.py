@@ -1,0 +1,77 @@
+"""The flashes of a run, laid out as one row for each hit and one for each sensor's silences."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lumigrad.calibration.inputs.runs import Run
+from lumigrad.calibration.stages.prompt_peaks import straight_flight_ns
+from lumigrad.detector.model import Detector
+from lumigrad.errors import InputError
+from lumigrad.likelihoods.observed import Gate, brightest_moment, gate_of, observe
+from lumigrad.sensors.hits import Hits, is_sound
+
+FEWEST_HITS = 5
+_EARLY_NS = 50.0
+
+
+class Recorded(NamedTuple):
+    """The rows of the hits come first. Each of the rest stands for `weight` flashes with no hit."""
+
+    row: Any
+    flash: Any
+    charge_pe: Any
+    """As reported, and 0 for no hit."""
+    time_ns: Any
+    """As reported, less the flash's rough start."""
+    weight: Any
+
+    @property
+    def is_hit(self) -> Any:
+        return self.charge_pe > 0
+
+    @property
+    def flashes(self) -> int:
+        return int(self.flash.max()) + 1
+
+    def by_sensor(self, values: np.ndarray, sensors: int) -> np.ndarray:
+        return np.bincount(self.row, self.weight * values, sensors)
+
+
+def flash_gate(detector: Detector) -> Gate:
+    """When hits count, from the start of their flash."""
+    opens_ns, closes_ns = detector.sensors.response.window_ns
+    return Gate(-min(_EARLY_NS, max(-opens_ns, 10.0)), min(gate_of(detector).closes_ns, closes_ns))
+
+
+def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Recorded, int]:
+    """The rows of a run, and how many flashes had too few hits to find their start."""
+    sensors, gate = detector.sensors, flash_gate(detector)
+    straight_ns = straight_flight_ns(detector, run) + np.asarray(sensors.time_offset_ns)
+    window_ns = 3 * max(sensors.response.time_spread_ns(), 1.0)
+    gain = 1.0 if sensors.gain_scale is None else np.asarray(sensors.gain_scale)
+    silent = np.zeros(len(straight_ns))
+    parts, left_out = [], 0
+    for number, hits in enumerate(flashes):
+        row = detector.numbering.rows(hits.sensor, f"run {run.name!r}, flash {number}")
+        residual_ns = (hits.time_ns - straight_ns[row])[(row >= 0) & is_sound(hits)]
+        start_ns = brightest_moment(residual_ns, np.ones(len(residual_ns)), window_ns)
+        observed = observe(hits, detector, start_ns, gate)
+        if len(lit := observed.lit) < FEWEST_HITS:
+            left_out += 1
+            continue
+        silent += observed.usable & (observed.charge_pe == 0)
+        is_capped = sensors.responses.ask(lambda one, q=observed.charge_pe: one.is_saturated(q))
+        charge_pe = observed.charge_pe * np.where(is_capped, 1.0, gain)
+        time_ns = observed.time_ns + observed.delay_ns
+        flash, weight = np.full(len(lit), len(parts)), np.ones(len(lit))
+        parts.append(Recorded(lit, flash, charge_pe[lit], time_ns[lit], weight))
+    if not parts:
+        raise InputError(
+            f"run {run.name!r}: none of its {left_out} flashes has {FEWEST_HITS} hits on live "
+            "sensors; check its events, or drop the run"
+        )
+    row = np.flatnonzero(silent)
+    parts.append(Recorded(row, np.zeros_like(row), 0.0 * row, 0.0 * row, silent[row]))
+    return Recorded(*map(np.concatenate, zip(*parts, strict=True))), left_out
