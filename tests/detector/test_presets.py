@@ -22,6 +22,9 @@ SENSORS = {
     "box": 9_000,
     "icecube-like": 4_680,
     "orca-like": 2_070,
+    "wcsim-sk": 11_096,
+    "wcsim-hk": 19_746 + 816 * 19,
+    "wcsim-wcte": 106 * 19,
 }
 
 

@@ -51,7 +51,7 @@ def assert_equals_brute_force(geometry, origin, direction):
     centre, radius = geometry.positions_m(), np.asarray(geometry.radius_m, float)
     wall = wall_by_bisection(geometry.shape, origin, direction)
     checked = struck = 0
-    for start, way, end, distance, sensor in zip(origin, direction, wall, *map(np.asarray, hit), strict=True):
+    for start, way, end, distance, sensor in zip(origin, direction, wall, *map(np.asarray, hit[:2]), strict=True):
         along = (centre - start) @ way
         gap = np.sum((centre - start) ** 2, axis=1) - radius**2
         square = along**2 - gap

@@ -15,6 +15,7 @@ from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
 from lumigrad.jax_modes import usual_modes
+from lumigrad.optics.spectrum import floats
 from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.transport.expected import Tracing, trace
@@ -182,4 +183,4 @@ def _photoelectrons(
 def _with_noise_of(sensors: Sensors, flashes: int) -> Sensors:
     """Sensors that make the dark noise of so many readouts in one."""
     scale = np.ones(len(sensors.live)) if sensors.dark_scale is None else sensors.dark_scale
-    return replace(sensors, dark_scale=flashes * np.asarray(scale))
+    return replace(sensors, dark_scale=floats(flashes * np.asarray(scale)))

@@ -1,5 +1,7 @@
 """`lumigrad predict`."""
 
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +13,7 @@ from lumigrad.files import TABLE_SUFFIXES
 
 def predict(
     path: Annotated[Path, argument("RUNS.toml", "A detector and its source runs.")],
-    output: Annotated[Path, output_option("FILE", "The counts: .csv or .parquet.")],
+    output: Annotated[Path, output_option("FILE", "Counts: .csv or .parquet. Flashes: .h5.")],
     rays: Annotated[int | None, option("N", "Rays per run.  [default: 1000000]", min=1)] = None,
     sample: Annotated[
         bool, flag("--sample", "Draw photon by photon, in place of the mean.")
@@ -23,7 +25,13 @@ def predict(
     scheduler: common.Scheduler = None,
     force: common.Force = False,
 ) -> None:
-    """Predict each sensor's photoelectrons in source runs."""
+    """Predict each sensor's photoelectrons in source runs, or draw the hits of each flash."""
+    as_events = output.suffix.lower() == ".h5"
+    if as_events and (times or not sample):
+        raise lg.InputError(
+            f"{output}: an event file holds the hits of single flashes; "
+            "use --sample without --times, or write counts to a .csv"
+        )
     if times and not sample:
         raise lg.InputError("--times writes the times of single photoelectrons; add --sample")
     if times and times.resolve() == output.resolve():
@@ -36,10 +44,15 @@ def predict(
 
     threads = use_threads(threads)
     job = lg.read_runs(path)
+    suffixes = (".h5",) if as_events else TABLE_SUFFIXES
     for target in filter(None, (output, times)):
-        common.check_output(target, force, path, job.detector_path, suffixes=TABLE_SUFFIXES)
+        common.check_output(target, force, path, job.detector_path, suffixes=suffixes)
     if sample and rays:
         common.warn("--sample follows every photon, so --rays has no effect")
+    if as_events:
+        _write_flashes(job.detector, job.runs, output, seed or 0)
+        common.say_default_seed(seed)
+        return
 
     with pool(workers, scheduler, threads) as map_, common.progress_bar("runs") as progress:
         how: dict[str, Any] = {"seed": seed or 0, "map_": map_, "progress": progress}
@@ -56,3 +69,22 @@ def predict(
     if sample:
         common.say_default_seed(seed)
     common.say(f"wrote {output}: {counts.sum():,.0f} photoelectrons in {len(job.runs)} runs")
+
+
+def _write_flashes(
+    detector: "lg.Detector", runs: Sequence["lg.Run"], output: Path, seed: int
+) -> None:
+    """One event for each flash, run after run. It prints what `select` finds each run's."""
+    ends = list(accumulate(run.flashes for run in runs))
+    flashes = [lg.sample_flashes(detector, run, seed=seed) for run in runs]
+
+    def events(progress: Callable[[int, int], None]) -> Iterator["lg.Event"]:
+        for number, hits in enumerate(chain(*flashes)):
+            yield lg.Event(number, hits)
+            progress(number + 1, ends[-1])
+
+    with common.progress_bar("flashes") as progress:
+        lg.write_events(output, events(progress), detector, seed=seed)
+    for run, end in zip(runs, ends, strict=True):
+        print(f'{run.name}: select = "{end - run.flashes}:{end}"')
+    common.say(f"wrote {output}: {ends[-1]:,} flashes in {len(runs)} runs")

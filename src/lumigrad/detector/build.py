@@ -21,7 +21,7 @@ from lumigrad.geometry.shapes import SHAPES
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
-from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, floats_or_none
 from lumigrad.sensors.channels import Sensors, Tube
 from lumigrad.sensors.curves import ChargeCurve, Delays
 from lumigrad.sensors.response import Response
@@ -85,10 +85,10 @@ def _scintillator(given: ScintillatorSettings) -> Scintillator:
 def _surface(given: WallSettings | TubeSettings) -> Surface:
     by_wavelength = given.reflectivity_by_wavelength
     return Surface(
-        given.reflectivity,
-        given.specular,
-        None if by_wavelength is None else spectra.FACTOR.evaluate(by_wavelength),
-        given.reflectivity_by_angle,
+        floats(given.reflectivity),
+        floats(given.specular),
+        None if by_wavelength is None else floats(spectra.FACTOR.evaluate(by_wavelength)),
+        floats_or_none(given.reflectivity_by_angle),
     )
 
 
@@ -105,9 +105,7 @@ def _sensors(given: SensorSettings, numbering: Numbering, type_of: np.ndarray) -
         gain_scale=None if np.all(each["gain_scale"] == 1) else each["gain_scale"],
         dark_scale=None if np.all(each["dark_scale"] == 1) else each["dark_scale"],
         type_of=type_of if others else None,
-        trigger=Trigger(given.trigger_hits, given.trigger_window_ns)
-        if given.trigger_hits
-        else None,
+        trigger=Trigger(hits, given.trigger_window_ns) if (hits := given.trigger_hits) else None,
         **dict(zip(OTHER_TYPES, others, strict=False)),
     )
 
@@ -125,10 +123,10 @@ def _tube(given: TubeSettings, shared: SensorSettings) -> Tube:
         quantum_efficiency=np.minimum(
             scale * spectra.EFFICIENCY.evaluate(given.quantum_efficiency), 1
         ),
-        angular_response=None if is_even else angular,
+        angular_response=None if is_even else floats(angular),
         per_incident_photon=given.per_incident_photon,
-        acceptance_map=given.acceptance_map,
-        delay_map_ns=given.delay_map_ns,
+        acceptance_map=floats_or_none(given.acceptance_map),
+        delay_map_ns=floats_or_none(given.delay_map_ns),
     )
     response = {}
     for field in dataclasses.fields(Response):

@@ -83,7 +83,8 @@ def require_domes(measured: Measured, table: SolidTable, outlines: Outlines) -> 
     if (strays := (dome_m > 0) & ~(is_under & is_few)).any():
         raise InputError(
             f"{measured.source}: sensor {measured.numbers[strays][0]} and the rest of its module "
-            f"are not up to 64 tubes that look outward from under a dome of {dome_m[strays][0]:g} m; "
+            f"are not up to 64 tubes that look outward from under a dome of "
+            f"{dome_m[strays][0]:g} m; "
             'check the modules and dome_radius_m, or set it to "none" for tubes on their own'
         )
 

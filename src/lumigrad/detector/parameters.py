@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -105,9 +104,10 @@ class Parameter:
 
     def leaf_of(self, detector: Detector) -> Any:
         """It is None for a map or a curve that the detector does not have."""
-        return reduce(
-            lambda owner, name: getattr(owner, name, None), self.leaf.split("."), detector
-        )
+        node: Any = detector
+        for name in self.leaf.split("."):
+            node = getattr(node, name, None)
+        return node
 
     def with_leaf(self, detector: Detector, leaf: Any) -> Detector:
         """A new quantum efficiency of the first type changes the others' in proportion."""

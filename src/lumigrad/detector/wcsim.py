@@ -1,12 +1,14 @@
 """The sections of the presets `wcsim-sk`, `wcsim-hk` and `wcsim-wcte`.
 
-The constants are those of WCSim 1.12.17 (github.com/WCSim/WCSim, MIT licence). Those under
-"calibrated" come from `lumigrad calibrate` on its flashes: `docs/wcsim.md` says how.
+The constants are those of WCSim 1.12.17 (github.com/WCSim/WCSim, MIT licence). Those whose
+names end in `CALIBRATED` come from `lumigrad calibrate` on its flashes: `docs/wcsim.md` says how.
 """
 
 from typing import Any
 
 import numpy as np
+
+from lumigrad.sensors.tubes import EFFICIENCIES
 
 _CHARGES_PE = np.array([0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7, 10, 16, 32, 64, 160])
 
@@ -15,20 +17,19 @@ def _curve(charge_pe: Any, value: Any) -> dict[str, Any]:
     return {"charge_pe": charge_pe, "value": np.round(value, 6)}
 
 
-# The charges include the digitiser's factor of 0.985. The reflectivity follows from Fresnel's laws
-# for the glass, with a cathode behind it that absorbs 68 % of the light.
+# The charges include the digitiser's factor of 0.985. The reflectivity's factors follow from
+# Fresnel's laws for the glass, with a cathode behind it that absorbs 68 % of the light.
 # fmt: off
 _EVERY_TUBE = {
-    "reflectivity": 0.178,
     "reflectivity_by_angle": (4.5, 3.24, 2.37, 2.04, 1.92, 1.85, 1.78, 0.76, 0.17, 0.11, 0.10),
-    "specular": 0.99,
     "angular_response": "isotropic",
     "transit_spread_ns": 0.0,
     "integration_ns": 200.0,
     "threshold_pe": 0.0,
     "threshold_curve": _curve(
         (0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.6, 0.7, 0.9, 1),
-        (0.009, 0.033, 0.118, 0.25, 0.402, 0.547, 0.665, 0.748, 0.796, 0.819, 0.831, 0.863, 0.97, 1),
+        (0.009, 0.033, 0.118, 0.25, 0.402, 0.547, 0.665, 0.748, 0.796, 0.819, 0.831, 0.863, 0.97,
+         1),
     ),
 }
 _R3600_SPECTRUM = _curve(
@@ -49,30 +50,49 @@ _WCTE_SPECTRUM = _curve(
 )
 # fmt: on
 _THROUGH_GLASS = [[0.15, 1.35, 0.585, 1.06, 0.856, 0.909]] * 3
-"""The share that the cathode absorbs, over the 0.75 by which WCSim divides its efficiencies."""
+"""By the same laws, the share that the cathode absorbs, over the 0.75 that WCSim divides by."""
 
-_R3600 = _EVERY_TUBE | {
-    "bulb_height_m": 0.18,
+_BULB_CALIBRATED = {"reflectivity": 0.084, "specular": 0.9, "light_scale": 1.02}
+_SUPER_K_WALL_CALIBRATED = {"reflectivity": 0.126}
+_WCTE_WALL_CALIBRATED = {"reflectivity": 0.131}
+_NM = np.arange(280, 661, 10)
+_WCTE_CALIBRATED = {
+    "reflectivity": 0.221,
+    "specular": 0.988,
+    "quantum_efficiency": {
+        "wavelength_nm": _NM,
+        "value": EFFICIENCIES["wcsim-r14374"](_NM)
+        * np.interp(_NM, (320, 360, 420, 500), (0.868, 0.928, 1.080, 1.104)),
+    },
+    "acceptance_map": [
+        [0.129, 1.155, 0.514, 1.063, 1.066, 1.228],
+        [0.252, 1.105, 0.368, 0.879, 1.231, 1.134],
+        [0.518, 0.927, 0.266, 0.749, 1.173, 0.909],
+    ],
+}
+
+_BULB = _EVERY_TUBE | _BULB_CALIBRATED | {"bulb_height_m": 0.18, "acceptance_map": _THROUGH_GLASS}
+
+_R3600 = _BULB | {
     "quantum_efficiency": "wcsim-r3600",
     "charge_spectrum": _R3600_SPECTRUM,
     "jitter_ns": _curve(_CHARGES_PE, 0.33 + np.sqrt(10 * 0.985 / _CHARGES_PE)),
     "dark_rate_hz": 4200 * 1.367,
-    "acceptance_map": _THROUGH_GLASS,
 }
 
 # Its jitter is a Gaussian and an exponential. These are the width and the mean of their sum.
 _TIMED_PE = (0.5, 1, 2, 4, 8, 16, 32, 64, 256)
-_BOX_AND_LINE = _EVERY_TUBE | {
-    "bulb_height_m": 0.18,
+_BOX_AND_LINE = _BULB | {
     "quantum_efficiency": "wcsim-box-and-line",
     "charge_spectrum": _BOX_AND_LINE_SPECTRUM,
     "jitter_ns": _curve(_TIMED_PE, (2.42, 2.25, 1.98, 1.61, 1.21, 0.84, 0.56, 0.38, 0.21)),
     "walk_curve_ns": _curve(_TIMED_PE, (2.02, 1.84, 1.55, 1.17, 0.76, 0.39, 0.14, -0.02, -0.15)),
     "dark_rate_hz": 4200 * 1.110,
-    "acceptance_map": _THROUGH_GLASS,
 }
 
 _HYPER_K_MODULE = _EVERY_TUBE | {
+    "reflectivity": 0.178,
+    "specular": 0.99,
     "dome_radius_m": 0.342,
     "dome_height_m": 0.151,
     "module_rings": {"angle_deg": (0, 18, 36), "tubes": (1, 6, 12)},
@@ -92,11 +112,15 @@ _WCTE_MODULE = _HYPER_K_MODULE | {
     "dark_rate_hz": 1000 * 1.126,
 }
 
-_TANK: dict[str, dict[str, Any]] = {
-    "medium": {"base": "wcsim"},
-    "wall": {"reflectivity": 0.1125, "reflectivity_by_wavelength": "black-sheet", "specular": 0.01},
-}
-SUPER_K = _TANK | {"sensors": _R3600 | {"trigger_hits": 30}}
-WCTE = _TANK | {"sensors": _WCTE_MODULE | {"trigger_hits": 21}}
+
+def _tank(wall: dict[str, Any], sensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    black_sheet = {"reflectivity_by_wavelength": "black-sheet", "specular": 0.01}
+    return {"medium": {"base": "wcsim"}, "wall": black_sheet | wall, "sensors": sensors}
+
+
 _SECOND_TYPE = _HYPER_K_MODULE | {"sensors": 15_504, "sensor_radius_m": 0.04}
-HYPER_K = _TANK | {"sensors": _BOX_AND_LINE | {"trigger_hits": 41, "type_2": _SECOND_TYPE}}
+SUPER_K = _tank(_SUPER_K_WALL_CALIBRATED, _R3600 | {"trigger_hits": 30})
+HYPER_K = _tank(
+    _SUPER_K_WALL_CALIBRATED, _BOX_AND_LINE | {"trigger_hits": 41, "type_2": _SECOND_TYPE}
+)
+WCTE = _tank(_WCTE_WALL_CALIBRATED, _WCTE_MODULE | _WCTE_CALIBRATED | {"trigger_hits": 21})

@@ -25,7 +25,7 @@ class Solids(NamedTuple):
 
     def channel_at(self, solid: Array, normal: Vec, facing: Vec) -> tuple[Array, Array]:
         """The channel nearest to a point of each solid, and whether the point is on its cap."""
-        if self.channels is None:
+        if self.channels is None or self.rim is None:
             return solid, jnp.ones(solid.shape, bool)
         candidates = self.channels[:, solid]
         cosines = take(facing, candidates).dot(jax.tree.map(lambda part: part[None], normal))

@@ -1,10 +1,12 @@
 """The damped Gauss-Newton optimiser. It sees a loss only through its local quadratic model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+
+Terms = TypeVar("Terms", bound=tuple)
 
 
 class Quadratic(NamedTuple):
@@ -20,6 +22,11 @@ class Quadratic(NamedTuple):
     def decrease(self, step: np.ndarray) -> float:
         """How much this model says that the loss falls along a step."""
         return -(self.gradient + self.curvature @ step / 2) @ step
+
+
+def summed(parts: Sequence[Terms]) -> Terms:
+    """The sum, field by field, of some named tuples such as `Quadratic`."""
+    return type(parts[0])(*map(sum, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ class KnownEvent(eqx.Module):
         key: Array,
         rows: Any = slice(None),
     ) -> ArrivalCounts:
-        """All that some sensors are expected to record, differentiable in `detector` and `tracks`."""
+        """All that some sensors should record, differentiable in `detector` and `tracks`."""
         observed = self.observed.read_with(detector.sensors)
         tables = tabulate(detector, setting.seen)
         targets = Targets.of(detector, setting.seen)

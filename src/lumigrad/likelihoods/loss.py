@@ -45,7 +45,7 @@ def predicted_light(
         quadrature.node_light(kind, coupling, cumulative, spheres)
         for kind, coupling in zip(nodes, couplings, strict=True)
     ]
-    direct_pe = sum(charge_pe.sum(0) for charge_pe, _ in lights)
+    direct_pe: Any = sum(charge_pe.sum(0) for charge_pe, _ in lights)
     expected_pe = direct_pe + indirect.charge_pe + readings.dark.charge_pe
     jitter = Responses(tables.responses, spheres.type_of).ask(
         lambda one: one.jitter(readings.charge_pe, direct_pe, expected_pe, tuning.CHARGE_EXCESS)

@@ -14,6 +14,10 @@ from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.sensors.response import ArrivalCounts
 
 _SCINTILLATION_NS = 150.0
+_LONGEST_DECAY_NS = 20_000.0
+_FEWEST_MUON_HITS = 20
+_DIMMEST_MUON = 0.2
+"""Its least light, as a share of its decay electron's."""
 
 
 class Gate(NamedTuple):
@@ -75,7 +79,7 @@ def crossing_ns(detector: Detector) -> float:
 
 
 def gate_of(detector: Detector) -> Gate:
-    """When hits count, from the brightest moment."""
+    """When hits count, from the main flash."""
     spread_ns = detector.sensors.response.time_spread_ns()
     span_ns = crossing_ns(detector) + max(10 * spread_ns, 50.0)
     scintillation_ns = 0.0 if detector.medium.scintillator is None else _SCINTILLATION_NS
@@ -87,7 +91,7 @@ def observe(
 ) -> Observed:
     """Keep the hits in a gate, which leaves out most dark noise and after-pulses.
 
-    The gate is by default about the brightest moment.
+    The gate is by default about the main flash.
     """
     sensors = jax.tree.map(np.asarray, detector.sensors)
     live = sensors.live & (sensors.efficiency > 0)
@@ -103,7 +107,7 @@ def observe(
 
     gate = gate or gate_of(detector)
     if origin_ns is None:
-        origin_ns = brightest_moment(time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
+        origin_ns = _main_moment(detector, time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
     # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
     time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
     inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
@@ -117,6 +121,24 @@ def observe(
     delay_ns = sensors.delay_ns(charges)
     times[merged.row] = merged.time_ns - (delay_ns - sensors.time_offset_ns)[merged.row]
     return Observed(charges, times, delay_ns, live, origin_ns, gate, fired)
+
+
+def _main_moment(
+    detector: Detector, time_ns: np.ndarray, weight: np.ndarray, window_ns: float
+) -> float:
+    """The brightest moment or, in a tank, that of a slow muon which its decay electron outshines."""
+    brightest_ns = brightest_moment(time_ns, weight, window_ns)
+    lead_ns = brightest_ns - time_ns
+    is_earlier = (lead_ns > window_ns) & (lead_ns < _LONGEST_DECAY_NS)
+    if not (detector.geometry.shape.walled and is_earlier.any()):
+        return brightest_ns
+    earlier_ns = brightest_moment(time_ns[is_earlier], weight[is_earlier], window_ns)
+    in_earlier = is_earlier & (np.abs(time_ns - earlier_ns) < window_ns / 2)
+    in_brightest = np.abs(lead_ns) < window_ns / 2
+    dark_hits = window_ns * np.mean(dark_per_ns(detector.sensors)) * len(detector.geometry)
+    is_flash = in_earlier.sum() > _FEWEST_MUON_HITS + 3 * dark_hits
+    is_bright = weight[in_earlier].sum() > _DIMMEST_MUON * weight[in_brightest].sum()
+    return earlier_ns if is_flash and is_bright else brightest_ns
 
 
 def brightest_moment(time_ns: np.ndarray, weight: np.ndarray, window_ns: float) -> float:

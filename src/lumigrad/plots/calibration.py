@@ -93,8 +93,9 @@ def _figures(result: Calibration, start: Detector) -> Iterator[tuple[str, Figure
         yield "Correlations", _correlations(result)
     for first in range(0, len(result.overlays), _MAPS_PER_FIGURE):
         yield "Data beside model", _overlays(result.overlays[first : first + _MAPS_PER_FIGURE])
-    if any("_map" in name for name in fitted):
-        yield "Response maps", _maps(result.detector)
+    stems = {name.partition("[")[0] for name in fitted}
+    if maps := [name for name in ("acceptance_map", "delay_map_ns") if name in stems]:
+        yield "Response maps", _maps(result.detector, maps)
     if result.runs:
         efficiencies = _per_sensor(result, result.efficiency, result.efficiency_err, "efficiency")
         yield "Efficiencies", efficiencies
@@ -166,11 +167,11 @@ def _overlays(overlays: Sequence[Overlay]) -> Figure:
     return figure
 
 
-def _maps(detector: Detector) -> Figure:
+def _maps(detector: Detector, names: Sequence[str]) -> Figure:
     """Each map against the angle to the glass, at three places."""
     figure = Figure((11, 3.4), layout="constrained")
     angle_deg = np.linspace(0, 90, 46)
-    for axes, name in zip(figure.subplots(1, 2), ("acceptance_map", "delay_map_ns"), strict=True):
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         axes.set(xlabel="angle to the normal of the glass (degrees)", ylabel=name)
         for number, tube in enumerate(detector.sensors.tubes, 1):
             for place_deg in (0, 18, 36) if (grid := getattr(tube.type, name)) is not None else ():

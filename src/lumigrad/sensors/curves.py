@@ -14,8 +14,8 @@ from lumigrad.optics.spectrum import floats
 class ChargeCurve(eqx.Module):
     """Values at some ascending charges, joined by straight lines and constant beyond them."""
 
-    charge_pe: Array = eqx.field(converter=floats)
-    value: Array = eqx.field(converter=floats)
+    charge_pe: Any = eqx.field(converter=floats)
+    value: Any = eqx.field(converter=floats)
 
     def __call__(self, charge_pe: Any) -> Any:
         """For NumPy or JAX arrays."""

@@ -32,7 +32,10 @@ VERTEX_FACTOR = 1.2
 """On the errors that the Fisher matrix gives the vertex and the start time."""
 LEAVING_FACTOR = 1.2
 """On that of the direction, for a track that passes through the wall, close to some sensors."""
+LEAKING_FACTOR = 1.6
+"""The error of a shower's energy, over the share of it that leaves the detector on average."""
 BESIDE_WALL_M = 0.7
+"""Or a tenth of the way from the centre to the wall, if that is less."""
 STOPPING_PENALTY = 8.0
 """The loss that a muon which ends beside the wall has to gain over one that goes through it."""
 

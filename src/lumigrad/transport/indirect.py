@@ -145,7 +145,8 @@ class IndirectTracer(eqx.Module):
     ) -> tuple[Array, Array]:
         """The share of some sensors' light that is recorded before a wait, and its density.
 
-        Waits count from the first light. Both are tabulated for each patch, so that a sensor costs one lookup.
+        Waits count from the first light. Both are tabulated for each patch, so that a sensor costs
+        one lookup.
         """
         by_delay = by_delay + (0.005 if self.many_rays else 0.1) * by_delay.mean(0) + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)

@@ -29,7 +29,7 @@ _GRAZING = 0.35
 
 
 class Survey(NamedTuple):
-    """Of one group of like sensors. Each field has a value for each of some cosines of incidence."""
+    """Of one group of like sensors. Each field runs over some cosines of incidence."""
 
     cosine: Any
     area: Any

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -98,12 +99,10 @@ def _with_own_values(detector: Detector, flashes: Flashes, point: np.ndarray) ->
     log_efficiency, delay_ns, log_gain, log_dark_scale = flashes.values.T
     log_gain = log_gain + point[flashes.knobs.places(GAIN)].sum()
 
-    def scaled(start: object, log_factor: np.ndarray) -> object:
-        return (
-            np.exp(log_factor) * np.asarray(1.0 if start is None else start)
-            if log_factor.any()
-            else start
-        )
+    def scaled(start: Any, log_factor: np.ndarray) -> Any:
+        if not log_factor.any():
+            return start
+        return np.exp(log_factor) * np.asarray(1.0 if start is None else start)
 
     sensors = replace(
         sensors,

@@ -15,7 +15,7 @@ from lumigrad.calibration.inputs.runs import Map, Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning
-from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
@@ -105,7 +105,7 @@ class _Fit:
             tracks.warn_of_losses()
             tracks.measure_bias(point, self.seed, self.map_, self._tick)
 
-        points = []
+        points: list[np.ndarray] = []
         for _ in range(_MOST_SEARCH_STEPS // 2):
             point, model = self._step(point, rays)
             is_near = self.left[-1] < _SEARCHED * size
@@ -142,7 +142,7 @@ class _Fit:
             tracing = self.flashes.tracing(point, rays)
             parts.append(self.flashes.linearise(point, tracing, seed, self.map_, self._tick))
         parts += [tracks.linearise(point, seed, self.map_, self._tick) for tracks in self.tracks]
-        model = Quadratic(*map(sum, zip(*parts, strict=True)))
+        model = summed(parts)
         if not model.is_finite():
             raise InputError(
                 "the loss of these events is not finite; "

@@ -23,7 +23,7 @@ from lumigrad.detector.parameters import CURVES, RESPONSE
 from lumigrad.detector.tube_settings import PER_SENSOR
 from lumigrad.errors import InputWarning
 from lumigrad.geometry.vector import compact
-from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.inference.profiling import ratio
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
@@ -126,15 +126,13 @@ class Flashes:
             for number, group in enumerate(self.groups)
         ]
         work = partial(_terms_of, self.knobs, self._tracer, self.kinds, point, tracing)
-        by_place = {}
+        by_place: dict[int, RunTerms] = {}
         for task, terms in zip(tasks, map_(work, tasks), strict=True):
             by_place.update(zip(task.places, terms, strict=True))
             tick()
         self._terms = [by_place[place] for place in sorted(by_place)]
-        shared = Quadratic(*map(sum, zip(*(terms.shared for terms in self._terms), strict=True)))
-        sensors = SensorTerms(
-            *map(sum, zip(*(terms.sensors for terms in self._terms), strict=True))
-        )
+        shared = summed([terms.shared for terms in self._terms])
+        sensors = summed([terms.sensors for terms in self._terms])
         self.shrinkage = Shrinkage.of(sensors, self.values[:, self.kinds])
         return self.shrinkage.profiled(shared)
 
@@ -152,9 +150,8 @@ class Flashes:
         for start_ns, terms in zip(self.start_ns, self._terms, strict=True):
             step_ns = terms.start_step_ns + terms.start_slopes_ns @ step
             start_ns += step_ns.clip(-longest[_DELAY], longest[_DELAY])
-        self.occupancy = Occupancy(
-            *map(np.array, zip(*(one.occupancy for one in self._terms), strict=True))
-        )
+        columns = zip(*(terms.occupancy for terms in self._terms), strict=True)
+        self.occupancy = Occupancy(*map(np.array, columns))
         self._terms = []
         self._screen(np.exp(self.values[:, 0] - change[:, 0].clip(-1, 1)))
 
@@ -196,7 +193,7 @@ class Flashes:
         return max(self.knobs.detector.sensors.response.time_spread_ns(), 1.0)
 
     def _far_offsets_ns(self) -> np.ndarray:
-        """For each sensor whose hits crowd far from the others', how far. No descent finds those."""
+        """How far each sensor's hits crowd from the others', if too far for a descent to find."""
         rows, residuals_ns = [], []
         detector, spread_ns = self.knobs.detector, self._spread_ns()
         for run, recorded in zip(self.knobs.runs, self.recorded, strict=True):
@@ -264,11 +261,11 @@ def _terms_of(
         shared[of_response] = scores.by_response
         shared[photons] = own.log_efficiency
         shared[knobs.places(GAIN)] = own.log_gain
-        terms.append(_summed(recorded, scores, shared.T, kinds, len(start.geometry)))
+        terms.append(_run_terms(recorded, scores, shared.T, kinds, len(start.geometry)))
     return terms
 
 
-def _summed(
+def _run_terms(
     recorded: Recorded, scores: Scores, shared: np.ndarray, kinds: list[int], sensors: int
 ) -> RunTerms:
     """The outer product of the rows' slopes estimates the Fisher matrix."""

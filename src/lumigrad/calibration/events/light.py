@@ -1,5 +1,6 @@
 """The light of one photon of a source: direct on each sensor, and indirect by patch and delay."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,9 @@ from lumigrad.geometry.vector import take
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.indirect import IndirectTally, IndirectTracer
 from lumigrad.transport.tallies import Deposits, Tally, add_at
+
+_SLOPE_SHARE = 2
+"""Slopes get this many times fewer rays."""
 
 
 class FlashLight(NamedTuple):
@@ -64,10 +68,16 @@ def flash_light(
     key: Array,
     tracing: Tracing,
 ) -> tuple[FlashLight, FlashLight]:
-    """The light at a point, and on a first axis its slopes along each row of `directions`."""
+    """The light at a point, and on a first axis its slopes along each row of `directions`.
+
+    The relative slopes come from other rays than the light. With the same ones a fit would favour
+    whatever makes the rays less noisy.
+    """
+    fewer = replace(tracing, rays=max(tracing.rays // _SLOPE_SHARE, 1))
+    own_key, other_key = jax.random.split(key)
     tally = _FlashTally(straight_ns, tracer.tally(straight_ns))
 
-    def light_at(point: Array) -> FlashLight:
+    def light_at(point: Array, key: Array, tracing: Tracing) -> FlashLight:
         detector = wiring.detector_at(start, point)
         moments, (by_sensor, by_delay) = trace(detector, lamp, key, tracing, tally).tally
         direct_pe, first, second = moments
@@ -75,9 +85,24 @@ def flash_light(
         lag_ns = first / weight_pe
         variance_ns2 = jnp.maximum(second / weight_pe - lag_ns**2, 1e-4)
         indirect_pe = tracer.smoothed(by_sensor, detector.sensors.type_of)
-        return FlashLight(direct_pe, lag_ns, variance_ns2, indirect_pe, by_delay / by_delay.mean())
+        return FlashLight(
+            direct_pe, lag_ns, variance_ns2, indirect_pe, by_delay / (by_delay.mean() + 1e-30)
+        )
 
     def along(direction: Array) -> tuple[FlashLight, FlashLight]:
-        return jax.jvp(light_at, (point,), (direction,))
+        return jax.jvp(lambda at: light_at(at, other_key, fewer), (point,), (direction,))
 
-    return jax.vmap(along, out_axes=(None, 0))(directions)
+    light = light_at(point, own_key, tracing)
+    rough, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
+    amounts = ("direct_pe", "indirect_pe", "by_delay")
+    rescaled = {
+        name: _rescaled(*(getattr(each, name) for each in (slopes, rough, light)))
+        for name in amounts
+    }
+    return light, slopes._replace(**rescaled)
+
+
+def _rescaled(slopes: Array, rough: Array, amount: Array) -> Array:
+    """Slopes of a `rough` amount of light as those of a finer one. With no rays, the mean's."""
+    mean = slopes.mean(range(1, slopes.ndim), keepdims=True)
+    return (slopes + 1e-4 * mean) / (rough + 1e-4 * rough.mean() + 1e-30)[None] * amount[None]

@@ -39,7 +39,9 @@ def of_flashes(detector: Detector, run: Run, recorded: Recorded, seed: int) -> I
         for values, edges in ((hits.charge_pe, charge_edges_pe), (residual_ns, time_edges_ns)):
             yield np.histogram(values, edges, weights=weight)[0] / np.diff(edges)
 
-    charges, times = zip(spectra(recorded), spectra(lay_out(detector, shorter, simulated)[0]), strict=True)
+    charges, times = zip(
+        spectra(recorded), spectra(lay_out(detector, shorter, simulated)[0]), strict=True
+    )
     yield Overlay(run.name, "charge (pe)", "hits per flash and pe", charge_edges_pe, *charges)
     yield Overlay(run.name, "time residual (ns)", "hits per flash and ns", time_edges_ns, *times)
 

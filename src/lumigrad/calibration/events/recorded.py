@@ -1,6 +1,7 @@
 """The flashes of a run, laid out as one row for each hit and one for each sensor's silences."""
 
 from collections.abc import Iterable
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,8 @@ def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Reco
     window_ns = 3 * max(sensors.response.time_spread_ns(), 1.0)
     gain = 1.0 if sensors.gain_scale is None else np.asarray(sensors.gain_scale)
     silent = np.zeros(len(straight_ns))
-    parts, left_out = [], 0
+    parts: list[Recorded] = []
+    left_out = 0
     for number, hits in enumerate(flashes):
         row = detector.numbering.rows(hits.sensor, f"run {run.name!r}, flash {number}")
         residual_ns = (hits.time_ns - straight_ns[row])[(row >= 0) & is_sound(hits)]
@@ -62,7 +64,7 @@ def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Reco
             left_out += 1
             continue
         silent += observed.usable & (observed.charge_pe == 0)
-        is_capped = sensors.responses.ask(lambda one, q=observed.charge_pe: one.is_saturated(q))
+        is_capped = sensors.responses.ask(methodcaller("is_saturated", observed.charge_pe))
         charge_pe = observed.charge_pe * np.where(is_capped, 1.0, gain)
         time_ns = observed.time_ns + observed.delay_ns
         flash, weight = np.full(len(lit), len(parts)), np.ones(len(lit))

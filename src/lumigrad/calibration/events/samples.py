@@ -71,9 +71,9 @@ class Placed(NamedTuple):
     """An event near its track, on the sensors that stand for all."""
 
     event: KnownEvent
-    row: np.ndarray
-    weight: np.ndarray
-    shift: np.ndarray
+    row: Any
+    weight: Any
+    shift: Any
     """Of the track, from where the event was laid out."""
 
 
@@ -129,7 +129,7 @@ class Tracks:
     def linearise(
         self, point: np.ndarray, seed: tuple[int, ...], map_: Map, tick: Callable[[], None]
     ) -> Quadratic:
-        """Move the tracks along with the point. The matrix is the inverse of a sandwich estimate."""
+        """Move the tracks along with the point. The matrix inverts a sandwich estimate."""
         places = self.knobs.of_light()
         self._follow((point - self._point)[places])
         self._point = point
@@ -159,7 +159,7 @@ class Tracks:
     def measure_bias(
         self, point: np.ndarray, seed: int, map_: Map, tick: Callable[[], None]
     ) -> None:
-        """Simulate a twin of each event in the detector at a point, and treat it as the event was."""
+        """Simulate a twin of each event at a point, and treat it as the event was treated."""
         detector, events = self.knobs.detector_at(point), []
         with closing(choose_tracks("auto")) as maker:
             for number, (particle, placed) in enumerate(
@@ -229,8 +229,8 @@ def _terms_of(
     wiring: Wiring,
     start: Detector,
     setting: Setting,
-    point: np.ndarray,
-    directions: np.ndarray,
+    point: Any,
+    directions: Any,
     seed: tuple[int, ...],
     numbered: tuple[int, Placed],
 ) -> EventTerms:
@@ -276,13 +276,13 @@ def _terms(
     return jacobian @ (weight * slope) + scores @ weight, curvature, expected_pe
 
 
-def _shifted(track: Particle, shift: Array) -> Particle:
+def _shifted(track: Particle, shift: Any) -> Particle:
     axis = Vec.of(jnp.stack(track.direction))
     first, second = axis.across()
-    direction = (axis + first * shift[4] + second * shift[5]).unit()
+    direction: Any = (axis + first * shift[4] + second * shift[5]).unit()
     return Particle(
         track.kind,
-        track.energy_mev * jnp.exp(shift[6]),
+        track.energy_mev * np.e ** shift[6],
         tuple(jnp.stack(track.position_m) + shift[:3]),
         (direction.x, direction.y, direction.z),
         track.t0_ns + shift[3],

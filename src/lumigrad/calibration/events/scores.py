@@ -131,7 +131,7 @@ def _scores(
     unchanged = jax.tree.map(jnp.zeros_like, seen)
     (by_seen, by_nuisance), found = jax.grad(total, (0, 1), has_aux=True)(unchanged, nuisances)
 
-    def by_light(slope: FlashLight) -> Array:
+    def by_light(slope: FlashLight) -> Any:
         _, change = jax.jvp(
             lambda light: seen_by(responses, light, nuisances), (lit.light,), (slope,)
         )
@@ -143,9 +143,12 @@ def _scores(
             lambda at: losses(responses_at(at), seen, nuisances)[0], (point,), (direction,)
         )[1]
 
+    loss, hit_chance, dark_pe = found
     nothing = jnp.zeros((0, len(recorded.row)))
     return Scores(
-        *found,
+        loss=loss,
+        hit_chance=hit_chance,
+        dark_pe=dark_pe,
         by_nuisance=jnp.stack(by_nuisance),
         by_light=jax.lax.map(by_light, lit.slopes),
         by_response=jax.lax.map(by_response, directions) if len(directions) else nothing,

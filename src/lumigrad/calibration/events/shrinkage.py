@@ -44,7 +44,7 @@ class Shrinkage:
         kinds = values.shape[1]
         information = np.einsum("skk->sk", terms.curvature)
         pull = np.einsum("skl,sl->sk", terms.curvature, values) - terms.gradient
-        # With no prior a value would be about pull / information, and have the variance 1 / information.
+        # With no prior a value would be pull / information, with the variance 1 / information.
         centred = pull - information * ratio(pull.sum(0), information.sum(0))
         is_odd = np.zeros(values.shape, bool)
         for _ in range(3):

@@ -192,9 +192,8 @@ def _sensors(arrays: Arrays) -> Sensors:
     if "trigger" in stored:
         hits, window_ns = stored["trigger"].tolist()
         channels["trigger"] = Trigger(max(int(hits), 1), window_ns)
-    return Sensors(
-        first.type, first.response, **channels, **dict(zip(OTHER_TYPES, others, strict=False))
-    )
+    channels.update(zip(OTHER_TYPES, others, strict=False))
+    return Sensors(first.type, first.response, **channels)
 
 
 def _tube(arrays: Arrays, path: str) -> Tube:

@@ -142,10 +142,10 @@ def _makers(events: list[Event]) -> np.ndarray:
     """An event whose hits have been changed since it was simulated no longer knows them."""
     parts = [np.zeros(0)]
     for event in events:
-        is_known = event.made_by is not None and len(event.made_by) == len(event.hits)
-        parts.append(
-            np.broadcast_to(event.made_by if is_known else _UNKNOWN_MAKER, len(event.hits))
-        )
+        if event.made_by is not None and len(event.made_by) == len(event.hits):
+            parts.append(event.made_by)
+        else:
+            parts.append(np.full(len(event.hits), _UNKNOWN_MAKER))
     return np.concatenate(parts).astype(np.int16)
 
 

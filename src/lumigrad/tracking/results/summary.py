@@ -51,6 +51,10 @@ def fitted_tracks(
     variances = hypothesis.at(np.diag(errors))
     emissions = model.emissions(hypothesis, fit.fluctuating)
     insides = model.emitted(hypothesis, emissions)[1]
+    usual = hypothesis.with_tracks(
+        *(one.having(shifts=0 * one.own.shifts) for one in hypothesis.tracks)
+    )
+    usual_insides = model.emitted(usual, model.emissions(usual))[1]
     scales, scale_variances = _brightness(model, observed, prediction)
 
     order = np.argsort(-prediction.by_track.sum(1))
@@ -73,7 +77,7 @@ def fitted_tracks(
             intrinsic = float(emission.profile.yield_spread) * (emission.scintillation is None)
             energy_variance = measured + (intrinsic / power) ** 2
         energy_err = uncertainty.relative_energy_err(
-            energy_variance, track.kind, inside, unmodelled
+            energy_variance, track.kind, inside, usual_insides[number], unmodelled
         )
         return TrackFit(
             particle=hypothesis.particle(track, frame, observed.origin_ns),

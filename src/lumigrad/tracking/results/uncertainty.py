@@ -9,7 +9,7 @@ from lumigrad.likelihoods.hypothesis import SHARED_PLACES
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.particles import species
 from lumigrad.tracking.results.fits import CONE_68, CONTAINED_SHARE
-from lumigrad.tracking.tuning import LEAVING_FACTOR, VERTEX_FACTOR, Unmodelled
+from lumigrad.tracking.tuning import LEAKING_FACTOR, LEAVING_FACTOR, VERTEX_FACTOR, Unmodelled
 
 
 def vertex_errors(
@@ -37,11 +37,19 @@ def direction_err_deg(
     return min(math.hypot(cone_deg, floor_deg), 180.0)
 
 
-def relative_energy_err(variance: float, kind: str, inside: float, unmodelled: Unmodelled) -> float:
-    """From the relative variance, and the share of the light that is made inside the detector."""
+def relative_energy_err(
+    variance: float, kind: str, inside: float, usual_inside: float, unmodelled: Unmodelled
+) -> float:
+    """From the relative variance, and the share of the light that is made inside the detector.
+
+    That share is given for the fitted track, and for the average one in its place.
+    """
     # What a track does outside is a guess, so all that it is thought to lose there counts as error.
     unseen = max(1 - inside, 0)
-    if not species(kind).showers and inside < CONTAINED_SHARE:
+    if species(kind).showers:
+        # A gamma that escapes leaves no trace, however well the rest of the shower is fitted.
+        unseen = max(unseen, LEAKING_FACTOR * (1 - usual_inside))
+    elif inside < CONTAINED_SHARE:
         # It shines evenly, so once its end is well outside, nothing says how far it went.
         unseen = min(10 * unseen, 1.0)
     return math.hypot(unmodelled.energy_factor * math.sqrt(variance), unseen)

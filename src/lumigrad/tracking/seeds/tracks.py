@@ -3,6 +3,7 @@
 import numpy as np
 
 from lumigrad.geometry.patterns import on_sphere
+from lumigrad.geometry.vector import Vec
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
@@ -47,6 +48,24 @@ def wide_guesses(model: LightModel, near: Track, point: Shared) -> list[Hypothes
     return [one for one in guesses if np.linalg.norm(one.shared.vertex_m - point.vertex_m) > back_m]
 
 
+def stopping_guesses(model: LightModel, near: Hypothesis) -> list[Hypothesis]:
+    """For a muon that seems to leave: some that start further back, and stop short of the wall.
+
+    Both make a small ring, and a descent does not get from one to the other.
+    """
+    (track,), shape = near.tracks, model.detector.geometry.shape
+    if species(track.kind).showers or shape.depth_m(model.end_m(near.shared, track)) > 0:
+        return []
+    stride_m = min(shape.half_size_m().min() / 7, 1.0)
+    guesses = []
+    for back_m in (stride_m, 2 * stride_m):
+        start = near.advanced(-back_m)
+        to_wall_m = shape.span(Vec.of(start.shared.vertex_m), Vec.of(track.direction))[1]
+        shorter = _of_length(model, track, max(float(to_wall_m) - stride_m, stride_m))
+        guesses.append(start.with_tracks(shorter))
+    return [one for one in guesses if shape.depth_m(one.shared.vertex_m) > 0]
+
+
 def light_centre_m(model: LightModel, track: Track) -> float:
     """About how far along a track its light is made."""
     return float(np.mean(np.asarray(model.emission(track).profile.centre_m)))
@@ -88,6 +107,16 @@ def _matching_energy_mev(model: LightModel, observed: Observed, guess: Hypothesi
     if ratio < 1 and species(track.kind).dark_mev:
         power *= 1.5  # The yield steepens towards threshold, so a step down is shortened.
     return track.energy_mev * ratio ** (1 / power)
+
+
+def _of_length(model: LightModel, track: Track, length_m: float) -> Track:
+    """The track with the energy at which it shines about so far."""
+    for _ in range(2):
+        emission = model.emission(track)
+        ratio = length_m / np.asarray(emission.profile.centre_m, float)[-1]
+        energy_mev = track.energy_mev * ratio ** (1 / float(emission.length_power))
+        track = new_track(model, track.kind, track.direction, energy_mev)
+    return track
 
 
 def _centred(model: LightModel, track: Track, point: Shared, ahead_m: float) -> Hypothesis:

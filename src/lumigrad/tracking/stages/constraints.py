@@ -31,12 +31,14 @@ def freedom(model: DirectModel, start: Hypothesis, fluctuating: bool) -> Freedom
     half_m = model.detector.geometry.shape.half_size_m()
     stride_m = half_m.max() / 8
     # Tubes with no spread of charge are idealised ones, whose electronics have no walk either.
-    is_real = float(model.detector.sensors.response.charge_spread) > 0
+    # Those with a jitter have been measured against charge, and their walk with it.
+    response = model.detector.sensors.response
+    may_walk = float(response.charge_spread) > 0 and response.jitter_ns is None
     shared_step = Shared(
         vertex_m=stride_m,
         t0_ns=5 * stride_m,
         log_indirect_scale=0.5 if fluctuating else 0.0,
-        time_walk_ns=2.0 if fluctuating and is_real else 0.0,
+        time_walk_ns=2.0 if fluctuating and may_walk else 0.0,
     )
     steps, lowests, highests = [], [], []
     for track in start.tracks:

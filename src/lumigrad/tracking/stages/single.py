@@ -11,7 +11,7 @@ from lumigrad.likelihoods.observed import Observed, crossing_ns
 from lumigrad.particles import species
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking import tuning
-from lumigrad.tracking.seeds.tracks import first_guesses, wide_guesses
+from lumigrad.tracking.seeds.tracks import first_guesses, stopping_guesses, wide_guesses
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, loss_of
 
 EXACT = Stage()
@@ -26,7 +26,8 @@ def locate(model: LightModel, observed: Observed, point: Shared, kind: str) -> F
     lines = first_guesses(model, observed, point, kind)
     fit = _best_descent(model, observed, [_ranked(model, observed, line)[0] for line in lines])
     if model.detector.geometry.shape.walled:
-        return fit
+        shorter = stopping_guesses(model, fit.hypothesis)
+        return min(fit, _best_descent(model, observed, shorter), key=loss_of) if shorter else fit
     # Between strings the loss has a dip for every module passed, so the track is slid along itself.
     length_m = np.asarray(model.emission(fit.hypothesis.tracks[0]).profile.centre_m, float)[-1]
     starts = map(fit.hypothesis.advanced, length_m * np.linspace(-0.5, 0.5, 13))
@@ -74,7 +75,8 @@ def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     (track,) = fit.hypothesis.tracks
     shape = model.detector.geometry.shape
     end_m = model.end_m(fit.hypothesis.shared, track)
-    if species(track.kind).showers or abs(shape.depth_m(end_m)) > tuning.BESIDE_WALL_M:
+    beside_m = min(tuning.BESIDE_WALL_M, shape.half_size_m().min() / 10)
+    if species(track.kind).showers or abs(shape.depth_m(end_m)) > beside_m:
         return fit
     longer = fit.hypothesis.with_tracks(track.having(log_energy=track.own.log_energy + np.log(2)))
     near = fit_stage(model, observed, longer, fit.indirect, NEAR, fit)

@@ -19,6 +19,9 @@ from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking.stages.constraints import Priors, freedom
 
+_FULL_BLUR_M = 8.0
+"""In a tank of less than this from centre to wall, times are blurred less in proportion."""
+
 
 @jax.jit
 def lost_pe(responses: Responses, expected_pe: Array) -> Array:
@@ -71,7 +74,8 @@ def fit_stage(
     fluctuating = stage.fluctuating and not model.plain
     emissions = model.emissions(start, fluctuating)
     selection = select(observed, model.neighbours, stage.sensors)
-    blur = stage.blur_rad, stage.blur_ns
+    half_m = model.detector.geometry.shape.half_size_m().min()
+    blur = stage.blur_rad, stage.blur_ns * min(half_m / _FULL_BLUR_M, 1)
     scene = model.scene(observed, selection, start, emissions, indirect, stage.excess, blur)
     free, longest_step, lowest, highest = freedom(model, start, fluctuating)
     priors, first = Priors(emissions), start.vector()
