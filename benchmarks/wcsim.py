@@ -14,6 +14,7 @@ from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -53,6 +54,8 @@ def fit(args):
             inside = {int(row["event"]) for row in csv.DictReader(file) if row["inside"] in ("1", "True")}
         events = [one for one in events if one.number in inside]
     fits = lg.reconstruct(detector, events)
+    if args.output:
+        lg.write_fits(args.output, {one.number: fit for one, fit in zip(events, fits, strict=True)})
     scores = vars(lg.evaluate(fits, [one.truth for one in events]))
     print({name: round(value, 3) for name, value in scores.items() if name != "intervals"})
 
@@ -61,7 +64,7 @@ def fit(args):
         lg.reconstruct(detector, events[:count], particle=args.particle)
         return time.perf_counter() - start
 
-    count = min(len(events), 62)
+    count = min(len(events), 42)
     print(f"{(seconds(count) - seconds(2)) / (count - 2):.3f} s per event of known type")
 
 
@@ -180,8 +183,10 @@ def main():
     parser.add_argument("--count", type=int, help="at most so many events")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--picture", type=Path)
-    parser.add_argument("--output", "-o", type=Path, help="a folder for the calibration")
+    parser.add_argument("--output", "-o", type=Path, help="keep the fits or the calibration")
     args = parser.parse_args()
+    if args.study == "fit":
+        jax.config.update("jax_cpu_enable_async_dispatch", False)  # As the command does.
     lg.use_cache()
     studies[args.study](args)
 

@@ -8,19 +8,26 @@ import pytest
 import lumigrad as lg
 from lumigrad.calibration.events.shrinkage import SensorTerms, Shrinkage
 from lumigrad.cli.main import run
+from lumigrad.plots.calibration import write_report
 
 TANK = """
 base = "wcsim-sk"
 geometry = { radius_m = 3, height_m = 6, sensors = 400 }
 medium = { rayleigh_m = 20, absorption_m = 9 }
-sensors = { transit_spread_ns = 1.0, trigger_hits = 10 }
+sensors = { transit_spread_ns = 1.0, trigger_hits = 10, dark_rate_hz = 30_000 }
 """
 FIT = """
 [fit]
 free = ["dark_rate_hz", "time_walk_ns"]
 fixed = ["wall_specular", "sensor_specular", "sensor_reflectivity", "transit_spread_ns"]
 """
-TRUE = {"rayleigh_m@400": 12, "absorption_m@400": 14, "wall_reflectivity": 0.2, "dark_rate_hz": 9e4, "time_walk_ns": -1}
+TRUE = {
+    "rayleigh_m@400": 12,
+    "absorption_m@400": 14,
+    "wall_reflectivity": 0.2,
+    "dark_rate_hz": 34_000,
+    "time_walk_ns": -1,
+}
 RUNS = {"centre": ([0, 0, 0], 600, 300), "corner": ([-1.6, -1.2, 2], 600, 300), "bright": ([-1.6, -1.2, 2], 20_000, 10)}
 DEAD = 17
 
@@ -41,7 +48,7 @@ def folder(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("flashes"), np.random.default_rng(0)
     (folder / "start.toml").write_text(TANK)
     offset_ns, efficiency = rng.normal(0, 2, 400), np.where(np.arange(400) == DEAD, 0.0, 1.0)
-    sensors = {"dark_rate_hz": 9e4, "time_walk_ns": -1}
+    sensors = {"dark_rate_hz": 34_000, "time_walk_ns": -1}
     sensors["time_offset_ns"] = {"sensor": np.arange(400), "value": offset_ns - offset_ns.mean()}
     sensors["efficiency"] = sensors["dark_scale"] = {"sensor": np.arange(400), "value": efficiency}
     medium = {"rayleigh_m": 12, "absorption_m": 14}
@@ -97,3 +104,20 @@ def test_sensors_shrink_by_as_much_as_their_errors_outweigh_their_spread(width):
     assert shrinkage.widths[0] == pytest.approx(width, rel=0.03, abs=0.015)
     best = width * error / np.hypot(width, error)
     assert np.std(shrinkage.step(np.zeros(0)) - true) == pytest.approx(best, rel=0.03, abs=0.002)
+
+
+def test_muons_of_unknown_energy_give_the_light_scale(tmp_path):
+    """Their range says how much light they should make."""
+    start = lg.preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})
+    true = lg.load_detector(start, sensors={"light_scale": 0.75})
+    events = lg.simulate(true, lg.Gun.single("mu", (400, 700), fiducial=0.4), 12)
+    sample = lg.Sample([one.hits for one in events], "mu")
+    result = lg.calibrate_events(start, samples=[sample], freedom=lg.Freedom(fixed=["absorption_scale"]))
+    (found,) = result.estimates
+    assert abs(found.value - 0.75) < 3.5 * found.error < 0.2
+    write_report(result, start, tmp_path / "report.html")
+    lg.save_calibration(result, tmp_path)
+    fitted, nominal = (
+        np.asarray(one.sensors.quantum_efficiency) for one in (lg.load_detector(tmp_path / "detector.toml"), start)
+    )
+    np.testing.assert_allclose(fitted, found.value * nominal, rtol=1e-3, atol=1e-6)

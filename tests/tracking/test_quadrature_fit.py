@@ -231,7 +231,7 @@ def test_bad_settings_are_refused(settings):
 
 def test_a_perfect_detector_still_has_the_errors_of_the_particles_own_wandering():
     turned = Frame(axes=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
-    floors = unmodelled("mu", fluctuating=True)
+    floors = unmodelled("mu", fluctuating=True, charge_dispersion=1)
     slow, fast = (direction_err_deg(np.zeros(2), energy_mev, 1.0, floors) for energy_mev in (300, 2000))
     position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), floors, turned)
     assert position_err_m == (0, floors.along_m, 0) and t0_err_ns == pytest.approx(floors.along_m / 0.299792458)

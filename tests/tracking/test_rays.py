@@ -52,7 +52,7 @@ def test_finds_and_names_a_muon_among_dark_hits(detector):
     assert track.particle.kind == "mu" and track.contained and losses["e"] - losses["mu"] > 50
     assert fit.described and 0 < fit.goodness < 1
     assert 0.005 < max(track.position_err_m) < 0.15 and track.energy_err_mev < 15
-    floor_deg = unmodelled("mu", fluctuating=False).direction_deg_at(track.particle.energy_mev)
+    floor_deg = unmodelled("mu", fluctuating=False, charge_dispersion=1).direction_deg_at(track.particle.energy_mev)
     assert floor_deg < track.direction_err_deg < np.hypot(floor_deg, 1.5)
     assert off.vertex_cm < 400 * np.linalg.norm(track.position_err_m)
     assert off.direction_deg < 3 * track.direction_err_deg and off.t0_ns < 4 * track.t0_err_ns

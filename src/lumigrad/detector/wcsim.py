@@ -52,7 +52,8 @@ _WCTE_SPECTRUM = _curve(
 _THROUGH_GLASS = [[0.15, 1.35, 0.585, 1.06, 0.856, 0.909]] * 3
 """By the same laws, the share that the cathode absorbs, over the 0.75 that WCSim divides by."""
 
-_BULB_CALIBRATED = {"reflectivity": 0.084, "specular": 0.9, "light_scale": 1.02}
+_BULB_CALIBRATED = {"reflectivity": 0.084, "specular": 0.9}
+_R3600_CALIBRATED = {"light_scale": 1.02}
 _SUPER_K_WALL_CALIBRATED = {"reflectivity": 0.126}
 _WCTE_WALL_CALIBRATED = {"reflectivity": 0.131}
 _NM = np.arange(280, 661, 10)
@@ -80,13 +81,16 @@ _R3600 = _BULB | {
     "dark_rate_hz": 4200 * 1.367,
 }
 
-# Its jitter is a Gaussian and an exponential. These are the width and the mean of their sum.
+# Its jitter is a Gaussian and an exponential. The late pulses make that tail for one photoelectron,
+# and the two curves complete the width and the mean at every charge.
 _TIMED_PE = (0.5, 1, 2, 4, 8, 16, 32, 64, 256)
 _BOX_AND_LINE = _BULB | {
     "quantum_efficiency": "wcsim-box-and-line",
     "charge_spectrum": _BOX_AND_LINE_SPECTRUM,
-    "jitter_ns": _curve(_TIMED_PE, (2.42, 2.25, 1.98, 1.61, 1.21, 0.84, 0.56, 0.38, 0.21)),
-    "walk_curve_ns": _curve(_TIMED_PE, (2.02, 1.84, 1.55, 1.17, 0.76, 0.39, 0.14, -0.02, -0.15)),
+    "transit_spread_ns": 0.4,
+    "late_pulses": {"chance": (0.33, 0.12), "delay_ns": (1.9, 5.2), "spread_ns": (1.0, 2.2)},
+    "jitter_ns": _curve(_TIMED_PE, (1.4, 1.05, 1.73, 1.54, 1.17, 0.79, 0.49, 0.25, 0.1)),
+    "walk_curve_ns": _curve(_TIMED_PE, (0.77, 0.6, 1.3, 1.37, 1.2, 1.0, 0.91, 0.88, 1.04)),
     "dark_rate_hz": 4200 * 1.110,
 }
 
@@ -119,7 +123,7 @@ def _tank(wall: dict[str, Any], sensors: dict[str, Any]) -> dict[str, dict[str, 
 
 
 _SECOND_TYPE = _HYPER_K_MODULE | {"sensors": 15_504, "sensor_radius_m": 0.04}
-SUPER_K = _tank(_SUPER_K_WALL_CALIBRATED, _R3600 | {"trigger_hits": 30})
+SUPER_K = _tank(_SUPER_K_WALL_CALIBRATED, _R3600 | _R3600_CALIBRATED | {"trigger_hits": 30})
 HYPER_K = _tank(
     _SUPER_K_WALL_CALIBRATED, _BOX_AND_LINE | {"trigger_hits": 41, "type_2": _SECOND_TYPE}
 )

@@ -72,7 +72,8 @@ class Loss(NamedTuple):
         """The loss of each sensor's charge, or of its having no hit."""
         at_any_time = ArrivalCounts(expected_pe, 0 * expected_pe, expected_pe)
         log_prob = self.responses.ask(lambda one: one.log_prob(charge_pe, at_any_time, self.excess))
-        return -log_prob.charge / tuning.CHARGE_DISPERSION
+        tube, total = self._dispersions()
+        return -log_prob.charge * tube / total
 
     def time(self, charge_pe: Array, light: ArrivalCounts) -> Array:
         """The loss of each hit's time, and 0 with no hit."""
@@ -88,6 +89,11 @@ class Loss(NamedTuple):
         """`charge`, its slope in the expected charge, and its weight in the Fisher matrix."""
         ones = jnp.ones_like(expected_pe)
         loss, slope = jax.jvp(lambda mean: self.charge(charge_pe, mean), (expected_pe,), (ones,))
-        dispersion = self.responses.ask(lambda one: one.charge_dispersion())
-        variance = expected_pe * (dispersion + self.excess * expected_pe)
-        return loss, slope, 1 / (tuning.CHARGE_DISPERSION * variance)
+        tube, total = self._dispersions()
+        variance = expected_pe * (tube + self.excess * expected_pe)
+        return loss, slope, tube / (total * variance)
+
+    def _dispersions(self) -> tuple[Array, Array]:
+        """A charge's variance over its mean: for Poisson light, and with a track's lumps too."""
+        tube = self.responses.ask(lambda one: one.charge_dispersion())
+        return tube, tube + tuning.CHARGE_DISPERSION - 1

@@ -10,7 +10,11 @@ import numpy as np
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
 
 CHARGE_DISPERSION = 6.0
-"""Charges count this many times less than independent ones: a delta ray lights many sensors."""
+"""Counts of photoelectrons weigh this many times less than independent ones.
+
+A delta ray lights many sensors at once. A tube's own spread of charge adds to this, and is not
+multiplied by it.
+"""
 CHARGE_EXCESS = 0.02
 """Counts have the variance mean + this times mean², for the light that no smooth model predicts."""
 OUTLIER_SHARE = 0.02

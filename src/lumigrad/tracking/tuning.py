@@ -58,12 +58,18 @@ _FLUCTUATING_TRACK = Unmodelled(0.04, {200: 1.25, 700: 0.68, 3000: 0.28}, 1.15)
 _AVERAGE_TRACK = Unmodelled(0.09, {200: 1.85, 700: 1.5, 3000: 0.48}, 1.25)
 _FLUCTUATING_SHOWER = Unmodelled(0.08, {20: 16, 80: 7.3, 400: 2.35, 2000: 0.43}, 0.95)
 _AVERAGE_SHOWER = Unmodelled(0.18, {20: 19, 80: 6, 400: 3.2, 2000: 0.77}, 1.05)
+_DISPERSION_POWER = 0.3
+"""Tubes with noisier charges resolve less of the scattering at a track's start."""
 
 
-def unmodelled(kind: str, fluctuating: bool) -> Unmodelled:
+def unmodelled(kind: str, fluctuating: bool, charge_dispersion: float) -> Unmodelled:
     if species(kind).showers:
-        return _FLUCTUATING_SHOWER if fluctuating else _AVERAGE_SHOWER
-    return _FLUCTUATING_TRACK if fluctuating else _AVERAGE_TRACK
+        ideal = _FLUCTUATING_SHOWER if fluctuating else _AVERAGE_SHOWER
+    else:
+        ideal = _FLUCTUATING_TRACK if fluctuating else _AVERAGE_TRACK
+    factor = charge_dispersion**_DISPERSION_POWER
+    floors_deg = {mev: factor * deg for mev, deg in ideal.direction_deg.items()}
+    return ideal._replace(direction_deg=floors_deg)
 
 
 def ring_penalty(charge_pe: float, share: float = 1.0) -> float:

@@ -65,6 +65,7 @@ def calibrate_events(
     if runs:
         fit.flashes = Flashes(knobs, [events for _, events in flashes], freedom)
         rays = rays or fit.flashes.default_rays()
+        fit.flashes.warn_of_few_rays(rays)
     result = fit.run(samples, rays or 0)
     for problem in result.problems():
         warnings.warn(problem, InputWarning, stacklevel=2)

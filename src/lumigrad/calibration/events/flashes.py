@@ -34,6 +34,7 @@ _DELAY = Nuisances._fields.index("delay_ns")
 _RAYS_PER_PE = 10
 _LEAST_RAYS_PER_SENSOR = 30
 _MOST_DEFAULT_RAYS = 4_000_000
+_FEWEST_RAYS_ON_A_SENSOR = 4
 _FAR_SPREADS = 3.0
 
 
@@ -100,6 +101,19 @@ class Flashes:
         ]
         least = _LEAST_RAYS_PER_SENSOR * len(self.values)
         return int(min(max(_RAYS_PER_PE * np.median(charges_pe), least), _MOST_DEFAULT_RAYS))
+
+    def warn_of_few_rays(self, rays: int) -> None:
+        """Direct light on a sensor that no ray meets would be taken for indirect light."""
+        geometry = self.knobs.detector.geometry
+        distance_m = geometry.shape.half_size_m().max()
+        share = float(geometry.radius_m.min()) ** 2 / (4 * distance_m**2)
+        if rays * share < _FEWEST_RAYS_ON_A_SENSOR:
+            warnings.warn(
+                f"only about {rays * share:.1g} rays meet each of the smallest sensors, which biases "
+                f"the fit; give {_FEWEST_RAYS_ON_A_SENSOR / share:,.0f} rays or more",
+                InputWarning,
+                stacklevel=2,
+            )
 
     def tracing(self, point: np.ndarray, rays: int) -> Tracing:
         runs = [self.knobs.runs[group[0]] for group in self.groups]

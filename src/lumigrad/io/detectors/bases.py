@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lumigrad.detector.measured import Measured
+from lumigrad.detector.mounting import types_in
 from lumigrad.detector.overrides import MODELLED_KEYS, override
 from lumigrad.detector.placement import sensor_radii, shape_of
 from lumigrad.detector.presets import preset_settings
@@ -86,9 +87,10 @@ def _inherits_dark_rate(base: Settings, sections: dict[str, Any]) -> bool:
 
 
 def _areas(settings: Settings, base: Settings) -> np.ndarray:
-    """The area of each measured sensor, as a multiple of that of the base's sensors."""
+    """The area of each measured sensor of the first type, as a multiple of that in the base."""
     assert settings.sensors.file is not None and base.geometry.sensor_radius_m is not None
     radius_m = sensor_radii(settings.sensors.file, settings.geometry.sensor_radius_m, [])
+    radius_m = radius_m[types_in(settings.sensors.file, settings.sensors) == 0]
     return (radius_m / base.geometry.sensor_radius_m) ** 2
 
 

@@ -59,14 +59,16 @@ def fitted_tracks(
 
     order = np.argsort(-prediction.by_track.sum(1))
     brightest = hypothesis.tracks[order[0]]
+    dispersion = float(model.charge_dispersion.mean())
+    floors = [tuning.unmodelled(one.kind, fit.fluctuating, dispersion) for one in hypothesis.tracks]
     position_err_m, t0_err_ns = uncertainty.vertex_errors(
-        errors, brightest.direction, tuning.unmodelled(brightest.kind, fit.fluctuating), frame
+        errors, brightest.direction, floors[order[0]], frame
     )
 
     def with_errors(number: int) -> TrackFit:
         track, emission, inside = hypothesis.tracks[number], emissions[number], insides[number]
         variance = variances.tracks[number].own
-        unmodelled = tuning.unmodelled(track.kind, fit.fluctuating)
+        unmodelled = floors[number]
         energy_variance = variance.log_energy
         if inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
             # The total charge fluctuates less than the details of the pattern do.
