@@ -55,7 +55,7 @@ def fit(args):
         events = [one for one in events if one.number in inside]
     fits = lg.reconstruct(detector, events)
     if args.output:
-        lg.write_fits(args.output, {one.number: fit for one, fit in zip(events, fits, strict=True)})
+        lg.write_fits(args.output, zip(events, fits, strict=True))
     scores = vars(lg.evaluate(fits, [one.truth for one in events]))
     print({name: round(value, 3) for name, value in scores.items() if name != "intervals"})
 

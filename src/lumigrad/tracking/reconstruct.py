@@ -26,7 +26,7 @@ from lumigrad.tracking.stages.kinks import add_kink
 from lumigrad.tracking.stages.rings import MOST_TRACKS, add_rings
 from lumigrad.tracking.stages.single import approach, locate, or_leaving, polish, relocate
 from lumigrad.tracking.stages.stage import Fit, fitted_light, loss_of
-from lumigrad.tracking.tuning import WORST_GOODNESS
+from lumigrad.tracking.tuning import WORST_GOODNESS, shower_penalty
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -138,13 +138,16 @@ class Reconstructor:
         def retried(poor: Fit) -> Fit:
             return min(poor, finished(relocate(model, observed, point, poor)), key=loss_of)
 
+        def penalised(fit: Fit) -> float:
+            return fit.loss + shower_penalty(fit.hypothesis.tracks[0].kind, len(observed.lit))
+
         def result_of(fit: Fit) -> EventFit:
             return checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
 
         singles = {
             kind: finished(locate(model, observed, point, kind)) for kind in self._first_kinds
         }
-        fit = min(singles.values(), key=loss_of)
+        fit = min(singles.values(), key=penalised)
         if not math.isfinite(fit.loss):
             return None, {}
         if self._kink:
@@ -154,12 +157,12 @@ class Reconstructor:
         result = result_of(fit)
         if self._count == 1 and not self._kink and not result.goodness < WORST_GOODNESS:
             singles = {kind: retried(one) for kind, one in singles.items()}
-            fit = min(singles.values(), key=loss_of)
+            fit = min(singles.values(), key=penalised)
             result = result_of(fit)
         if result.tracks and self._variations:
             nominal, *varied = self._varied
             result = with_calibration_error(result, nominal, varied, observed, fit, frame)
-        return result, {kind: one.loss for kind, one in singles.items()}
+        return result, {kind: penalised(one) for kind, one in singles.items()}
 
 
 def _require_choice(what: str, found: str, choices: Sequence[str]) -> None:

@@ -72,6 +72,14 @@ def unmodelled(kind: str, fluctuating: bool, charge_dispersion: float) -> Unmode
     return ideal._replace(direction_deg=floors_deg)
 
 
+def shower_penalty(kind: str, hits: int) -> float:
+    """The loss that a single shower has to gain over a muon.
+
+    Its diffuse light forgives whatever no model predicts, and in a small tank that would decide.
+    """
+    return min(0.015 * hits, 6.0) if species(kind).showers else 0.0
+
+
 def ring_penalty(charge_pe: float, share: float = 1.0) -> float:
     """The loss that another ring has to gain, given the event's charge and the faintest's share.
 
