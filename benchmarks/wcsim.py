@@ -10,6 +10,7 @@ python benchmarks/wcsim.py muons
 import argparse
 import csv
 import time
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
@@ -22,6 +23,7 @@ import lumigrad as lg
 from lumigrad.batch.pool import pool
 from lumigrad.calibration.inputs.conditions import value_of
 from lumigrad.likelihoods.observed import brightest_moment, ns_per_m
+from lumigrad.simulation.tracks import choose_tracks
 
 RESIDUAL_EDGES_NS = np.concatenate([[-50], np.arange(-16, 20, 2), np.arange(20, 301, 20)])
 CHARGE_EDGES_PE = np.concatenate([np.arange(0, 3, 0.2), np.geomspace(3, 300, 16)])
@@ -82,10 +84,11 @@ def spectra(detector, hits, source_m, t0_ns=None):
 
 def twins_of_tracks(detector, events):
     """Each event's spectra beside those of the same particles simulated by us."""
-    for event in events:
-        (true,) = event.truth
-        twin = lg.simulate(detector, true, seed=2).event(event.number)
-        yield [spectra(detector, one.hits, true.position_m, true.t0_ns) for one in (event, twin)]
+    with closing(choose_tracks("auto")) as tracks:
+        for event in events:
+            (true,) = event.truth
+            twin = lg.simulate(detector, true, seed=2, tracks=tracks).event(event.number)
+            yield [spectra(detector, one.hits, true.position_m, true.t0_ns) for one in (event, twin)]
 
 
 def twins_of_flashes(detector, flashes):
@@ -121,6 +124,7 @@ def beside(args):
             axes.stairs(our.mean(0) / np.diff(edges), edges, color="black", label="lumigrad")
             axes.set(xlabel=label, ylabel="hits per event and unit", yscale="log")
             axes.set_xscale("symlog", linthresh=3 if edges[0] == 0 else 20)
+            axes.set_xlim(edges[0], edges[-1])
         column[0].set_title(name)
         column[0].legend()
         print(*words, flush=True)

@@ -55,12 +55,12 @@ METHODS = {
 
 NAMES = """
 Calibration: detector runs estimates correlation unconstrained efficiency efficiency_err status goodness pulls
-    uncertainty trail losses converged rays timing=
+    uncertainty trail losses converged rays timing= sensor_spreads= overlays=
 Detector: geometry medium wall sensors numbering frame=
 Draws: seed index count lattice=
 Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
 EmitterTracks: emitters=
-Event: number hits truth= identity=
+Event: number hits truth= identity= made_by=
 EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history= evidence=
 FirstArrival: time_ns
 Flash: position_m wavelength_nm photons
@@ -72,8 +72,8 @@ InputError:
 InputWarning:
 Inspection: detector hits particles
 Laser: position_m direction wavelength_nm photons numerical_aperture=
-Medium: rayleigh_per_m mie_per_m absorption_per_m mie_asymmetry index group_index cherenkov_index scintillator=
-    * density_g_per_cm3=
+Medium: rayleigh_per_m mie_per_m absorption_per_m mie_asymmetry index group_index cherenkov_index scintillator= *
+    density_g_per_cm3=
 Particle: kind energy_mev position_m direction t0_ns=
 Profile: photons yield_spread s_max_m centre_m length_m angle_rad delay_ns spread_ns tilt_modes offset_modes shift_modes
     deposit_mev deposit_centre_m deposit_length_m deposit_delay_ns loss_shares
@@ -82,7 +82,9 @@ Reconstructor: detector * particle= tracks= method= model= emitters= kink= varia
 Resolution: events failed vertex_cm direction_deg momentum_percent t0_ns right_particle lost cover_position
     cover_direction cover_energy intervals
 Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= saturation_pe= window_ns=
+    charge_spectrum= threshold_curve= jitter_ns= walk_curve_ns= late_pulses= after_pulses= integration_ns=
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
+Sample: events particle energy_mev= name=
 Shape:
 Shot: kind energy_mev direction=
 Source:
@@ -92,6 +94,7 @@ TrackSource: energy_mev position_m direction t0_ns emitter light=
 Vec: x y z
 Waveforms: start_ns bin_ns bins pulse_ns=
 calibrate: detector runs counts * times= freedom= loss= rays= seed= checkpoint= map_= progress=
+calibrate_events: detector flashes= samples= * freedom= rays= seed= map_= progress=
 calibrate_tracks: detector events free * rays= seed= progress=
 convergence_figure: fits truth=
 evaluate: fits truth
@@ -113,6 +116,7 @@ read_runs: path
 read_times: path detector runs
 read_truth: path
 reconstruct: detector events * workers= scheduler= progress= **options
+sample_flashes: detector run * seed=
 sample_runs: detector runs * seed= map_= progress=
 sample_waveforms: detector source key binning
 save_calibration: result folder
@@ -130,14 +134,14 @@ write_truth: path truth * identities=
 (OpticalDepth): absorption scattering
 (Segment): start_m direction length_m
 (LogProb): charge time
-(Pulses): row charge_pe time_ns
+(Pulses): row charge_pe time_ns made_by
 (ArrivalCounts): charge_pe earlier_pe rate_per_ns
 (CalibrationError): energy_mev position_m direction_deg t0_ns
 (Draw): counts times
 (Estimate): name wavelength_nm value error
 (ExpectedLight): cherenkov_pe scintillation_pe other_pe first_ns
 (Kink): distance_m direction
-(RunsFile): detector runs freedom detector_path counts_path times_path
+(RunsFile): detector runs freedom detector_path counts_path times_path flashes= samples=
 (Traced): tally untraced
 (TrackCalibration): values errors detector
 Calibration.problems:
@@ -156,7 +160,7 @@ Inspection.loss: *names
 Medium.optical_depth: optics segment
 Medium.travel_time_ns: optics segment
 Reconstructor.__call__: hits
-Response.sample: row time_ns live rng
+Response.sample: made live rng dark_scale=
 Response.log_prob: charge_pe light excess= outliers_per_ns=
 Response.sample_transit: rng count
 Response.transit_cdf: wait_ns variance_ns2

@@ -60,3 +60,15 @@ def test_a_fit_table_of_version_2_keeps_where_its_events_came_from():
     fits, identities = read_named_fits(SECOND / "fits.csv", from_origin=True)
     assert identities[0] == ("run 12.csv", 12, None, 1_000_017, 1, 17 * 10**17)
     assert fits[0].tracks[0].particle.t0_ns == 21.5
+
+
+def test_real_sensors_of_version_2_keep_their_shapes_and_curves():
+    with lg.read_events(SECOND / "hybrid.h5") as events:
+        assert events[0].made_by.tolist() == [0, -1]
+        carried = events.detector
+    for detector in (carried, lg.load_detector(SECOND / "hybrid.toml")):
+        sensors = detector.sensors
+        assert np.bincount(sensors.type_of).tolist() == [20, 38] and sensors.trigger == (41, 200)
+        assert np.unique(detector.geometry.solid_table().radius_m.round(3)) == pytest.approx([0.269, 0.342])
+        assert sensors.late_pulses.delay_ns.tolist() == pytest.approx([1.9, 5.2])
+        assert sensors.type_2.response.jitter_ns.value.tolist() == pytest.approx([0.6, 0.6])
