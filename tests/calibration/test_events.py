@@ -19,7 +19,7 @@ sensors = { transit_spread_ns = 1.0, trigger_hits = 10, dark_rate_hz = 30_000 }
 FIT = """
 [fit]
 free = ["dark_rate_hz", "time_walk_ns"]
-fixed = ["wall_specular", "sensor_specular", "sensor_reflectivity", "transit_spread_ns"]
+fixed = ["wall_specular", "sensor_specular", "sensor_reflectivity"]
 """
 TRUE = {
     "rayleigh_m@400": 12,
@@ -28,7 +28,7 @@ TRUE = {
     "dark_rate_hz": 34_000,
     "time_walk_ns": -1,
 }
-RUNS = {"centre": ([0, 0, 0], 600, 300), "corner": ([-1.6, -1.2, 2], 600, 300), "bright": ([-1.6, -1.2, 2], 20_000, 10)}
+RUNS = {"centre": ([0, 0, 0], 2000, 90), "corner": ([-1.6, -1.2, 2], 2000, 90), "bright": ([-1.6, -1.2, 2], 20_000, 10)}
 DEAD = 17
 
 
@@ -82,8 +82,8 @@ def test_flashes_give_the_optics_the_response_and_each_sensor(folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (('"600:610"', '"600:700"'), "it has 610 events"),
-        (('events = "flashes.h5"\nselect = "600:610"', ""), "run 'bright' names no events"),
+        (('"180:190"', '"180:200"'), "it has 190 events"),
+        (('events = "flashes.h5"\nselect = "180:190"', ""), "run 'bright' names no events"),
         (("[[run]]", 'counts = "counts.csv"\n[[run]]'), "both events and a table"),
         (("[[run]]", '[[sample]]\nevents = "flashes.h5"\nparticle = "muon"\n[[run]]'), "unknown particle 'muon'"),
     ],

@@ -73,6 +73,7 @@ def test_a_jitter_that_outweighs_the_transit_keeps_the_mean_and_the_width_of_hit
         np.arange(5000),
         np.random.default_rng(0),
     ).time_ns
+    drawn_ns = np.asarray(drawn_ns)
     density = np.exp(np.asarray(log_prob(response, count, np.full(601, count), time_ns)))
     width_ns = np.cov(time_ns, aweights=density, ddof=0) ** 0.5
     assert np.average(time_ns, weights=density) == pytest.approx(drawn_ns.mean(), abs=0.1 * width_ns)

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from lumigrad.calibration.inputs.freedom import Freedom, Menu
+from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
@@ -60,9 +60,7 @@ def calibrate(
     data = _checked_counts(detector, runs, counts, "efficiency" not in freedom.fixed)
     if times is not None:
         _check_times(times, *counts.shape)
-    parameters = Parameters(
-        detector, runs, freedom.choose(Menu.of_counts(detector, runs), detector, runs)
-    )
+    parameters = Parameters(detector, runs, freedom.choose(detector, runs))
     rays = _default_rays(detector, data) if rays is None else Tracing(rays).rays
 
     settings = (__version__, detector.frame, runs, parameters.free, loss, rays, seed)

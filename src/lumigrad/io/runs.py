@@ -12,7 +12,7 @@ from pydantic import Field
 
 from lumigrad.calibration.events.knobs import menu as event_menu
 from lumigrad.calibration.events.samples import Sample, check_sample
-from lumigrad.calibration.inputs.freedom import Freedom, Menu
+from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import HitTimes, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.detector.presets import PRESETS
@@ -140,10 +140,8 @@ def read_runs(path: str | Path) -> RunsFile:
         flashes, samples = _event_choices(document, folder)
         if runs or not samples:
             check_runs(detector, runs)
-        offered = (
-            event_menu(detector, runs) if flashes or samples else Menu.of_counts(detector, runs)
-        )
-        document.fit.check(offered, runs)
+        menu = event_menu(detector, runs) if flashes or samples else None
+        document.fit.check(detector, runs, menu)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return RunsFile(

@@ -145,7 +145,7 @@ class Knobs(Parameters):
         means = [implied[name] for name in freedom.free if name in implied]
         means = [name for name in means if name not in freedom.fixed]
         offered = menu(detector, runs)
-        free = freedom.choose(offered._replace(usual=[*offered.usual, *means]), detector, runs)
+        free = freedom.choose(detector, runs, offered._replace(usual=[*offered.usual, *means]))
         names = {one.quantity for one in free}
         for name in {*freedom.free} & {"charge_spectrum", "threshold_curve"}:
             if not detector.sensors.charge_spread and detector.sensors.charge_spectrum is None:

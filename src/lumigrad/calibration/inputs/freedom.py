@@ -91,9 +91,12 @@ class Freedom(Section):
     fixed: tuple[str, ...] = ()
     prior: dict[str, Annotated[Prior, PlainValidator(_prior)]] = {}  # noqa: RUF012
 
-    def choose(self, menu: Menu, detector: Detector, runs: Sequence[Run]) -> list[FreeParameter]:
-        """The free parameters. Where names overlap, the narrower one decides."""
-        self.check(menu, runs)
+    def choose(
+        self, detector: Detector, runs: Sequence[Run], menu: Menu | None = None
+    ) -> list[FreeParameter]:
+        """The free parameters, by default for counts. Of two names, the narrower one decides."""
+        menu = menu or Menu.of_counts(detector, runs)
+        self.check(detector, runs, menu)
         mentioned = {*self.free, *self.fixed, *self.prior}
         chosen = []
         for one in menu.candidates:
@@ -109,8 +112,9 @@ class Freedom(Section):
                 warnings.warn(f"{cause}, and stays fixed", InputWarning, stacklevel=2)
         return chosen
 
-    def check(self, menu: Menu, runs: Sequence[Run]) -> None:
+    def check(self, detector: Detector, runs: Sequence[Run], menu: Menu | None = None) -> None:
         """Refuse a name that means nothing for these runs, or that is both free and fixed."""
+        menu = menu or Menu.of_counts(detector, runs)
         fitted = [name for one in menu.candidates for name in _names(one, runs)]
         known = dict.fromkeys([*fitted, *menu.apart])
         for key, names in (("free", self.free), ("fixed", self.fixed), ("prior", self.prior)):
