@@ -59,7 +59,7 @@ def fit(args):
     if args.output:
         lg.write_fits(args.output, zip(events, fits, strict=True))
     scores = vars(lg.evaluate(fits, [one.truth for one in events]))
-    print({name: round(value, 3) for name, value in scores.items() if name != "intervals"})
+    print({name: round(value, 3) for name, value in scores.items() if not isinstance(value, dict)})
 
     def seconds(count):
         start = time.perf_counter()

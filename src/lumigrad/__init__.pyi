@@ -31,6 +31,7 @@ from lumigrad.io.detectors.file import load_detector as load_detector
 from lumigrad.io.detectors.file import save_detector as save_detector
 from lumigrad.io.events.formats import read_events as read_events
 from lumigrad.io.events.formats import write_events as write_events
+from lumigrad.io.interactions import read_interactions as read_interactions
 from lumigrad.io.results.calibration import load_variations as load_variations
 from lumigrad.io.results.calibration import save_calibration as save_calibration
 from lumigrad.io.results.track_tables import read_fits as read_fits

@@ -50,7 +50,8 @@ def convert_file(
         write_events(output, copies(), detector, layout=layout, seed=seed, origin=origin)
     if truth:
         truths = (events.truth(number) for number in numbers)
-        write_truth(truth, enumerate(truths), identities=map(events.identity, numbers))
+        identities, neutrinos = map(events.identity, numbers), list(map(events.neutrino, numbers))
+        write_truth(truth, enumerate(truths), identities=identities, neutrinos=neutrinos)
     if truth and not has_truth:
         warn(f"{events.name}: it holds no truth, so {truth} has no rows")
     if is_table and has_truth and not truth:

@@ -59,7 +59,9 @@ def simulate_file(
     )
     with closing(simulation), run as saved:
         if truth:  # It comes first, so that the output exists only when all is done.
-            write_truth(truth, enumerate(_unpacked(record).truth for record in saved))
+            neutrinos = (_unpacked(record).neutrino for record in saved)
+            truths = enumerate(_unpacked(record).truth for record in saved)
+            write_truth(truth, truths, neutrinos=list(neutrinos))
         write_events(output, counted_events(saved), detector, layout=layout, **provenance)
     return hit_counts
 
@@ -67,22 +69,27 @@ def simulate_file(
 def _simulate(simulation: Lazy, number: int) -> bytes:
     """One event as a journal's record: a line of JSON with the truth, and then the hits."""
     event = simulation.get().event(number)
-    header = {"number": number, "truth": [asdict(particle) for particle in event.truth]}
+    header = {"number": number, "truth": event.truth, "decays": event.decays}
+    header |= {"neutrino": event.neutrino}
     columns = [*(getattr(event.hits, name) for name in _HIT), event.made_by]
     hits = np.rec.fromarrays(columns, _RECORD)
-    return json.dumps(header, default=float).encode() + b"\n" + hits.tobytes()
+    return json.dumps(header, default=_plain).encode() + b"\n" + hits.tobytes()
 
 
 def _unpacked(record: bytes) -> Event:
     """The event that `_simulate` packed."""
     line, _, hit_bytes = record.partition(b"\n")
-    header = json.loads(line, object_hook=_with_tuples)
+    fields = json.loads(line, object_hook=_restored)
     hits = np.frombuffer(hit_bytes, _RECORD)
-    truth = tuple(Particle(**fields) for fields in header["truth"])
     columns = {name: hits[name] for name in _HIT}
-    return Event(header["number"], Hits(**columns), truth, made_by=hits["made_by"].astype(int))
+    return Event(hits=Hits(**columns), made_by=hits["made_by"].astype(int), **fields)
 
 
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    """JSON gives lists, where a particle's vectors are tuples."""
-    return {name: tuple(one) if isinstance(one, list) else one for name, one in fields.items()}
+def _plain(value: Any) -> Any:
+    return asdict(value) if isinstance(value, Particle) else float(value)
+
+
+def _restored(fields: dict[str, Any]) -> Any:
+    """JSON gives lists for tuples, and a particle as its fields."""
+    fields = {name: tuple(one) if isinstance(one, list) else one for name, one in fields.items()}
+    return Particle(**fields) if "kind" in fields else fields

@@ -18,7 +18,7 @@ from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
 from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.event import KnownEvent, Setting, require_known
-from lumigrad.likelihoods.observed import Gate, gate_of, observe
+from lumigrad.likelihoods.observed import Gate, Readout, gate_of
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
@@ -118,7 +118,7 @@ def known_events(
             require_known(particles)
             starts_ns = [one.t0_ns for one in particles]
             gate = Gate(-_EARLY_NS, np.ptp(starts_ns) + gate_of(detector).closes_ns)
-            observed = observe(hits, detector, min(starts_ns), gate)
+            observed = Readout.of(hits, detector).gated(min(starts_ns), gate)
             if not len(observed.lit):
                 raise InputError(
                     f"no hit comes within {gate.closes_ns:.0f} ns of its tracks; "

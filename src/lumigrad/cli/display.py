@@ -26,6 +26,10 @@ def display(
     unit: common.Units = None,
     tree: common.Tree = None,
     force: common.Force = False,
+    subevent: Annotated[
+        int | None,
+        option("N", "A flash of --fits. By default a picture has 0, and a page has all.", min=0),
+    ] = None,
 ) -> None:
     """Draw one event."""
     common.check_output(
@@ -42,24 +46,44 @@ def display(
         detector = common.required(found, events)
         events.check(detector, [event])
         hits = events.hits(event)
-        particles = _fitted_particles(fits, events, event) if fits else []
+        flashes = _fitted_flashes(fits, events, event) if fits else [[]]
         title = _title(events.identity(event), event)
 
-    light = None
-    if particles:
+    from lumigrad.plots.files import save_figure
+    from lumigrad.plots.page import View, flashes_page
+    from lumigrad.plots.scene import hits_by_flash
+
+    if (subevent or 0) >= len(flashes):
+        raise lg.InputError(
+            f"{fits or events.name}: event {event} has no subevent {subevent}; "
+            "give --fits with a table from reconstruct --subevents all, and count from 0"
+        )
+    parts = [hits]
+    if flashes[1:]:
+        parts = hits_by_flash(detector, hits, [tracks[0].particle for tracks in flashes])
+
+    def view(number: int) -> View:
+        hits, tracks = parts[number], flashes[number]
+        particles = [track.particle for track in tracks]
+        if not particles:
+            return View(hits, particles, None)
         common.say("predicting the light of the fitted tracks")
         try:
-            light = lg.Inspection(detector, hits, particles).light()
+            return View(hits, particles, lg.Inspection(detector, hits, tracks).light())
         except lg.InputError as error:
             common.warn(f"{fits}, event {event}: the rings are drawn with no prediction: {error}")
+            return View(hits, particles, None)
 
-    if output.suffix.lower() == ".html":
-        with atomic(output) as scratch:
-            scratch.write_text(lg.event_page(detector, hits, particles, light, title), "utf-8")
+    title += f", subevent {subevent}" if subevent else ""
+    if output.suffix.lower() != ".html":
+        save_figure(lg.event_figure(detector, *view(subevent or 0), title), output)
     else:
-        from lumigrad.plots.files import save_figure
-
-        save_figure(lg.event_figure(detector, hits, particles, light, title), output)
+        if flashes[1:] and subevent is None:
+            page = flashes_page(detector, [view(number) for number in range(len(flashes))], title)
+        else:
+            page = lg.event_page(detector, *view(subevent or 0), title)
+        with atomic(output) as scratch:
+            scratch.write_text(page, "utf-8")
     common.say(f"wrote {output}")
 
 
@@ -75,8 +99,8 @@ def _title(identity: "Identity", event: int) -> str:
     return ", ".join([name, *(f"{key} {one}" for key, one in numbers.items() if one is not None)])
 
 
-def _fitted_particles(fits: Path, events: "EventFile", event: int) -> "list[lg.Particle]":
-    """The particles that a fit table has for one event. There are none if its fit failed."""
+def _fitted_flashes(fits: Path, events: "EventFile", event: int) -> "list[list[lg.TrackFit]]":
+    """The tracks of each flash that a fit table has for an event. A failed fit has none."""
     from lumigrad.io.results.matching import match_events
     from lumigrad.io.results.track_tables import read_named_fits
 
@@ -94,4 +118,5 @@ def _fitted_particles(fits: Path, events: "EventFile", event: int) -> "list[lg.P
         common.warn(
             f"{fits}: the fit of event {event} failed ({fit.status}), so only the hits are drawn"
         )
-    return [track.particle for track in fit.tracks]
+        return [[]]
+    return [list(flash.tracks) for flash in (fit, *fit.subevents) if flash.tracks]

@@ -21,7 +21,7 @@ EmitterName = Annotated[str, argument("EMITTER", "A shipped emitter's name, or a
 
 @app.command()
 def build(
-    particle: Annotated[str, typer.Option(metavar="mu|e|gamma")],
+    particle: Annotated[str, typer.Option(metavar="mu|e|gamma|pi|p")],
     output: Output,
     detector: common.DetectorName = "sk-like",
     energy: Annotated[str | None, option("LOW:HIGH", "In MeV; by default up to 100 GeV.")] = None,
@@ -128,7 +128,7 @@ def check(
     for energy_mev in energies:
         emitter.require_energy(energy_mev)
     comparisons = []
-    with Geant4() as geant4:
+    with Geant4(bare=True) as geant4:
         for energy_mev in energies:
             with common.progress_bar(f"{energy_mev:g} MeV") as progress:
                 fired = fresh_events(geant4, emitter.particle, energy_mev, events, seed, progress)

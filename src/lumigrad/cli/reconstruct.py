@@ -16,8 +16,13 @@ def reconstruct(
     path: common.Events,
     output: Annotated[Path, output_option("FILE", "The fit table: .csv or .parquet.")],
     detector_name: common.OptionalDetectorName = None,
-    particle: Annotated[str, option("auto|mu|e|gamma", "auto chooses by likelihood.")] = "auto",
+    particle: Annotated[
+        str, option("auto|mu,e,gamma,pi,p,pi0", "One, or a list to choose from. auto is mu,e.")
+    ] = "auto",
     tracks: Annotated[str, option("N|auto", "How many tracks leave the vertex.")] = "1",
+    subevents: Annotated[
+        str, option("first|all", "all also fits the other flashes, such as decay electrons.")
+    ] = "first",
     method: Annotated[
         str, option("quadrature|rays", "rays is far slower, for media with little direct light.")
     ] = "quadrature",
@@ -70,6 +75,7 @@ def reconstruct(
         settings = {
             "particle": particle,
             "tracks": tracks if tracks == "auto" else int(tracks),
+            "subevents": subevents,
             "method": method,
             "rays": rays,
             "model": model,

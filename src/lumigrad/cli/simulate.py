@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import lumigrad as lg
 from lumigrad.cli import common
-from lumigrad.cli.common import option
+from lumigrad.cli.common import flag, option
 from lumigrad.io import limits
 
 if TYPE_CHECKING:
@@ -18,22 +18,28 @@ def simulate(
     detector_name: common.DetectorName,
     output: common.EventsOutput,
     particle: Annotated[
-        list[str], option("mu|e|gamma|pi0", "Repeat it for several particles from one vertex.")
-    ],
+        list[str] | None,
+        option("mu|e|gamma|pi0|...", "Repeat it for several particles from one vertex."),
+    ] = None,
     energy: Annotated[
         list[str] | None,
         option("MEV|LOW:HIGH", "Kinetic energy, or a uniform range. Once, or once per particle."),
     ] = None,
     count: Annotated[
         int | None,
-        option("N", "Events: 1, or all of --photons, by default.", "--count", "-n", min=1),
+        option("N", "Events: 1, or all of a file, by default.", "--count", "-n", min=1),
     ] = None,
     direction: Annotated[
         list[str] | None, option("X,Y,Z|random", "Once, or once per particle. Random by default.")
     ] = None,
     vertex: Annotated[
-        str, option("X,Y,Z|random", "In metres. A random one keeps the tracks inside if it can.")
-    ] = "random",
+        str | None,
+        option(
+            "X,Y,Z|random|wall|file",
+            "In metres. random, the gun's default, keeps tracks inside if it can. From the wall, "
+            "particles enter. file is the default of --interactions.",
+        ),
+    ] = None,
     fiducial: Annotated[
         float, option("SCALE", "Random vertices fill the detector scaled by this.")
     ] = 0.7,
@@ -47,6 +53,16 @@ def simulate(
     photons: Annotated[
         Path | None, option("FILE", "Take the light and the energies from a PhotonSim ROOT file.")
     ] = None,
+    interactions: Annotated[
+        Path | None, option("FILE", "Take the particles from NUANCE, gst, RooTracker or NuHepMC.")
+    ] = None,
+    skip_unknown: Annotated[
+        bool, flag("--skip-unknown", "Leave out and count the particles that cannot be followed.")
+    ] = False,
+    decays: Annotated[
+        bool | None,
+        flag("--decays/--no-decays", "Whether muons decay. By default, only in --interactions."),
+    ] = None,
     seed: common.RandomSeed = None,
     layout: common.Layout = "lumigrad",
     truth: common.Truth = None,
@@ -57,28 +73,40 @@ def simulate(
     force: common.Force = False,
 ) -> None:
     """Simulate events, photon by photon."""
-    common.check_event_outputs(output, truth, force or resume, detector_name, photons)
+    common.check_event_outputs(output, truth, force or resume, detector_name, photons, interactions)
     limits.EVENTS.check(count or 1, "--count")
     emitters = common.pairs(emitter, "--emitter", "mu=muon.npz")
-    if photons and (energy or emitters or generator != "auto" or len(particle) > 1):
+    particle = particle or []
+    if interactions and (particle or energy or direction or photons):
+        raise lg.InputError(
+            "--interactions sets the particles; "
+            "give no --particle, --energy, --direction or --photons"
+        )
+    if not (particle or interactions):
+        raise lg.InputError("there is nothing to simulate; give --particle, or --interactions")
+    if photons and (energy or emitters or decays or generator != "auto" or len(particle) > 1):
         raise lg.InputError(
             "--photons sets the light and the energy; "
-            "give one --particle, and no --energy or generator"
+            "give one --particle, and no --energy, --decays or generator"
         )
-    aim: dict[str, Any] = {
-        "position_m": _triple(vertex, "--vertex"),
-        "t0_ns": t0,
-        "fiducial": fiducial,
-    }
-    direction = _each(direction or ["random"], particle, "--direction")
-    directions = [_triple(text, "--direction") for text in direction]
-    energies = [] if photons else list(map(_energy, _each(energy or [], particle, "--energy")))
+    vertex = vertex or ("file" if interactions else "random")
+    place = None if vertex == ("file" if interactions else "wall") else _triple(vertex, "--vertex")
+    aim: dict[str, Any] = {"position_m": place, "t0_ns": t0, "fiducial": fiducial}
+    if vertex == "wall":
+        aim["entering"] = True
+    directions, energies = [], []
+    if particle:
+        direction = _each(direction or ["random"], particle, "--direction")
+        directions = [_triple(text, "--direction") for text in direction]
+    if particle and not photons:
+        energies = list(map(_energy, _each(energy or [], particle, "--energy")))
 
     from lumigrad.batch.events import simulate_file
     from lumigrad.batch.jobs import digest, digests
     from lumigrad.batch.pool import use_threads
     from lumigrad.batch.run import Batch
     from lumigrad.io.events.formats import output_layout
+    from lumigrad.simulation.run import maker_for
 
     threads = use_threads(threads)
     output_layout(output, layout)
@@ -87,14 +115,23 @@ def simulate(
         replay = partial(_replay, detector, photons.absolute(), particle[0], count, seed or 0)
         build = partial(replay, direction=directions[0], **aim)
     else:
-        gun = lg.Gun(tuple(map(lg.Shot, particle, energies, directions)), **aim)
+        source: Any
+        if interactions:
+            choices: Any = {"fiducial": fiducial, "t0_ns": t0, "skip_unknown": skip_unknown}
+            source = lg.read_interactions(interactions, vertex=place or vertex, **choices)
+        else:
+            source = lg.Gun(tuple(map(lg.Shot, particle, energies, directions)), **aim)
         # The source of tracks is chosen here, once, so that no worker can fall back to another.
-        tracks = _source_of_tracks(generator, emitters)
-        build = partial(lg.simulate, detector, gun, count or 1, seed or 0, tracks)
+        tracks = maker_for(detector, source, _generator(generator, emitters), decays)
+        count = count or (len(source) if interactions else 1)
+        build = partial(lg.simulate, detector, source, count, seed or 0, tracks)
     settings = {
         "gun": [particle, energies, directions],
         "choice of emitters": digests(emitters),
         "file of photons": digest(photons) if photons and photons.is_file() else None,
+        "file of interactions": [digest(interactions), vertex, skip_unknown]
+        if interactions
+        else None,
         **aim,
     }
     with common.progress_bar("simulating") as progress:
@@ -113,17 +150,15 @@ def simulate(
     common.say(f"wrote {output}: {len(hit_counts)} events, {sum(hit_counts)} hits")
 
 
-def _source_of_tracks(generator: str, emitters: dict[str, str]) -> Any:
-    """What makes the tracks, as `--generator` and `--emitter` choose it."""
-    from lumigrad.simulation.tracks import choose_tracks
-
+def _generator(generator: str, emitters: dict[str, str]) -> Any:
+    """The `tracks` of `simulate`, as `--generator` and `--emitter` choose them."""
     if emitters and generator not in ("auto", "emitter"):
         raise lg.InputError(
             f"--emitter does not apply to --generator {generator}; leave one of them out"
         )
     if emitters or generator == "emitter":
         common.warn("tracks do not fluctuate, since their light is sampled from the mean emitters")
-    return lg.EmitterTracks(emitters) if emitters else choose_tracks(generator)
+    return lg.EmitterTracks(emitters) if emitters else generator
 
 
 def _replay(

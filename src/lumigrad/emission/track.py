@@ -53,6 +53,8 @@ class TrackSource(Source):
     t0_ns: Array = eqx.field(converter=floats)
     emitter: Emitter
     light: Light = eqx.field(static=True, default="all")
+    share: Array = eqx.field(converter=floats, default=1.0)
+    """Only this first part of its light is made."""
 
     def __check_init__(self) -> None:
         if self.light not in get_args(Light):
@@ -103,7 +105,7 @@ class TrackSource(Source):
         if medium.scintillator is None or self.light == "cherenkov":
             births = self.cherenkov(profile, medium, draws)
         elif self.light == "scintillation":
-            births = _scintillation(profile, medium.scintillator, draws)
+            births = _scintillation(profile, medium.scintillator, draws, self.share)
         else:
             births = self._both(profile, medium, medium.scintillator, draws)
         axis = Vec.of(self.direction).unit()
@@ -118,7 +120,7 @@ class TrackSource(Source):
     def cherenkov(self, profile: Profile, medium: Medium, draws: Draws) -> Births:
         """Cherenkov rays of equal weight, drawn from the profile's slices and their quantiles."""
         along, outward = draws.even()
-        row, within = _slice_at(along)
+        row, within = _slice_at(along * self.share)
         # The barrier makes XLA compute the cosines once, and not again for every ray.
         cosines = jax.lax.optimization_barrier(jnp.cos(profile.angle_rad).ravel())
         cosine = lookup(cosines, row * len(ANGLE_LEVELS) + _rank_at(outward))
@@ -133,7 +135,7 @@ class TrackSource(Source):
             cosine=cosine,
             delay_ns=mean_ns + unit_jitter * spread_ns,
             wavelength_nm=sample_wavelength(spectrum, draws.uniform(WAVELENGTH_STREAM)),
-            photons=profile.photons,
+            photons=profile.photons * self.share,
         )
 
     def _both(
@@ -149,7 +151,7 @@ class TrackSource(Source):
         chance = jax.lax.stop_gradient(jnp.clip(cherenkov_share, 0.01, 0.99))
         is_cherenkov = draws.uniform(_KIND_OF_LIGHT) < chance
         cherenkov = self.cherenkov(profile, medium, draws)
-        scintillation = _scintillation(profile, scintillator, draws)
+        scintillation = _scintillation(profile, scintillator, draws, self.share)
         return jax.tree.map(
             lambda one, other: jnp.where(is_cherenkov, one, other),
             cherenkov._replace(photons=cherenkov.photons / chance),
@@ -157,10 +159,12 @@ class TrackSource(Source):
         )
 
 
-def _scintillation(profile: Profile, scintillator: Scintillator, draws: Draws) -> Births:
+def _scintillation(
+    profile: Profile, scintillator: Scintillator, draws: Draws, share: Array
+) -> Births:
     """Isotropic rays, drawn in proportion to the deposit and weighted by their slice's yield."""
     along, outward = draws.even()
-    row, within = _slice_at(along)
+    row, within = _slice_at(along * share)
     branch = draws.uniform(_BRANCH)
     decay_ns = deexcitation_ns(
         scintillator, branch, draws.uniform(_FIRST_DELAY), draws.uniform(_SECOND_DELAY)
@@ -172,7 +176,7 @@ def _scintillation(profile: Profile, scintillator: Scintillator, draws: Draws) -
         cosine=1 - 2 * outward,
         delay_ns=take(profile.deposit_delay_ns, row) + decay_ns,
         wavelength_nm=sample_wavelength(scintillator.spectrum, draws.uniform(WAVELENGTH_STREAM)),
-        photons=photons * branch_weight(scintillator, branch),
+        photons=share * photons * branch_weight(scintillator, branch),
     )
 
 

@@ -20,6 +20,7 @@ from lumigrad.particles import EMITTING, species
 BLOCK_MEV = 25e3
 BLOCK_EVENTS = 250
 """One request to Geant4, and one file, holds at most this much energy and this many events."""
+_MOST_HADRON_MEV = 2e4
 _FREE_PATHS_FILE = "gamma-free-paths.npz"
 _FREE_PATH_MEV = np.geomspace(1, 1e5, 201)
 
@@ -54,7 +55,7 @@ def recipe_for(particle: str) -> Recipe:
         return Recipe(0.2, (0.5, 1e5), spacing=0.5, busy_blocks=16, other_blocks=8, stiffness=100)
     # The Cherenkov threshold is in proportion to the mass.
     muon_masses = species(particle).mass_mev / species("mu").mass_mev
-    range_mev = (55 * muon_masses, 1e5)
+    range_mev = (55 * muon_masses, _MOST_HADRON_MEV if species(particle).is_hadron else 1e5)
     return Recipe(
         45 * muon_masses, range_mev, spacing=0.34, busy_blocks=18, other_blocks=10, stiffness=1
     )
@@ -120,7 +121,7 @@ class Sample:
         free_paths = self.folder / _FREE_PATHS_FILE
         if note.exists() and free_paths.exists() and all(block.path.exists() for block in blocks):
             return note.read_text()
-        with Geant4() as geant4:
+        with Geant4(bare=True) as geant4:
             _claim(note, geant4.description)
             _store(free_paths, free_path_m=geant4.free_paths_m(_FREE_PATH_MEV))
             for done, (energy_mev, events, seed, path) in enumerate(blocks, 1):

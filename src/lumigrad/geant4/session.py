@@ -5,6 +5,7 @@ It needs one, since it allows one set-up per process, and aborts where Python wo
 
 import importlib.util
 import json
+import math
 import os
 import pickle
 import shutil
@@ -15,15 +16,22 @@ import tempfile
 import weakref
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, warn
+from lumigrad.geant4.datasets import COMMAND, find_data
 from lumigrad.geant4.steps import Steps
-from lumigrad.particles import SPECIES, species
+from lumigrad.particles import species
 
-DATA_SETS = ("G4EMLOW*/brem_SB/br92", "G4ENSDFSTATE*", "PhotonEvaporation*/z8.a16", "G4PARTICLEXS*")
+
+class Followed(NamedTuple):
+    """What one particle did."""
+
+    steps: Steps
+    decays: np.ndarray
+    """A row for each muon's decay electron: x, y, z in m, t in ns, its energy and its direction."""
 
 
 def installed() -> bool:
@@ -31,52 +39,57 @@ def installed() -> bool:
     return importlib.util.find_spec("geant4_pybind") is not None
 
 
-def real_data() -> Path | None:
-    """The folder of CERN's data sets: GEANT4_DATA_DIR, or where geant4-pybind downloads them to."""
-    for folder in (os.environ.get("GEANT4_DATA_DIR"), os.path.expanduser("~/.geant4_pybind")):
-        if folder and all(any(Path(folder).glob(pattern)) for pattern in DATA_SETS):
-            return Path(folder)
-    return None
-
-
 def require_particle(kind: str) -> None:
     """Refuse a particle that Geant4 cannot follow on this machine."""
-    if species(kind).is_hadron and real_data() is None:
-        others = [name for name, one in SPECIES.items() if not one.is_hadron]
-        raise InputError(
-            f"{kind} is a hadron, which needs Geant4's real data sets; "
-            f"set GEANT4_DATA_DIR to their folder, or choose from: {', '.join(others)}"
-        )
+    if species(kind).is_hadron:
+        _require_data(f"{kind} is a hadron, which needs")
+
+
+def _require_data(need: str) -> None:
+    folders, fault = find_data()
+    if not folders:
+        cause = f" (GEANT4_DATA_DIR: {fault})" if fault else ""
+        raise InputError(f"{need} Geant4's real data sets{cause}; get them with: {COMMAND}")
 
 
 class Geant4(AbstractContextManager["Geant4"]):
     """A running Geant4, to use in a `with` block.
 
-    What `fire` returns depends on its arguments alone.
+    What `fire` returns depends on its arguments alone. With `decays`, muons decay or are captured.
+    With `bare`, every particle only loses energy and scatters, as an emitter's does.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, decays: bool = False, bare: bool = False) -> None:
         if not installed():
             raise InputError("Geant4 is not installed; add it with: pip install 'lumigrad[geant4]'")
         if not hasattr(os, "fork"):
             raise InputError("lumigrad runs Geant4 only on Linux and macOS; on Windows, use WSL")
-        data = real_data()
+        if decays:
+            _require_data("the decay and capture of muons need")
+        folders, fault = find_data()
+        if fault:
+            warn(f"GEANT4_DATA_DIR is not used: {fault}; get the data sets with: {COMMAND}")
+        self._bare = bare
+        settings = {"real_data": bool(folders), "decays": decays, "bare": bare}
+        # Geant4 prefers a set's own variable to any folder, so none of the user's may reach it.
+        inherited = {name: os.environ[name] for name in os.environ if not name.startswith("G4")}
         scratch = tempfile.mkdtemp(prefix="lumigrad-geant4-")
         self._log = Path(scratch, "log")
         worker = Path(__file__).with_name("worker.py")
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", worker, data or scratch, "real" if data else "own"],
+                [sys.executable, "-P", worker, scratch, json.dumps(settings)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 # A process that forks should have one thread.
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                env=inherited | folders | {"OPENBLAS_NUM_THREADS": "1"},
                 start_new_session=True,
             )
         self._finalizer = weakref.finalize(self, _stop, self._process, scratch)
-        sets = f"the data sets in {data}" if data else "data files computed by lumigrad"
-        self.description = f"Geant4 {self._answer()} with {sets}"
+        names = ", ".join(folder.name for folder in folders.values())
+        sets = f"the data sets {names}" if folders else "data files computed by lumigrad"
+        self.description = f"Geant4 {self._answer()} with {sets}" + ", muons decay" * decays
 
     def fire(self, kind: str, energy_mev: float, seed: int, events: int = 1) -> list[Steps]:
         """The steps of each of `events` particles."""
@@ -86,9 +99,20 @@ class Geant4(AbstractContextManager["Geant4"]):
         self, kind: str, energy_mev: float, seed: int, events: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same as two arrays, for storage: the arguments of `split`."""
-        require_particle(kind)
+        return self._fire(kind, energy_mev, seed, events, math.inf)[:2]
+
+    def follow(
+        self, kind: str, energy_mev: float, seed: int, reach_m: float = math.inf
+    ) -> Followed:
+        """One particle. No track is followed further than `reach_m`."""
+        _, rows, decays = self._fire(kind, energy_mev, seed, 1, reach_m)
+        return Followed(Steps.from_rows(rows), decays)
+
+    def _fire(self, kind: str, energy_mev: float, seed: int, events: int, reach_m: float) -> Any:
+        if not self._bare:
+            require_particle(kind)
         name = species(kind).geant4_name
-        return self._ask("fire", name, float(energy_mev), int(events), int(seed))
+        return self._ask("fire", name, float(energy_mev), int(events), int(seed), float(reach_m))
 
     def free_paths_m(self, energies_mev: np.ndarray) -> np.ndarray:
         """The mean distance to a gamma's first interaction."""

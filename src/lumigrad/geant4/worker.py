@@ -1,4 +1,4 @@
-"""The process that Geant4 runs in: `python -P worker.py DATA_FOLDER own|real`.
+"""The process that Geant4 runs in: `python -P worker.py SCRATCH_FOLDER SETTINGS_AS_JSON`.
 
 `session` is its only caller. Each line of standard input is a request: a method of `Water` and its
 arguments, as a JSON list. Each answer is pickled to standard output. The first, which comes
@@ -30,19 +30,25 @@ Softer knock-on electrons count as continuous loss.
 GAMMA_PROCESSES = ("conv", "compt", "phot")
 POINT = ("x", "y", "z", "time", "beta", "length", "deposit")
 """What is recorded where a charged track starts, with a length of -1, and after each step."""
+MUON_ENDS = ("Decay", "muMinusCaptureAtRest")
+LEAST_DECAY_MEV = 5.0
+"""Softer electrons come from the atom that catches a muon, or make next to no light."""
 
 
 class Water:
     """Geant4, set up to fire particles along +z from the middle of a 4 km cube of water."""
 
-    def __init__(self, g4: Any, real_data: bool) -> None:
+    def __init__(self, g4: Any, real_data: bool, decays: bool, bare: bool) -> None:
         self.g4 = g4
+        self.limits = g4.G4UserLimits(MAX_STEP_MM)
+        self.decays: list[tuple[float, ...]] = []
         self.points = array("d")
         self.event_starts: list[int] = []
         self.manager = g4.G4RunManagerFactory.CreateRunManager(g4.G4RunManagerType.SerialOnly)
         self._held: list[object] = []  # Geant4 keeps bare pointers, which Python must not collect.
         self.manager.SetUserInitialization(self._world())
-        self.manager.SetUserInitialization(self._physics(real_data))
+        has_nuclei = real_data and not bare
+        self.manager.SetUserInitialization(self._physics(has_nuclei))
         self._command("/process/em/fluo false", "/process/em/verbose 0", "/run/setCut 0.01 mm")
         self._command(f"/cuts/setLowEdge {PRODUCTION_MEV} MeV")
         self.gun = g4.G4ParticleGun(1)
@@ -50,14 +56,18 @@ class Water:
         for action in self._actions():
             self.manager.SetUserAction(action)
         self.manager.Initialize()
-        self._command("/process/inactivate Decay mu-", "/process/inactivate Decay mu+")
+        stable = ["mu-", "mu+"] * (not decays) + ["pi+"] * bare
+        self._command(*(f"/process/inactivate Decay {particle}" for particle in stable))
+        if has_nuclei and not decays:
+            self._command("/process/inactivate muMinusCaptureAtRest mu-")
         self.fire("e-", 30.0, 1, seed=1)  # Builds the tables, once for all the forks.
 
     def fire(
-        self, particle: str, energy_mev: float, events: int, seed: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The number of charged steps in each event, and their rows for `Steps.from_rows`."""
-        del self.points[:], self.event_starts[:]
+        self, particle: str, energy_mev: float, events: int, seed: int, reach_m: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The number of steps in each event, their rows for `Steps`, and `Followed.decays`."""
+        del self.points[:], self.event_starts[:], self.decays[:]
+        self.limits.SetUserMaxTrackLength(min(1e3 * reach_m, sys.float_info.max))
         self.g4.HepRandom.setTheSeed(seed)
         particles = self.g4.G4ParticleTable.GetParticleTable()
         self.gun.SetParticleDefinition(particles.FindParticle(particle))
@@ -72,7 +82,7 @@ class Water:
         # In double precision, a short step far from the origin keeps its direction.
         moved = after[:, :beta] - before[:, :beta]
         rows = np.column_stack([before[:, :beta], moved, before[:, beta], after[:, beta:]])
-        return counts, rows.astype(np.float32)
+        return counts, rows.astype(np.float32), np.reshape(self.decays, (-1, 8))
 
     def free_paths_mm(self, energies_mev: list[float]) -> np.ndarray:
         """A gamma's mean free path at each energy, from the cross-sections."""
@@ -89,30 +99,31 @@ class Water:
                 raise RuntimeError(f"Geant4 refused {line!r}")
 
     def _world(self) -> Any:
-        g4, held = self.g4, self._held
+        g4, held, limits = self.g4, self._held, self.limits
 
         class World(g4.G4VUserDetectorConstruction):  # type: ignore[name-defined]
             def Construct(self) -> Any:
                 water = g4.G4NistManager.Instance().FindOrBuildMaterial("G4_WATER")
                 volume = g4.G4LogicalVolume(g4.G4Box("water", 2e6, 2e6, 2e6), water, "water")
-                limits = g4.G4UserLimits(MAX_STEP_MM)
                 volume.SetUserLimits(limits)
-                held.extend([volume, limits])
+                held.append(volume)
                 return g4.G4PVPlacement(None, g4.G4ThreeVector(), volume, "water", None, False, 0)
 
         return World()
 
-    def _physics(self, real_data: bool) -> Any:
+    def _physics(self, has_nuclei: bool) -> Any:
         g4 = self.g4
 
         class Physics(g4.G4VModularPhysicsList):  # type: ignore[name-defined]
             pass
 
         parts = [g4.G4EmStandardPhysics_option3, g4.G4DecayPhysics, g4.G4StepLimiterPhysics]
-        if real_data:
+        if has_nuclei:
             parts += [
                 g4.G4HadronElasticPhysics,
                 g4.G4HadronPhysicsFTFP_BERT,
+                g4.G4StoppingPhysics,
+                g4.G4IonPhysics,
                 g4.G4NeutronTrackingCut,
             ]
         physics = Physics()
@@ -126,17 +137,33 @@ class Water:
         record = points.extend
         charged = False
         readers: list[Any] = []
+        muons: set[int] = set()
+        decays = self.decays
+
+        def note_decay(track: Any, pdg: int) -> None:
+            if abs(pdg) == 13:
+                muons.add(track.GetTrackID())
+            elif abs(pdg) == 11 and track.GetParentID() in muons:
+                energy_mev = track.GetKineticEnergy()
+                is_decay = track.GetCreatorProcess().GetProcessName() in MUON_ENDS
+                if is_decay and energy_mev > LEAST_DECAY_MEV:
+                    at, way = track.GetPosition() / 1e3, track.GetMomentumDirection()
+                    time_ns = track.GetGlobalTime()
+                    decays.append((at.x, at.y, at.z, time_ns, energy_mev, way.x, way.y, way.z))
 
         class Primaries(g4.G4VUserPrimaryGeneratorAction):  # type: ignore[name-defined]
             def GeneratePrimaries(self, event: Any) -> None:
                 event_starts.append(len(points) // len(POINT))
+                muons.clear()
                 gun.GeneratePrimaryVertex(event)
 
         class Tracking(g4.G4UserTrackingAction):  # type: ignore[name-defined]
             def PreUserTrackingAction(self, track: Any) -> None:
                 nonlocal charged
-                charged = track.GetDefinition().GetPDGCharge() != 0
+                definition = track.GetDefinition()
+                charged = definition.GetPDGCharge() != 0
                 if charged:
+                    note_decay(track, definition.GetPDGEncoding())
                     at = track.GetPosition()
                     beta = track.GetVelocity() / g4.c_light
                     record((at.x, at.y, at.z, track.GetGlobalTime(), beta, -1.0, 0.0))
@@ -157,8 +184,8 @@ class Water:
         return [Primaries(), Tracking(), Stepping()]
 
 
-def _start(folder: Path, real_data: bool) -> Water:
-    """Set up Geant4 with CERN's data sets in `folder`, or with stand-ins written there."""
+def _start(folder: Path, real_data: bool, decays: bool, bare: bool) -> Water:
+    """Set up Geant4 with the data sets of the environment, or with stand-ins in `folder`."""
     # Importing this from the package would load JAX.
     datafiles = runpy.run_path(str(Path(__file__).with_name("datafiles.py")))
     if not real_data:
@@ -174,7 +201,7 @@ def _start(folder: Path, real_data: bool) -> Water:
 
     if not real_data:
         datafiles["write_tables"](folder, sandia)
-    return Water(g4, real_data)
+    return Water(g4, real_data, decays, bare)
 
 
 def main() -> None:
@@ -185,7 +212,7 @@ def main() -> None:
         pickle.dump(value, channel, pickle.HIGHEST_PROTOCOL)
         channel.flush()
 
-    water = _start(Path(sys.argv[1]), real_data=sys.argv[2] == "real")
+    water = _start(Path(sys.argv[1]), **json.loads(sys.argv[2]))
     version = water.g4.G4VERSION_NUMBER
     answer(f"{version // 100}.{version // 10 % 10}.{version % 10}")
     for line in sys.stdin:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,8 @@ class Quadratic(NamedTuple):
 
 def summed(parts: Sequence[Terms]) -> Terms:
     """The sum, field by field, of some named tuples such as `Quadratic`."""
-    return type(parts[0])(*map(sum, zip(*parts, strict=True)))
+    totals: list[Any] = [sum(field) for field in zip(*parts, strict=True)]
+    return type(parts[0])(*totals)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,6 @@ from lumigrad.io import limits
 from lumigrad.io.detectors.file import load_settings
 from lumigrad.io.tables.text import shown
 from lumigrad.io.tables.toml import read_toml, validate
-from lumigrad.particles import EMITTING
 from lumigrad.transport.expected import MOST_RAYS
 
 VERSION = 1
@@ -57,7 +56,7 @@ class Plan(_Beam):
 
     version: Literal[1] = 1
     detector: _Name = "sk-like"
-    particle: Literal[EMITTING] = "mu"  # type: ignore[valid-type]
+    particle: Literal["mu", "e", "gamma"] = "mu"
     events: Annotated[StrictInt, Field(ge=1, le=1_000_000)] = 100
     seed: Annotated[StrictInt, Field(ge=0, lt=2**32)] = 0
     generator: Literal["auto", "geant4", "emitter"] = "auto"

@@ -139,11 +139,9 @@ class KnownEvent(eqx.Module):
             nodes, _ = _nodes(track, source.emitter, detector)
             first_ns = quadrature.first_light_ns(nodes[0], targets.spheres, setting.reference)
             own_key = jax.random.fold_in(key, number)
-            parts.append(
-                setting.tracer.arrivals(
-                    detector, setting.guide, source, first_ns, observed.time_ns, own_key
-                )
-            )
+            traced = setting.tracer.light(detector, setting.guide, source, first_ns, own_key)
+            response = detector.sensors.response
+            parts.append(setting.tracer.arrivals(traced, observed.time_ns, response))
             photons += photons_of(nodes)
         indirect = jax.tree.map(lambda total: total / jnp.maximum(photons, 1), total_light(*parts))
         dark = observed.even_light(dark_per_ns(detector.sensors))

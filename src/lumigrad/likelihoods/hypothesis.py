@@ -40,6 +40,8 @@ class Own(NamedTuple):
     """Those of `Profile.shift_modes`."""
     kink_at_m: Any = 0.0
     kink_turn: Any = np.zeros(2)
+    stops_m: Any = 0.0
+    """Where a hadron interacts, and its light ends. At 0 it shines for its whole range."""
 
 
 def _places(defaults: Any) -> tuple[Any, int]:
@@ -90,6 +92,8 @@ class Track:
     """Rows: a direction near the track's, and two across it."""
     own: Own
     kinked: bool = False
+    entering: bool = False
+    """Whether it comes from outside. The vertex is then held where it crosses the wall."""
 
     @staticmethod
     def along(emitter: Emitter, direction: np.ndarray, energy_mev: float) -> "Track":

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from lumigrad.detector.model import Detector
+from lumigrad.emission.profile import SHARES
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
-from lumigrad.geometry.vector import compact, single
+from lumigrad.geometry.shapes import Shape
+from lumigrad.geometry.vector import Vec, compact, single
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track, as_vector
 from lumigrad.likelihoods.linearise import Coupled, Scene, couple
 from lumigrad.likelihoods.loss import Loss, Readings, total_light
@@ -28,7 +30,7 @@ from lumigrad.likelihoods.observed import Observed, dark_per_ns
 from lumigrad.likelihoods.selection import Selection, in_blocks
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
-from lumigrad.transport.indirect import IndirectTracer
+from lumigrad.transport.indirect import IndirectLight, IndirectTracer
 from lumigrad.transport.planning import indirect_tracing
 from lumigrad.transport.quadrature import Targets, first_light_ns
 from lumigrad.transport.tables import Tables, tabulate
@@ -36,6 +38,11 @@ from lumigrad.transport.visibility import visibility
 
 _joined = jax.jit(joined, static_argnames="axis")
 _fold_in = jax.jit(jax.random.fold_in)
+
+
+@jax.jit
+def _span(shape: Shape, start_m: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return shape.span(Vec.of(start_m), Vec.of(direction))
 
 
 class DirectLight(NamedTuple):
@@ -85,8 +92,26 @@ class DirectModel:
 
     def end_m(self, shared: Shared, track: Track) -> np.ndarray:
         """Where the average track makes the last of its light."""
-        length_m = np.asarray(self.emission(track).profile.centre_m)[-1]
-        return shared.vertex_m + length_m * track.direction
+        return shared.vertex_m + self.length_m(track) * track.direction
+
+    def length_m(self, track: Track) -> float:
+        """How far the average track shines."""
+        whole_m = float(np.asarray(self.emission(track).profile.centre_m)[-1])
+        return min(whole_m, float(track.own.stops_m) or whole_m)
+
+    def to_wall_m(self, hypothesis: Hypothesis) -> tuple[float, float]:
+        """How far ahead the first track's line enters and leaves. Both are 0 if it misses."""
+        line = single(hypothesis.shared.vertex_m), single(hypothesis.tracks[0].direction)
+        enters_m, leaves_m = map(float, _span(self.detector.geometry.shape, *line))
+        return (enters_m, leaves_m) if enters_m < leaves_m else (0.0, 0.0)
+
+    def shining_share(self, track: Track) -> float:
+        """About how much of its whole range's light a track makes before it stops."""
+        if not track.own.stops_m:
+            return 1.0
+        profile = jax.device_get(self.emission(track).profile)
+        before = (track.own.stops_m - profile.centre_m) / (profile.length_m + 1e-6) + 0.5
+        return max(float(SHARES @ before.clip(0, 1)), 1e-3)
 
     def emissions(self, hypothesis: Hypothesis, fluctuating: bool = False) -> list[Emission]:
         """Of each track, as far as the wall. A kinked track may not go there, and stays whole."""
@@ -116,12 +141,17 @@ class DirectModel:
         tracks = [
             jax.tree.map(np.asarray, track.nodes) for track in self.nodes(hypothesis, emissions)
         ]
-        cherenkov = [float(emission.profile.photons) for emission in emissions]
+        cherenkov = [
+            float(emission.profile.photons) * self.shining_share(track)
+            for track, emission in zip(hypothesis.tracks, emissions, strict=True)
+        ]
         inside = np.divide([photons_of(nodes[:1]) for nodes in tracks], cherenkov)
         return np.array([photons_of(nodes) for nodes in tracks], float), inside
 
-    def dark(self, observed: Observed) -> ArrivalCounts:
-        return observed.even_light(self._dark_per_ns)
+    def background(self, observed: Observed) -> ArrivalCounts:
+        """Dark noise, and the light of any other flash."""
+        dark = observed.even_light(self._dark_per_ns)
+        return dark if observed.background is None else total_light(dark, observed.background)
 
     def direct(
         self, hypothesis: Hypothesis, emissions: list[Emission], rows: np.ndarray | None = None
@@ -157,7 +187,7 @@ class DirectModel:
             observed.charge_pe,
             observed.time_ns,
             indirect,
-            self.dark(observed),
+            self.background(observed),
         )
         responses = self.responses.at(selection.row)
         return Scene(
@@ -223,21 +253,33 @@ class LightModel(DirectModel):
         """The usable rows in a fixed random order, so that the first few stand for all."""
         return self._shuffle[observed.usable[self._shuffle]]
 
-    def indirect(self, hypothesis: Hypothesis, observed: Observed, draw: int = 0) -> ArrivalCounts:
-        """The scattered and reflected light per photon emitted. Each `draw` has other rays."""
+    def traced(self, hypothesis: Hypothesis, draw: int = 0) -> list[IndirectLight]:
+        """Each track's scattered and reflected light. Each `draw` has other rays."""
         emissions = self.emissions(hypothesis)
-        time_ns, parts = single(observed.time_ns), []
+        lights = []
         for number, (nodes, _) in enumerate(self.nodes(hypothesis, emissions)):
-            source = source_of(hypothesis, number, self.emitters)
+            shining = self.shining_share(hypothesis.tracks[number])
+            share = min(shining, float(emissions[number].covered))
+            source = source_of(hypothesis, number, self.emitters, share)
             first_ns = first_light_ns(nodes[0], self._device_targets.spheres, self.tables)
             key = _fold_in(self.key, 16 * draw + number)
-            light = self.tracer.arrivals(self.detector, self._guide, source, first_ns, time_ns, key)
-            parts.append(jax.tree.map(np.asarray, light))
-        photons = max(self.emitted(hypothesis, emissions)[0].sum(), 1.0)
+            lights.append(self.tracer.light(self.detector, self._guide, source, first_ns, key))
+        return lights
+
+    def indirect(self, hypothesis: Hypothesis, observed: Observed, draw: int = 0) -> ArrivalCounts:
+        """That light per photon emitted, at the time of each hit."""
+        time_ns, response = single(observed.time_ns), self.detector.sensors.response
+        parts = [
+            jax.device_get(self.tracer.arrivals(light, time_ns, response))
+            for light in self.traced(hypothesis, draw)
+        ]
+        photons = max(self.emitted(hypothesis, self.emissions(hypothesis))[0].sum(), 1.0)
         return jax.tree.map(lambda total: total / photons, total_light(*parts))
 
 
-def source_of(hypothesis: Hypothesis, number: int, emitters: Mapping[str, Emitter]) -> TrackSource:
+def source_of(
+    hypothesis: Hypothesis, number: int, emitters: Mapping[str, Emitter], share: float = 1.0
+) -> TrackSource:
     """The average light of one of the tracks, as rays."""
     track = hypothesis.tracks[number]
     start = hypothesis.with_tracks(track).advanced(track.own.conversion_m).shared
@@ -246,5 +288,6 @@ def source_of(hypothesis: Hypothesis, number: int, emitters: Mapping[str, Emitte
         position_m=single(start.vertex_m),
         direction=single(track.direction),
         t0_ns=single(start.t0_ns),
+        share=single(share),
         emitter=emitters[track.kind],
     )

@@ -156,8 +156,10 @@ def track_nodes(
         position_m = straight_m + bend * jnp.maximum(past_kink_m, 0)
         direction = (axis + tilt + bend * jnp.clip(past_kink_m / length_m + 0.5, 0, 1)).unit()
 
-        # Only the part of a node that is inside the detector shines, from the middle of that part.
-        ends_m = shape.span(position_m, direction)
+        # Only the part of a node that is inside and before any stop shines, from its middle.
+        enters_m, leaves_m = shape.span(position_m, direction)
+        stops_m = jnp.where(own.stops_m > 0, own.stops_m - distance_m, length_m)
+        ends_m = enters_m, jnp.minimum(leaves_m, stops_m)
         enters_m, leaves_m = (jnp.clip(end, -length_m / 2, length_m / 2) for end in ends_m)
         middle_m = (enters_m + leaves_m) / 2
         return Nodes(

@@ -45,6 +45,8 @@ class Observed(NamedTuple):
     gate: Gate
     fired: Any = False
     """Whether the sensor has any hit, be it outside the gate or dropped."""
+    background: ArrivalCounts | None = None
+    """The light of the readout's other flashes."""
 
     @property
     def lit(self) -> np.ndarray:
@@ -86,47 +88,63 @@ def gate_of(detector: Detector) -> Gate:
     return Gate(-span_ns, 2.5 * span_ns + scintillation_ns)
 
 
-def observe(
-    hits: Hits, detector: Detector, origin_ns: float | None = None, gate: Gate | None = None
-) -> Observed:
-    """Keep the hits in a gate, which leaves out most dark noise and after-pulses.
+class Readout(NamedTuple):
+    """All of an event's sound hits on live sensors, at unit gain and less their offsets."""
 
-    The gate is by default about the main flash.
-    """
-    sensors = jax.tree.map(np.asarray, detector.sensors)
-    live = sensors.live & (sensors.efficiency > 0)
-    row = detector.numbering.rows(hits.sensor)
-    is_seen = (row >= 0) & live[row]
-    sound = ~np.logical_or(*unmeasured(hits, sensors.response))
-    fired = np.bincount(row[is_seen], minlength=len(live)) > 0
-    broken = row[is_seen & ~sound]
-    taken = is_seen & sound
-    row = row[taken]
-    charge_pe = sensors.at_unit_gain(row, hits.charge_pe[taken])
-    time_ns = hits.time_ns[taken] - sensors.time_offset_ns[row]
+    hits: Pulses
+    live: np.ndarray
+    fired: np.ndarray
+    broken: np.ndarray
+    """The rows of the hits that have no measured time or charge."""
+    sensors: Sensors
 
-    gate = gate or gate_of(detector)
-    if origin_ns is None:
-        origin_ns = _main_moment(detector, time_ns, np.minimum(charge_pe, 10), -gate.opens_ns / 2)
-    # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
-    time_ns = np.round((time_ns - origin_ns) * 1024) / 1024
-    inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
-    merged = Pulses.of(row, charge_pe, time_ns).at(inside).merged()
+    @staticmethod
+    def of(hits: Hits, detector: Detector) -> "Readout":
+        sensors = jax.tree.map(np.asarray, detector.sensors)
+        live = sensors.live & (sensors.efficiency > 0)
+        row = detector.numbering.rows(hits.sensor)
+        is_seen = (row >= 0) & live[row]
+        sound = ~np.logical_or(*unmeasured(hits, sensors.response))
+        fired = np.bincount(row[is_seen], minlength=len(live)) > 0
+        broken = row[is_seen & ~sound]
+        taken = is_seen & sound
+        row = row[taken]
+        charge_pe = sensors.at_unit_gain(row, hits.charge_pe[taken])
+        time_ns = hits.time_ns[taken] - sensors.time_offset_ns[row]
+        return Readout(Pulses.of(row, charge_pe, time_ns), live, fired, broken, sensors)
 
-    # A sensor whose only hit is broken, or came early and may have hidden light, tells us nothing.
-    doubtful = np.concatenate([broken, row[time_ns < gate.opens_ns]])
-    live[np.setdiff1d(doubtful, merged.row)] = False
-    charges, times = np.zeros((2, len(live)))
-    charges[merged.row] = merged.charge_pe
-    delay_ns = sensors.delay_ns(charges)
-    times[merged.row] = merged.time_ns - (delay_ns - sensors.time_offset_ns)[merged.row]
-    return Observed(charges, times, delay_ns, live, origin_ns, gate, fired)
+    def gated(self, origin_ns: float, gate: Gate) -> Observed:
+        """Keep the hits in a gate, which leaves out most dark noise and after-pulses."""
+        sensors, live = self.sensors, self.live.copy()
+        # Rounding to a thousandth of a nanosecond removes the last trace of the user's clock.
+        time_ns = np.round((self.hits.time_ns - origin_ns) * 1024) / 1024
+        inside = (time_ns >= gate.opens_ns) & (time_ns <= gate.closes_ns)
+        merged = self.hits._replace(time_ns=time_ns).at(inside).merged()
+
+        # A sensor whose only hit is broken, or came early and may have hidden light, says nothing.
+        doubtful = np.concatenate([self.broken, self.hits.row[time_ns < gate.opens_ns]])
+        live[np.setdiff1d(doubtful, merged.row)] = False
+        charges, times = np.zeros((2, len(live)))
+        charges[merged.row] = merged.charge_pe
+        delay_ns = sensors.delay_ns(charges)
+        times[merged.row] = merged.time_ns - (delay_ns - sensors.time_offset_ns)[merged.row]
+        return Observed(charges, times, delay_ns, live, origin_ns, gate, self.fired)
+
+    def main_flash(self, detector: Detector) -> Observed:
+        gate, weight = gate_of(detector), np.minimum(self.hits.charge_pe, 10)
+        origin_ns = _main_moment(detector, self.hits.time_ns, weight, -gate.opens_ns / 2)
+        return self.gated(origin_ns, gate)
+
+
+def observe(hits: Hits, detector: Detector) -> Observed:
+    """The hits of an event's main flash."""
+    return Readout.of(hits, detector).main_flash(detector)
 
 
 def _main_moment(
     detector: Detector, time_ns: np.ndarray, weight: np.ndarray, window_ns: float
 ) -> float:
-    """The brightest moment or, in a tank, that of a slow muon which its decay electron outshines."""
+    """The brightest moment or, in a tank, that of a slow muon which its decay outshines."""
     brightest_ns = brightest_moment(time_ns, weight, window_ns)
     lead_ns = brightest_ns - time_ns
     is_earlier = (lead_ns > window_ns) & (lead_ns < _LONGEST_DECAY_NS)

@@ -28,6 +28,19 @@ _PAGE = """<!doctype html>
 </body>
 </html>
 """
+_FLASH_STYLE = """<style>
+section {position: absolute; top: 11vh; width: 100%; visibility: hidden}
+input:checked + label + section {visibility: visible}
+input {margin-left: 2em}
+</style>"""
+
+
+class View(NamedTuple):
+    """What is drawn of one flash."""
+
+    hits: Hits
+    particles: Sequence[Particle]
+    light: ExpectedLight | None
 
 
 class _Layer(NamedTuple):
@@ -50,6 +63,27 @@ def event_page(
     title: str = "",
 ) -> str:
     """The page's text. Coordinates are the user's, and buttons choose what colours the sensors."""
+    plot = _plot(detector, View(hits, particles, light), "event", with_plotly=True)
+    return _PAGE.format(title=html.escape(title or "Event"), plot=plot)
+
+
+@usual_modes()
+def flashes_page(detector: Detector, views: Sequence[View], title: str) -> str:
+    """The same for a readout's fitted flashes, with a button for each."""
+    parts = [_FLASH_STYLE]
+    for number, view in enumerate(views):
+        delay_ns = view.particles[0].t0_ns - views[0].particles[0].t0_ns
+        plot = _plot(detector, view, f"plot{number}", with_plotly=not number)
+        parts.append(
+            f'<input type="radio" name="flash" id="flash{number}"{" checked" * (not number)}>'
+            f'<label for="flash{number}">subevent {number}, {delay_ns:+.0f} ns</label>'
+            f"<section>{plot}</section>"
+        )
+    return _PAGE.format(title=html.escape(title), plot="\n".join(parts))
+
+
+def _plot(detector: Detector, view: View, name: str, with_plotly: bool) -> str:
+    hits, particles, light = view
     position_m = detector.frame.point_to_user(detector.geometry.positions_m())
     layers = _layers(lit_sensors(detector, hits), light)
     traces = [_markers(layer, position_m, detector.numbering.numbers) for layer in layers]
@@ -71,10 +105,9 @@ def event_page(
         updatemenus=[_menu([layer.name for layer in layers])],
     )
     config = {"displaylogo": False, "modeBarButtonsToRemove": ["sendChartToCloud"]}
-    plot = figure.to_html(
-        config, include_plotlyjs=True, full_html=False, div_id="event", default_height="92vh"
+    return figure.to_html(
+        config, include_plotlyjs=with_plotly, full_html=False, div_id=name, default_height="88vh"
     )
-    return _PAGE.format(title=html.escape(title or "Event"), plot=plot)
 
 
 def _layers(lit: Pulses, light: ExpectedLight | None) -> list[_Layer]:

@@ -1,16 +1,21 @@
 """What every event display shows: the hits, and the tracks with their rings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.spectra import cherenkov_angle_rad
+from lumigrad.likelihoods.observed import gate_of, ns_per_m
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits, Pulses, is_sound
 
 FAINTEST_PE = 0.1
 """Where the colour scale of charge starts."""
-_TRACK_COLOURS = ("#e6194b", "#0082c8", "#f58231", "#911eb4")
+_ON_THE_WALL_M = 0.01
+_EARLY_NS = 40.0
+_TRACK_COLOURS = ("#e6194b", "#0082c8", "#f58231", "#911eb4", "#3cb44b", "#9a6324")
 
 
 def lit_sensors(detector: Detector, hits: Hits) -> Pulses:
@@ -21,6 +26,19 @@ def lit_sensors(detector: Detector, hits: Hits) -> Pulses:
     row = detector.numbering.rows(hits.sensor)
     sound = (row >= 0) & is_sound(hits)
     return Pulses.of(row[sound], hits.charge_pe[sound], hits.time_ns[sound]).merged()
+
+
+def hits_by_flash(detector: Detector, hits: Hits, starts: Sequence[Particle]) -> list[Hits]:
+    """Each hit goes to the latest flash whose light could have made it within that one's gate."""
+    row = detector.numbering.rows(hits.sensor)
+    position_m = detector.frame.point_to_user(detector.geometry.positions_m())[row]
+    waits_ns = np.array([hits.time_ns - start.t0_ns for start in starts])
+    distances_m = [np.linalg.norm(position_m - start.position_m, axis=1) for start in starts]
+    is_after = waits_ns > ns_per_m(detector) * np.array(distances_m) - _EARLY_NS
+    is_possible = is_after & (waits_ns < gate_of(detector).closes_ns)
+    owner = np.where(is_possible, waits_ns, np.inf).argmin(0)
+    chosen = (is_possible[number] & (owner == number) for number in range(len(starts)))
+    return [Hits(hits.sensor[own], hits.charge_pe[own], hits.time_ns[own]) for own in chosen]
 
 
 def time_span_ns(lit: Pulses) -> tuple[float, float]:
@@ -49,7 +67,7 @@ def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray
     """
     shape = detector.geometry.shape
     start_m = detector.frame.point_to_tank(particle.position_m)
-    if shape.depth_m(start_m) < 0:
+    if shape.depth_m(start_m) < -_ON_THE_WALL_M:
         return np.zeros((0, 3)), np.zeros((0, 3))
     axis = detector.frame.direction_to_tank(particle.direction) / np.linalg.norm(particle.direction)
     angle = cherenkov_angle_rad(detector.medium, particle.momentum_mev / particle.total_energy_mev)

@@ -20,6 +20,8 @@ class Hits:
     charge_pe: np.ndarray
     time_ns: np.ndarray
     """In the user's clock, whose origin is arbitrary: hence double precision."""
+    outer_time_ns: np.ndarray | None = None
+    """The times of the hits in an outer detector, if there is one. Fits only count them."""
 
     def __post_init__(self) -> None:
         for name, dtype in (
@@ -28,6 +30,8 @@ class Hits:
             ("time_ns", np.float64),
         ):
             object.__setattr__(self, name, np.asarray(getattr(self, name), dtype))
+        if self.outer_time_ns is not None:
+            object.__setattr__(self, "outer_time_ns", np.ravel(self.outer_time_ns).astype(float))
         if (
             self.sensor.ndim != 1
             or not self.sensor.shape == self.charge_pe.shape == self.time_ns.shape

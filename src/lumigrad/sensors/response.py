@@ -56,6 +56,10 @@ class Jitter(NamedTuple):
     lead: Any
     """By how many of its standard deviations the earliest photoelectron leads their mean."""
 
+    def delay_ns(self, own_ns2: Any) -> Array:
+        """By how much a law is delayed that had the variance `own_ns2`."""
+        return self.lead * (jnp.sqrt(own_ns2 + self.variance_ns2) - jnp.sqrt(own_ns2))
+
 
 class Response(eqx.Module):
     """A tube and its electronics.
@@ -120,12 +124,15 @@ class Response(eqx.Module):
         The jitter is by default that of a lone photoelectron.
         """
         if self.jitter_ns is not None:
-            added_ns2, lead = jitter or Jitter(self.jitter_ns(jnp.ones(())) ** 2, 0.0)
-            own_ns2 = self.transit_spread_ns**2 + variance_ns2
-            wait_ns = wait_ns - lead * (jnp.sqrt(own_ns2 + added_ns2) - jnp.sqrt(own_ns2))
-            variance_ns2 = variance_ns2 + added_ns2
+            jitter = jitter or self.lone_jitter()
+            wait_ns = wait_ns - jitter.delay_ns(self.transit_spread_ns**2 + variance_ns2)
+            variance_ns2 = variance_ns2 + jitter.variance_ns2
         ones = jnp.ones_like(wait_ns)
         return jax.jvp(lambda wait: self.transit_cdf(wait, variance_ns2), (wait_ns,), (ones,))
+
+    def lone_jitter(self) -> Jitter:
+        """That of a hit of one photoelectron."""
+        return Jitter(0.0 if self.jitter_ns is None else self.jitter_ns(jnp.ones(())) ** 2, 0.0)
 
     def time_spread_ns(self) -> float:
         """The width of the prompt peak of lone photoelectrons."""

@@ -34,3 +34,7 @@ class Event:
 
     Where several share a hit, it goes to whatever gave most of its charge.
     """
+    decays: tuple[Particle, ...] = ()
+    """The true electrons of its muons' decays, in time order."""
+    neutrino: Particle | None = None
+    """The true one whose interaction made the particles."""

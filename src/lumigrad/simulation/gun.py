@@ -14,10 +14,12 @@ from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Triple
+from lumigrad.geometry.vector import Vec, axes_along
 from lumigrad.particles import SPECIES, Particle
 
 T0_WINDOW_NS = 15.0
 _CANDIDATES = 4096
+_INSET_M = 1e-3
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,12 @@ class Gun:
     """Draw the vertex so that the mean tracks end inside, if any vertex allows that."""
     apart_deg: float = 0.0
     """The least angle between a random direction and those of the particles before it."""
+    entering: bool = False
+    """Start on the wall, where a broad beam along the first particle's direction would enter."""
 
     def __post_init__(self) -> None:
+        if self.entering and self.position_m is not None:
+            raise InputError("entering particles start on the wall; give them no vertex")
         if not self.shots:
             raise InputError("the gun has no particles; give at least one")
         if self.position_m is not None:
@@ -131,6 +137,8 @@ class Gun:
         """The gun's own vertex, or a random one in the fiducial volume and outside every sensor."""
         if self.position_m is not None:
             return _triple(self.position_m)
+        if self.entering:
+            return _entry_m(detector, particles[0].direction, rng)
         geometry, shape = detector.geometry, detector.geometry.shape
         sensors_m = geometry.positions_m()
         # In open water the instrumented volume is the sensors' own, which is less than the shape.
@@ -153,6 +161,17 @@ class Gun:
         )
 
 
+def _entry_m(detector: Detector, direction: Triple, rng: np.random.Generator) -> Triple:
+    """Where a random line of that direction comes into the detector."""
+    shape, way = detector.geometry.shape, detector.frame.direction_to_tank(direction)
+    radius_m = np.linalg.norm(shape.half_size_m())
+    points_m = radius_m * rng.uniform(-1, 1, (256, 2)) @ axes_along(way)[1:]
+    enters_m, leaves_m = np.asarray(shape.span(Vec.of(points_m), Vec.of(way)), float)
+    first = np.argmax(leaves_m - enters_m > 2 * _INSET_M)
+    entry_m = points_m[first] + (enters_m[first] + _INSET_M) * way
+    return _triple(detector.frame.point_to_user(entry_m))
+
+
 def isotropic(rng: np.random.Generator) -> np.ndarray:
     """A random unit vector."""
     direction = rng.standard_normal(3)
@@ -162,9 +181,10 @@ def isotropic(rng: np.random.Generator) -> np.ndarray:
 def reach_m(particle: Particle) -> float:
     """The distance in water within which a mean particle makes 99 % of its light.
 
-    One that has no emitter, such as a hadron, is taken to go as far as a muon.
+    A hadron is taken to go as far as a muon.
     """
-    emitter = SPECIES[particle.kind].emitter if particle.kind in SPECIES else None
+    one = SPECIES.get(particle.kind)
+    emitter = None if one is None or one.is_hadron else one.emitter
     return float(np.exp(np.interp(np.log(particle.energy_mev), *_log_reaches(emitter or "mu"))))
 
 

@@ -1,6 +1,6 @@
 """From placed tracks to the hits of one event."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import jax
@@ -9,11 +9,13 @@ from jax import Array
 from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.source import Photons
+from lumigrad.emission.source import Photons, Source
 from lumigrad.geant4.light import Light
+from lumigrad.geant4.session import Followed
 from lumigrad.geant4.steps import Steps
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 from lumigrad.sensors.hits import Hits, Pulses
+from lumigrad.simulation.event import Event
 from lumigrad.simulation.tracks import Track
 from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
 
@@ -32,16 +34,20 @@ class Recorder:
         self._light = Light(detector.medium)
         self._share = detection_ceiling(detector)
 
-    def hits(
-        self, tracks: Iterable[tuple[Particle, Track]], rng: np.random.Generator
-    ) -> tuple[Hits, np.ndarray]:
-        """The hits of tracks that are moved to their particles, and rolled at random about them.
+    def event(
+        self, number: int, tracks: Sequence[tuple[Particle, Track]], rng: np.random.Generator
+    ) -> Event:
+        """Of tracks that are moved to their particles, and rolled at random about them.
 
-        With them comes `Event.made_by`. Photons that are born outside the tank are lost.
+        Photons that are born outside the tank are lost.
         """
         made = [Pulses.ideal(np.zeros(0, np.int64), np.zeros(0))]
-        for number, (particle, track) in enumerate(tracks):
+        decays: list[Particle] = []
+        for place, (particle, track) in enumerate(tracks):
             turn = _turn_to(particle.direction, roll_rad=rng.uniform(0, 2 * np.pi))
+            if isinstance(track, Followed):
+                decays += [self._decay(row, particle, turn) for row in track.decays]
+                track = track.steps
             for born in self._photons(particle, track, turn, rng):
                 placed = replace(
                     born,
@@ -49,12 +55,29 @@ class Recorder:
                     direction=born.direction @ turn,
                 )
                 arrivals = detect(self.detector, placed, _key(rng), self._share)
-                made.append(Pulses.ideal(arrivals.row, arrivals.time_ns + particle.t0_ns, number))
+                made.append(Pulses.ideal(arrivals.row, arrivals.time_ns + particle.t0_ns, place))
         row, charge_pe, time_ns, made_by = self.detector.sensors.digitise(Pulses.joined(made), rng)
-        return Hits(self.detector.numbering.numbers[row], charge_pe, time_ns), made_by
+        return Event(
+            number=number,
+            hits=Hits(self.detector.numbering.numbers[row], charge_pe, time_ns),
+            truth=tuple(replace(one, kind=species(one.kind).truth_name) for one, _ in tracks),
+            made_by=made_by,
+            decays=tuple(sorted(decays, key=lambda electron: electron.t0_ns)),
+        )
+
+    def _decay(self, row: np.ndarray, parent: Particle, turn: np.ndarray) -> Particle:
+        """One of `Followed.decays`, where and when the placed steps have it."""
+        place = row[:4] / self.detector.medium.density_g_per_cm3
+        x, y, z = (place[:3] @ turn + parent.position_m).tolist()
+        dx, dy, dz = (row[5:] @ turn).tolist()
+        return Particle("e", float(row[4]), (x, y, z), (dx, dy, dz), parent.t0_ns + float(place[3]))
 
     def _photons(
-        self, particle: Particle, track: Track, turn: np.ndarray, rng: np.random.Generator
+        self,
+        particle: Particle,
+        track: Steps | Photons | Sequence[Source],
+        turn: np.ndarray,
+        rng: np.random.Generator,
     ) -> Iterator[Photons]:
         """Batches of the share of a track's photons that could be detected, in its own frame."""
         if isinstance(track, Steps):

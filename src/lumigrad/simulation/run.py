@@ -11,17 +11,22 @@ from typing import Any
 import numpy as np
 
 from lumigrad.detector.model import Detector
-from lumigrad.errors import InputError
+from lumigrad.emission.emitter import load_emitter
+from lumigrad.errors import InputError, warn
 from lumigrad.geant4.bundled import Recorded, bundled_tracks
-from lumigrad.geant4.session import require_particle, track_seed
+from lumigrad.geant4.datasets import find_data
+from lumigrad.geant4.session import installed, require_particle, track_seed
 from lumigrad.geometry.frame import Triple
 from lumigrad.jax_modes import usual_modes
 from lumigrad.particles import Particle, species
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
+from lumigrad.simulation.interactions import Interaction, Interactions
 from lumigrad.simulation.record import Recorder
-from lumigrad.simulation.tracks import Track, Tracks, choose_tracks
+from lumigrad.simulation.tracks import Geant4Tracks, Track, Tracks, choose_tracks
 
+Particles = Gun | Interactions | Particle | Sequence[Particle]
+_PLAIN = ("mu", "e", "gamma")
 _GUN, _TRACK, _LIGHT = range(3)
 """Each event's independent streams of random numbers."""
 
@@ -39,13 +44,13 @@ class Simulation:
     """The particles of an event and their tracks, by the event's number."""
     close: Callable[[], None] = lambda: None
     """Stops Geant4, as finishing an iteration does. A later event starts it again."""
+    neutrino: Callable[[int], Particle | None] = lambda number: None
 
     @usual_modes()
     def event(self, number: int) -> Event:
         """The event of any number, whether or not it is among `numbers`."""
-        tracks = self.tracks(number)
-        hits, made_by = self.recorder.hits(tracks, _stream(self.seed, number, _LIGHT))
-        return Event(number, hits, tuple(particle for particle, _ in tracks), made_by=made_by)
+        event = self.recorder.event(number, self.tracks(number), _stream(self.seed, number, _LIGHT))
+        return replace(event, neutrino=self.neutrino(number))
 
     def __iter__(self) -> Iterator[Event]:
         try:
@@ -60,27 +65,42 @@ class Simulation:
 @usual_modes()
 def simulate(
     detector: Detector,
-    particles: Gun | Particle | Sequence[Particle],
+    particles: Particles,
     events: int | range = 1,
     seed: int = 0,
     tracks: str | Tracks = "auto",
+    *,
+    decays: bool | None = None,
 ) -> Simulation:
-    """Events of a gun, or of the same particles every time.
+    """Events of a gun, of a generator's interactions, or of the same particles every time.
 
-    `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. A seed
+    `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. With
+    `decays`, muons decay or are captured; by default they do so in interactions alone. A seed
     gives the same energies, directions and tracks in any detector. All input is checked before
     this returns.
     """
     numbers = _numbers(events, seed)
-    given = [particles] if isinstance(particles, Gun | Particle) else particles
-    guns = [one if isinstance(one, Gun) else _gun_of(one) for one in given]
+    guns = _guns(particles)
     for gun in guns:
         _require_vertex(detector, gun)
-    maker = _maker_for([shot for gun in guns for shot in gun.shots], tracks, detector)
+    maker = maker_for(detector, particles, tracks, decays)
+
+    def require(particle: Particle) -> None:
+        maker.require(particle.kind, particle.energy_mev, detector.medium)
+
+    if isinstance(particles, Interactions):
+        particles = particles.followed(numbers, require)
+        particles.warn_if_outside(numbers, detector)
+
+    def start(number: int) -> Interaction:
+        rng = _stream(seed, number, _GUN)
+        if isinstance(particles, Interactions):
+            return particles.placed(number, detector, rng)
+        drawn = tuple(particle for gun in guns for particle in gun.draw(detector, rng))
+        return Interaction(drawn, None, drawn[0].position_m)
 
     def fire(number: int) -> list[tuple[Particle, Track]]:
-        rng = _stream(seed, number, _GUN)
-        truth = [particle for gun in guns for particle in gun.draw(detector, rng)]
+        truth = start(number).particles
         seeds = (track_seed(seed, number, _TRACK, place) for place in range(len(truth)))
         return [
             (particle, maker.track(particle.kind, particle.energy_mev, own_seed, detector.medium))
@@ -88,6 +108,8 @@ def simulate(
         ]
 
     simulation = Simulation(Recorder(detector), numbers, seed, maker.description, fire)
+    if isinstance(particles, Interactions):
+        simulation = replace(simulation, neutrino=lambda number: start(number).neutrino)
     # A maker of tracks that the caller gave is the caller's to close.
     return simulation if maker is tracks else replace(simulation, close=maker.close)
 
@@ -156,16 +178,41 @@ def replay_photons(
     return replay(detector, recorded, numbers, seed, "photons given at birth", **aim)
 
 
-def _maker_for(shots: Sequence[Shot], tracks: str | Tracks, detector: Detector) -> Tracks:
-    """The maker of tracks, once it is known that it can make every one of the shots."""
+def maker_for(
+    detector: Detector, particles: Particles, tracks: str | Tracks, decays: bool | None
+) -> Tracks:
+    """The maker of tracks, once it is known that it can make every shot of a gun."""
+    guns, are_interactions = _guns(particles), isinstance(particles, Interactions)
+    shots = [] if are_interactions else [shot for gun in guns for shot in gun.shots]
     if isinstance(tracks, str):
-        for shot in shots:
+        for shot in shots if tracks != "emitter" else ():
             require_particle(shot.kind)  # Before Geant4 starts, which takes seconds.
-        tracks = choose_tracks(tracks)
+        if decays is None and are_interactions:
+            decays = tracks != "emitter" and installed() and bool(find_data().folders)
+            if not decays:
+                warn("muons do not decay, since that needs Geant4 and its real data sets")
+        reach_m = math.inf
+        if any(gun.entering for gun in guns):
+            across_m = 2 * float(np.linalg.norm(detector.geometry.shape.half_size_m()))
+            reach_m = 1.1 * across_m * detector.medium.density_g_per_cm3
+        tracks = choose_tracks(tracks, bool(decays), reach_m)
+    if decays and not (isinstance(tracks, Geant4Tracks) and tracks.decays):
+        raise InputError("the emitters' muons cannot decay; take the tracks from geant4")
     for shot in shots:
         for energy_mev in shot.range_mev:
+            if shot.kind in _PLAIN and isinstance(tracks, Geant4Tracks) and tracks.is_plain:
+                load_emitter(shot.kind).require_energy(energy_mev)  # Below it, there is no light.
             tracks.require(shot.kind, energy_mev, detector.medium)
     return tracks
+
+
+def _guns(particles: Particles) -> list[Gun]:
+    if isinstance(particles, Interactions):
+        return [particles.gun()]
+    if not particles:
+        raise InputError("there are no particles to simulate; give at least one")
+    given = [particles] if isinstance(particles, Gun | Particle) else particles
+    return [one if isinstance(one, Gun) else _gun_of(one) for one in given]
 
 
 def _gun_of(particle: Particle) -> Gun:

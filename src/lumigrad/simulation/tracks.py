@@ -1,5 +1,6 @@
 """Where a simulation gets its tracks from. A track starts at the origin, along +z, at time 0."""
 
+import math
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -16,12 +17,14 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import Medium
-from lumigrad.particles import EMITTING, Particle, species
+from lumigrad.particles import Particle, species
 from lumigrad.simulation.gun import isotropic
 
-Track = Steps | Photons | Sequence[Source]
+Track = session.Followed | Steps | Photons | Sequence[Source]
 """Geant4's steps in water, single photons, or sources to draw photons from."""
 MOST_MEV = 1e5
+MOST_PASSING_MEV = 1e6
+"""For a muon that is followed only as far as the detector reaches."""
 _FORWARD = np.array([0.0, 0.0, 1.0])
 _CHOICES = ("auto", "geant4", "emitter")
 
@@ -43,26 +46,33 @@ class Tracks(Protocol):
 
 
 class Geant4Tracks:
-    """Geant4's own steps, from a subprocess."""
+    """Geant4's own steps, from a subprocess. No track is followed beyond `reach_m` of water."""
 
-    def __init__(self) -> None:
-        self._geant4: session.Geant4 | None = session.Geant4()
+    def __init__(self, decays: bool = False, reach_m: float = math.inf) -> None:
+        self.decays = decays
+        self.is_plain = not decays and reach_m == math.inf
+        self._reach_m = reach_m
+        self._followed: set[str] = set()
+        self._geant4: session.Geant4 | None = session.Geant4(decays)
         self._lock = threading.Lock()
         self.description = f"tracks from {self._geant4.description}"
 
     def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
-        session.require_particle(kind)
-        if kind in EMITTING:
-            load_emitter(kind).require_energy(energy_mev)
-        elif energy_mev > MOST_MEV:
+        if kind not in self._followed:
+            session.require_particle(kind)
+            self._followed.add(kind)
+        is_cut = self._reach_m < math.inf
+        most_mev = MOST_PASSING_MEV if is_cut and species(kind).emitter == "mu" else MOST_MEV
+        if energy_mev > most_mev:
             raise InputError(
-                f"energy {energy_mev:g} MeV is too high for a {kind}; give at most {MOST_MEV:g} MeV"
+                f"energy {energy_mev:g} MeV is too high for a {kind}; "
+                f"give at most {most_mev:g} MeV, or {MOST_PASSING_MEV:g} for a muon that enters"
             )
 
-    def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> Steps:
+    def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> session.Followed:
         with self._lock:
-            self._geant4 = self._geant4 or session.Geant4()
-            return self._geant4.fire(kind, energy_mev, seed)[0]
+            self._geant4 = self._geant4 or session.Geant4(self.decays)
+            return self._geant4.follow(kind, energy_mev, seed, self._reach_m)
 
     def close(self) -> None:
         if self._geant4:
@@ -122,15 +132,15 @@ class EmitterTracks:
     def _emitter(self, kind: str, medium: Medium) -> Emitter:
         """The emitter that makes a particle's light, in the medium."""
         name = species(kind).emitter
-        if name is None:
+        if name is None or (species(kind).is_hadron and name != kind):
             raise InputError(
                 f"{kind} is a hadron, which needs Geant4 and its real data sets; "
-                "there is no emitter for it"
+                "no emitter follows its interactions"
             )
         return (self._emitters.get(name) or load_emitter(name)).for_medium(medium)
 
 
-def choose_tracks(name: str) -> Tracks:
+def choose_tracks(name: str, decays: bool = False, reach_m: float = math.inf) -> Tracks:
     """The maker of tracks called `geant4`, `emitter` or `auto`.
 
     The last is Geant4 where it runs, and otherwise the emitters, with a warning.
@@ -139,9 +149,9 @@ def choose_tracks(name: str) -> Tracks:
         raise unknown("source of tracks", name, _CHOICES)
     if name != "emitter":
         try:
-            return Geant4Tracks()
+            return Geant4Tracks(decays, reach_m)
         except InputError as error:
-            if name == "geant4":
+            if name == "geant4" or decays:
                 raise
             warnings.warn(
                 f"tracks do not fluctuate, since they are the mean emitters': {error}",

@@ -7,13 +7,14 @@ and with a failed or missing fit counted as an infinite error.
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lumigrad.errors import InputError
 from lumigrad.particles import Particle, species
+from lumigrad.studies.whole_events import confusion, ring_count, tagging, visible
 from lumigrad.tracking.results.fits import EventFit, TrackFit
 
 T = TypeVar("T")
@@ -60,6 +61,20 @@ class Resolution:
     cover_energy: float
     intervals: Mapping[str, tuple[float, float]]
     """The 68 % bootstrap interval of each of `QUANTITIES`."""
+    particles: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    """For each kind of true track, how many were fitted as each kind, or as `none`."""
+    rings: Mapping[int, Mapping[int, int]] = field(default_factory=dict)
+    """For each true number of rings, how many events have each number of fitted tracks."""
+    entering: float = 0.0
+    """The share of events with a track that is flagged as entering."""
+    decays: int = 0
+    """True decay electrons of over 15 MeV, 100 ns or more after their event's start."""
+    tagged: float = math.nan
+    """The share of those with a fitted flash within 10 ns."""
+    decay_vertex_cm: float = math.nan
+    """The resolution of the tagged ones."""
+    false_flashes: float = 0.0
+    """Further flashes per event with no true decay within 50 ns."""
 
 
 def percentile_68(errors: np.ndarray) -> float:
@@ -108,14 +123,19 @@ def _residual(track: TrackFit, true: Particle) -> Residual:
     )
 
 
-def residuals(fit: EventFit | None, truth: Sequence[Particle]) -> list[Residual]:
+def matched(fit: EventFit | None, truth: Sequence[Particle]) -> list[TrackFit | None]:
     """Each true track in turn is matched to the nearest fitted direction that is still free."""
     free = list(fit.tracks) if fit else []
     found = []
     for true in truth:
         free.sort(key=lambda track: angle_deg(track.particle.direction, true.direction))
-        found.append(_residual(free.pop(0), true) if free else Residual())
+        found.append(free.pop(0) if free else None)
     return found
+
+
+def residuals(fit: EventFit | None, truth: Sequence[Particle]) -> list[Residual]:
+    pairs = zip(matched(fit, truth), truth, strict=True)
+    return [_residual(track, true) if track else Residual() for track, true in pairs]
 
 
 def _numbered(items: Mapping[int, T] | Sequence[T]) -> Mapping[int, T]:
@@ -125,23 +145,44 @@ def _numbered(items: Mapping[int, T] | Sequence[T]) -> Mapping[int, T]:
 def evaluate(
     fits: Mapping[int, EventFit] | Sequence[EventFit],
     truth: Mapping[int, Sequence[Particle]] | Sequence[Sequence[Particle]],
+    decays: Mapping[int, Sequence[Particle]] | Sequence[Sequence[Particle]] = (),
 ) -> Resolution:
-    """Score every event that has truth.
+    """Score every event that has a true particle which shines. `decays` are `Event.decays`.
 
-    Give both by event number, or as lists in the same order.
+    Give each by event number, or as lists in the same order.
     """
-    fitted = _numbered(fits)
-    pairs = [(fitted.get(number), true) for number, true in _numbered(truth).items() if true]
+    fitted, electrons = _numbered(fits), _numbered(decays)
+    shining = {number: seen for number, true in _numbered(truth).items() if (seen := visible(true))}
+    pairs = [(fitted.get(number), true) for number, true in shining.items()]
     if not pairs:
         raise InputError(
-            "no event has a true particle, so there is nothing to compare; give a truth table"
+            "no event has a true particle that shines, so"
+            " there is nothing to compare; give a truth table"
         )
     table = np.array([residual for fit, true in pairs for residual in residuals(fit, true)], float)
     columns = dict(zip(Residual._fields, np.where(np.isnan(table), np.inf, table).T, strict=True))
     if all(math.isnan(particle.t0_ns) for _, true in pairs for particle in true):
         columns["t0_ns"] = np.full(len(table), math.nan)
     is_lost = (columns["vertex_cm"] >= LOST_CM) | (columns["direction_deg"] >= LOST_DEG)
+    tags = [
+        tagging(fitted.get(number), true[0].t0_ns, electrons.get(number, ()))
+        for number, true in shining.items()
+    ]
+    decay_count = sum(one.decays for one in tags)
+    misses_cm = np.concatenate([one.misses_cm for one in tags])
+    tracks = [fit.tracks if fit else () for fit, _ in pairs]
     return Resolution(
+        particles=confusion(
+            (one.kind, track.particle.kind if track else "none")
+            for fit, true in pairs
+            for one, track in zip(true, matched(fit, true), strict=True)
+        ),
+        rings=confusion(zip(map(ring_count, shining.values()), map(len, tracks), strict=True)),
+        entering=float(np.mean([any(track.entering for track in own) for own in tracks])),
+        decays=decay_count,
+        tagged=len(misses_cm) / decay_count if decay_count else math.nan,
+        decay_vertex_cm=percentile_68(misses_cm) if len(misses_cm) else math.nan,
+        false_flashes=float(np.mean([one.false_flashes for one in tags])),
         events=len(pairs),
         failed=sum(not (fit and fit.tracks) for fit, _ in pairs),
         lost=float(is_lost.mean()),

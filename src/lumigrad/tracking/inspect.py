@@ -15,6 +15,7 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import observe
 from lumigrad.particles import EMITTING, Particle
 from lumigrad.sensors.hits import Hits
+from lumigrad.tracking.results.fits import TrackFit
 from lumigrad.tracking.stages.stage import Stage, fit_stage
 
 _AT_A_POINT = Stage(steps=1, fluctuating=False)
@@ -37,17 +38,26 @@ class ExpectedLight(NamedTuple):
 
 
 class Inspection:
-    """An event beside the average tracks of some particles, from the first one's vertex."""
+    """An event beside the average tracks of some particles, from the first one's vertex.
+
+    A hadron shines for its whole range, unless it is given as the `TrackFit` that says how far.
+    """
 
     @usual_modes()
-    def __init__(self, detector: Detector, hits: Hits, particles: Sequence[Particle]) -> None:
+    def __init__(
+        self, detector: Detector, hits: Hits, particles: Sequence[Particle | TrackFit]
+    ) -> None:
         if not particles:
             raise InputError("there is no track to inspect; give at least one particle")
         emitters = {kind: load_emitter(kind).for_medium(detector.medium) for kind in EMITTING}
         self._frame = detector.frame
         self._observed = observe(hits, detector)
         self._model = LightModel(detector, emitters)
-        self._hypothesis = Hypothesis.of(particles, emitters, self._frame, self._observed.origin_ns)
+        starts = [one.particle if isinstance(one, TrackFit) else one for one in particles]
+        whole = Hypothesis.of(starts, emitters, self._frame, self._observed.origin_ns)
+        stops_m = np.nan_to_num([getattr(one, "stops_m", 0.0) for one in particles])
+        tracks = zip(whole.tracks, stops_m, strict=True)
+        self._hypothesis = whole.with_tracks(*(one.having(stops_m=far_m) for one, far_m in tracks))
         self._indirect = self._model.indirect(self._hypothesis, self._observed)
 
     @usual_modes()
@@ -60,7 +70,7 @@ class Inspection:
         return ExpectedLight(
             cherenkov_pe=np.sum([light.cherenkov_pe for light in lights], axis=0),
             scintillation_pe=np.sum([light.scintillation_pe for light in lights], axis=0),
-            other_pe=photons * self._indirect.charge_pe + model.dark(observed).charge_pe,
+            other_pe=photons * self._indirect.charge_pe + model.background(observed).charge_pe,
             first_ns=np.min([light.first_ns for light in lights], axis=0) + offset_ns,
         )
 

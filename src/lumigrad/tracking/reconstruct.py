@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from threading import Lock
 
@@ -13,36 +14,40 @@ from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, observe
+from lumigrad.likelihoods.observed import Observed, Readout
 from lumigrad.particles import EMITTING
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.checks.event import checked_summary, with_values
 from lumigrad.tracking.checks.values import Values
+from lumigrad.tracking.choices import AUTO, PAIR, Choices, require_choice
 from lumigrad.tracking.rays.fit import RAYS, RayFit
 from lumigrad.tracking.results.fits import EventFit
+from lumigrad.tracking.results.outer import with_outer_hits
 from lumigrad.tracking.results.systematics import with_calibration_error
-from lumigrad.tracking.seeds.point import bright_point
-from lumigrad.tracking.stages.kinks import add_kink
-from lumigrad.tracking.stages.rings import MOST_TRACKS, add_rings
-from lumigrad.tracking.stages.single import approach, locate, or_leaving, polish, relocate
-from lumigrad.tracking.stages.stage import Fit, fitted_light, loss_of
-from lumigrad.tracking.tuning import WORST_GOODNESS, shower_penalty
+from lumigrad.tracking.stages.contest import hold_contest
+from lumigrad.tracking.stages.stage import fitted_light
+from lumigrad.tracking.stages.subevents import (
+    DECAY_KIND,
+    Flash,
+    may_hide_decay,
+    other_flashes,
+    without_others,
+)
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
-AUTO = ("mu", "e")
-"""What `auto` tries for a single track. `log_ratio_mu_e` compares the two."""
 FEWEST_HITS = 10
 
 
 class Reconstructor:
     """Fits events in one detector. Call it on an event's `Hits`, from any number of threads.
 
-    `particle` is `mu`, `e`, `gamma`, or `auto` to choose by likelihood. `tracks` is a number, or
-    `auto` to count the rings. `model` is `fluctuating`, or `plain` for the average track with seven
-    parameters. `emitters` replaces the shipped emitter of a particle. `kink` fits one track with a
-    hard scatter. `variations` are detectors that each lie one standard deviation from the
-    calibrated one; they fill `calibration_err`. `rays` is for the method of that name. A result
+    `particle` is `mu`, `e`, `gamma`, `pi`, `p` or `pi0`, or a list to choose from by likelihood;
+    `auto` is `mu,e`. `tracks` is a number, or `auto` to count the rings. `subevents` is `first`, or
+    `all` for every flash of a readout. `model` is `fluctuating`, or `plain` for the average track
+    with seven parameters. `emitters` replaces the shipped emitter of a particle. `kink` fits one
+    track with a hard scatter. `variations` are detectors that each lie one standard deviation from
+    the calibrated one; they fill `calibration_err`. `rays` is for the method of that name. A result
     depends on the hits and these settings alone.
     """
 
@@ -51,7 +56,7 @@ class Reconstructor:
         self,
         detector: Detector,
         *,
-        particle: str = "auto",
+        particle: str | Sequence[str] = "auto",
         tracks: int | str = 1,
         method: str = "quadrature",
         model: str = "fluctuating",
@@ -60,46 +65,43 @@ class Reconstructor:
         variations: Sequence[Detector] = (),
         rays: int | None = None,
         seed: int = 0,
+        subevents: str = "first",
     ) -> None:
-        _require_choice("particle", particle, (*EMITTING, "auto"))
-        _require_choice("method", method, METHODS)
-        _require_choice("model", model, MODELS)
-        if tracks != "auto" and tracks not in range(1, MOST_TRACKS + 1):
+        self._choices = choices = Choices.of(particle, tracks, kink, subevents)
+        require_choice("method", method, METHODS)
+        require_choice("model", model, MODELS)
+        is_simple = {*choices.kinds} <= {*AUTO, "gamma"} and not choices.all_flashes
+        if method == "rays" and (tracks != 1 or kink or variations or not is_simple):
             raise InputError(
-                f"cannot fit {tracks!r} tracks; give a number from 1 to {MOST_TRACKS}, or auto"
-            )
-        if method == "rays" and (tracks != 1 or kink or variations):
-            raise InputError(
-                "the ray method fits one straight track and no calibration error; "
-                "use the quadrature method"
+                "the ray method fits one straight track of a muon, an electron or a gamma, "
+                "in one flash and with no calibration error; use the quadrature method"
             )
         if method != "rays" and rays is not None:
             raise InputError(
                 "a number of rays is a setting of the ray method; "
                 "choose that method, or leave it out"
             )
-        if kink and tracks != 1:
-            raise InputError("a kink is fitted on a single track; ask for 1 track")
         if not 0 <= seed < 2**32:
             raise InputError(f"seed {seed} is out of range; give a number from 0 to {2**32 - 1}")
         self._detector = detector
         self._variations = tuple(variations)
-        self._kink = kink
         self._plain = model == "plain"
         self._seed = seed
-        self._count = None if tracks == "auto" else int(tracks)
-        self._first_kinds = AUTO if particle == "auto" else (particle,)
-        self._kinds = EMITTING if particle == "auto" and tracks != 1 else self._first_kinds
-        self._emitters = _load_emitters(self._kinds, emitters or {}, detector)
+        self._emitters = _load_emitters((*choices.ring_kinds, DECAY_KIND), emitters or {}, detector)
         self._setting_up = Lock()
-        self._by_rays = RayFit(detector, self._emitters, rays or RAYS) if method == "rays" else None
+        self._by_rays = None
+        if method == "rays":
+            own = {kind: self._emitters[kind] for kind in choices.kinds}
+            self._by_rays = RayFit(detector, own, rays or RAYS)
 
     @usual_modes()
     def __call__(self, hits: Hits) -> EventFit:
         values = Values.of(hits, self._detector.sensors.response)
-        return with_values(self._fit(observe(hits, self._detector), values), values)
+        return with_values(self._fit(hits, values), values)
 
-    def _fit(self, observed: Observed, values: Values) -> EventFit:
+    def _fit(self, hits: Hits, values: Values) -> EventFit:
+        readout = Readout.of(hits, self._detector)
+        observed = readout.main_flash(self._detector)
         if len(observed.lit) < FEWEST_HITS:
             return EventFit("too_few_hits")
         if values.equal_times:
@@ -108,13 +110,14 @@ class Reconstructor:
             model = self._model
         if self._by_rays:
             result, losses = self._by_rays(model, observed)
+            pairs = combinations(losses, 2)
+            ratios = {f"{one}_{other}": losses[other] - losses[one] for one, other in pairs}
+            result = result and _with_ratios(result, ratios)
         else:
-            result, losses = self._by_quadrature(model, observed)
+            result = self._by_quadrature(model, readout, observed)
         if result is None:
             return EventFit("no_minimum")
-        if result.tracks and self._first_kinds == AUTO:
-            return replace(result, log_ratio_mu_e=losses["e"] - losses["mu"])
-        return result
+        return with_outer_hits(result, hits, self._detector)
 
     @cached_property
     def _model(self) -> LightModel:
@@ -126,48 +129,41 @@ class Reconstructor:
         return [self._model.varied(one) for one in (self._detector, *self._variations)]
 
     def _by_quadrature(
-        self, model: LightModel, observed: Observed
-    ) -> tuple[EventFit | None, dict[str, float]]:
-        """The result if there is one, and the loss of each kind of single track."""
-        frame, point = self._detector.frame, bright_point(model, observed)
+        self, model: LightModel, readout: Readout, observed: Observed
+    ) -> EventFit | None:
+        contest = hold_contest(model, observed, self._choices)
+        if not math.isfinite(contest.best.loss):
+            return None
+        # A decay electron in the main flash's gate has to be found, or its light would be counted.
+        everywhere = self._choices.all_flashes
+        others = []
+        if everywhere or may_hide_decay(model, contest.best):
+            others = other_flashes(model, readout, Flash(observed, contest.best), everywhere)
+        if cleaned := without_others(model, observed, others):
+            observed, contest = cleaned, contest.refitted(model, cleaned)
 
-        def finished(rough: Fit) -> Fit:
-            near = approach(model, observed, rough)
-            return or_leaving(model, observed, polish(model, observed, near))
+        result = self._result(model, Flash(observed, contest.best))
+        result = _with_ratios(result, contest.log_ratios(observed))
+        if pair := contest.rivals.get(PAIR):
+            mass_mev = self._result(model, Flash(observed, pair)).mass_mev
+            result = replace(result, pi0_mass_mev=mass_mev)
+        subevents = (self._result(model, other) for other in others if everywhere)
+        return replace(result, subevents=tuple(one for one in subevents if one.tracks))
 
-        def retried(poor: Fit) -> Fit:
-            return min(poor, finished(relocate(model, observed, point, poor)), key=loss_of)
-
-        def penalised(fit: Fit) -> float:
-            return fit.loss + shower_penalty(fit.hypothesis.tracks[0].kind, len(observed.lit))
-
-        def result_of(fit: Fit) -> EventFit:
-            return checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
-
-        singles = {
-            kind: finished(locate(model, observed, point, kind)) for kind in self._first_kinds
-        }
-        fit = min(singles.values(), key=penalised)
-        if not math.isfinite(fit.loss):
-            return None, {}
-        if self._kink:
-            fit = add_kink(model, observed, fit)
-        elif self._count != 1:
-            fit = add_rings(model, observed, fit, self._kinds, self._count)
-        result = result_of(fit)
-        if self._count == 1 and not self._kink and not result.goodness < WORST_GOODNESS:
-            singles = {kind: retried(one) for kind, one in singles.items()}
-            fit = min(singles.values(), key=penalised)
-            result = result_of(fit)
+    def _result(self, model: LightModel, flash: Flash) -> EventFit:
+        (observed, fit), frame = flash, self._detector.frame
+        result = checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
         if result.tracks and self._variations:
             nominal, *varied = self._varied
             result = with_calibration_error(result, nominal, varied, observed, fit, frame)
-        return result, {kind: penalised(one) for kind, one in singles.items()}
+        return result
 
 
-def _require_choice(what: str, found: str, choices: Sequence[str]) -> None:
-    if found not in choices:
-        raise unknown(what, found, choices)
+def _with_ratios(result: EventFit, log_ratios: dict[str, float]) -> EventFit:
+    if not result.tracks:
+        return result
+    others = {pair: ratio for pair, ratio in log_ratios.items() if pair != "mu_e"}
+    return replace(result, log_ratios=others, log_ratio_mu_e=log_ratios.get("mu_e", math.nan))
 
 
 def _load_emitters(

@@ -38,6 +38,14 @@ BESIDE_WALL_M = 0.7
 """Or a tenth of the way from the centre to the wall, if that is less."""
 STOPPING_PENALTY = 8.0
 """The loss that a muon which ends beside the wall has to gain over one that goes through it."""
+INTERACTION_M = 0.8
+"""About how far a pion or a proton goes in water before it interacts."""
+HADRON_PENALTY = 4.0
+"""The loss that a pion or a proton has to gain over a muon, which lacks its freedom to stop."""
+STARTING_PENALTY = 15.0
+"""The loss that a muon which starts inside has to gain over one that enters."""
+FLASH_PENALTY = 25.0
+"""The loss that one more flash has to gain."""
 
 
 class Unmodelled(NamedTuple):
@@ -72,15 +80,17 @@ def unmodelled(kind: str, fluctuating: bool, charge_dispersion: float) -> Unmode
     return ideal._replace(direction_deg=floors_deg)
 
 
-def shower_penalty(kind: str, hits: int) -> float:
-    """The loss that a single shower has to gain over a muon.
+def kind_penalty(kind: str, hits: int) -> float:
+    """The loss that a particle has to gain over a muon.
 
-    Its diffuse light forgives whatever no model predicts, and in a small tank that would decide.
+    A shower's diffuse light forgives whatever no model predicts, which would decide in small tanks.
     """
+    if species(kind).is_hadron:
+        return HADRON_PENALTY
     return min(0.015 * hits, 6.0) if species(kind).showers else 0.0
 
 
-def ring_penalty(charge_pe: float, share: float = 1.0) -> float:
+def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf) -> float:
     """The loss that another ring has to gain, given the event's charge and the faintest's share.
 
     A shower has branches, and now and then a stray photon with a few per cent of its energy. They

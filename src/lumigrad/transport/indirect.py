@@ -5,6 +5,7 @@ of light is absent.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import lookup, take
 from lumigrad.optics.spectrum import floats
-from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.sensors.response import ArrivalCounts, Jitter, Response
 from lumigrad.transport.expected import Tracing, trace_guided
 from lumigrad.transport.planning import oversized
 from lumigrad.transport.quadrature import NS_PER_M
@@ -32,6 +33,17 @@ _WAITS = 512
 _EVEN_WAITS_NS = 8.0
 """Waits are tabulated evenly within about this much of zero, and by their logarithm beyond."""
 _MARGIN_NS = 200.0
+_JITTERS = 2.0 ** np.arange(1, -5, -1)
+"""The variances at which times are tabulated, in units of a lone photoelectron's jitter."""
+
+
+class IndirectLight(NamedTuple):
+    """What the rays of one source have found."""
+
+    charge_pe: Array
+    by_delay: Array
+    first_ns: Array
+    """From which each sensor's delays count."""
 
 
 class IndirectTally(Tally):
@@ -91,16 +103,15 @@ class IndirectTracer(eqx.Module):
         )
 
     @eqx.filter_jit
-    def arrivals(
+    def light(
         self,
         detector: Detector,
         guide: Detector | None,
         source: Source,
         first_ns: Array,
-        time_ns: Array,
         key: Array,
-    ) -> ArrivalCounts:
-        """The indirect light on every sensor, at one time for each.
+    ) -> IndirectLight:
+        """The indirect light on every sensor.
 
         `first_ns` is about when direct light reaches each. For `guide`, see `trace_guided`.
         """
@@ -112,10 +123,16 @@ class IndirectTracer(eqx.Module):
         charge_pe = (
             self.smoothed(by_sensor, detector.sensors.type_of) * detector.sensors.live_efficiency()
         )
-        rows = jnp.arange(len(charge_pe))
-        earlier, density = self.timing(
-            by_delay, rows, time_ns - first_ns, detector.sensors.response
-        )
+        return IndirectLight(charge_pe, by_delay, first_ns)
+
+    @eqx.filter_jit
+    def arrivals(
+        self, light: IndirectLight, time_ns: Array, response: Response, row: Array | None = None
+    ) -> ArrivalCounts:
+        """That light at one time for each sensor, or for each of some rows."""
+        row = jnp.arange(len(time_ns)) if row is None else row
+        charge_pe, first_ns = take((light.charge_pe, light.first_ns), row)
+        earlier, density = self.timing(light.by_delay, row, time_ns - first_ns, response)
         return ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
 
     def tally(self, first_ns: Array) -> IndirectTally:
@@ -141,12 +158,17 @@ class IndirectTracer(eqx.Module):
         return smooth / smooth.sum() * charge_pe.sum() / self.oversize**2
 
     def timing(
-        self, by_delay: Array, row: Array, wait_ns: Array, response: Response
+        self,
+        by_delay: Array,
+        row: Array,
+        wait_ns: Array,
+        response: Response,
+        jitter_ns2: Array | None = None,
     ) -> tuple[Array, Array]:
         """The share of some sensors' light that is recorded before a wait, and its density.
 
         Waits count from the first light. Both are tabulated for each patch, so that a sensor costs
-        one lookup.
+        one lookup. `jitter_ns2` is each hit's `Jitter`, by default that of a lone photoelectron.
         """
         by_delay = by_delay + (0.005 if self.many_rays else 0.1) * by_delay.mean(0) + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)
@@ -161,9 +183,27 @@ class IndirectTracer(eqx.Module):
         column = (jnp.arcsinh(wait_ns / _EVEN_WAITS_NS) - first) / (last - first) * (_WAITS - 1)
         place = take(self.patch, row) * _WAITS + jnp.clip(column, 0, _WAITS - 1)
 
-        kernels = response.transit(grid_ns[None] - middles_ns[:, None], variances_ns2[:, None])
-        earlier, density = (jnp.matmul(shares, kernel, precision="highest") for kernel in kernels)
-        return lookup(earlier.ravel(), place), lookup(density.ravel(), place)
+        def tables(jitter: Jitter | None) -> Array:
+            waits_ns = grid_ns[None] - middles_ns[:, None]
+            kernels = response.transit(waits_ns, variances_ns2[:, None], jitter)
+            return jnp.matmul(shares[None], jnp.stack(kernels), precision="highest").reshape(2, -1)
+
+        if jitter_ns2 is None or response.jitter_ns is None:
+            earlier, density = tables(None)
+            return lookup(earlier, place), lookup(density, place)
+
+        lone_ns2 = response.lone_jitter().variance_ns2
+        levels = jax.vmap(lambda share: tables(Jitter(share * lone_ns2, 0.0)), out_axes=1)(_JITTERS)
+        level = jnp.clip(jnp.log2(_JITTERS[0] * lone_ns2 / jitter_ns2), 0, len(_JITTERS) - 1.001)
+        below = level.astype(jnp.int32)
+
+        def between_levels(table: Array) -> Array:
+            wider, narrower = (
+                lookup(table.ravel(), place + (below + step) * table.shape[1]) for step in (0, 1)
+            )
+            return wider + (level - below) * (narrower - wider)
+
+        return between_levels(levels[0]), between_levels(levels[1])
 
 
 def _patches(position_m: np.ndarray) -> np.ndarray:

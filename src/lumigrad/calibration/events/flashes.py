@@ -109,8 +109,8 @@ class Flashes:
         share = float(geometry.radius_m.min()) ** 2 / (4 * distance_m**2)
         if rays * share < _FEWEST_RAYS_ON_A_SENSOR:
             warnings.warn(
-                f"only about {rays * share:.1g} rays meet each of the smallest sensors, which biases "
-                f"the fit; give {_FEWEST_RAYS_ON_A_SENSOR / share:,.0f} rays or more",
+                f"only about {rays * share:.1g} rays meet each of the smallest sensors, which "
+                f"biases the fit; give {_FEWEST_RAYS_ON_A_SENSOR / share:,.0f} rays or more",
                 InputWarning,
                 stacklevel=2,
             )

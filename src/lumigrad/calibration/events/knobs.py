@@ -1,7 +1,7 @@
 """What events can fit, and the differentiable way from the optimiser's point to the detector."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -36,6 +36,8 @@ from lumigrad.sensors.curves import ChargeCurve
 
 GAIN, PHOTONS = "mean_gain", "photons"
 """These two are no field of a detector: they multiply every charge, or the light of one run."""
+_DARK_RATE = {"dark_rate_hz": replace(PARAMETERS["dark_rate_hz"], transform=Logarithm())}
+"""Flashes measure it to a share of its size, be that a hundred hertz or a hundred thousand."""
 _ENTRY_SPREAD = 0.5
 _BEND_SPREAD = 0.3
 """The priors of the entries of a map or a curve: about its start, and on its second differences."""
@@ -70,7 +72,9 @@ def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[FreeParamet
         yield FreeParameter(PHOTONS, (place,), run.photons, Logarithm(), source=run.name)
     if runs:
         yield FreeParameter(GAIN, (), 1.0, Logarithm())
-    rows = SCALES | SCATTERING | REFLECTION | MAPS | (RESPONSE | CURVES if runs else {})
+    rows = (
+        SCALES | SCATTERING | REFLECTION | MAPS | (RESPONSE | _DARK_RATE | CURVES if runs else {})
+    )
     for tube in range(len(detector.sensors.tubes)):
         for name, row in rows.items():
             start = row.of_type(tube).value_in(detector) if row.applies_to(tube) else None
@@ -112,7 +116,7 @@ class Wiring:
         for (name, tube), members in groupby(enumerate(self.free), lambda pair: pair[1][:2]):
             if name in (GAIN, PHOTONS):
                 continue
-            row = PARAMETERS[name].of_type(tube)
+            row = (PARAMETERS | _DARK_RATE)[name].of_type(tube)
             value = row.value_in(detector)
             coordinates = self._spread(row, np.shape(value), dict(members), point)
             if row.name in SPECTRA | TINTS:

@@ -10,7 +10,7 @@ from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.stages.prompt_peaks import straight_flight_ns
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
-from lumigrad.likelihoods.observed import Gate, brightest_moment, gate_of, observe
+from lumigrad.likelihoods.observed import Gate, Readout, brightest_moment, gate_of
 from lumigrad.sensors.hits import Hits, is_sound
 
 FEWEST_HITS = 5
@@ -59,7 +59,7 @@ def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Reco
         row = detector.numbering.rows(hits.sensor, f"run {run.name!r}, flash {number}")
         residual_ns = (hits.time_ns - straight_ns[row])[(row >= 0) & is_sound(hits)]
         start_ns = brightest_moment(residual_ns, np.ones(len(residual_ns)), window_ns)
-        observed = observe(hits, detector, start_ns, gate)
+        observed = Readout.of(hits, detector).gated(start_ns, gate)
         if len(lit := observed.lit) < FEWEST_HITS:
             left_out += 1
             continue

@@ -36,7 +36,7 @@ from lumigrad.simulation.tracks import choose_tracks
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.transport.planning import indirect_tracing
 
-KINDS = tuple(kind for kind in EMITTING if not species(kind).converts)
+KINDS = tuple(kind for kind in EMITTING if not (species(kind).converts or species(kind).is_hadron))
 """Those whose light starts at their vertex."""
 FEWEST_EVENTS = 5
 TWIN_STEPS = 3

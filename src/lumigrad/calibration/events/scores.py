@@ -16,7 +16,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import compact, take
 from lumigrad.likelihoods.observed import Gate
 from lumigrad.sensors.channels import Responses
-from lumigrad.sensors.response import ArrivalCounts, Response
+from lumigrad.sensors.response import ArrivalCounts, Jitter, Response
 from lumigrad.transport.indirect import IndirectTracer
 
 _CHUNK = 8192
@@ -65,6 +65,7 @@ class _Seen(NamedTuple):
     indirect_pe: Array
     """The indirect light that has come by each of the `_Moments`."""
     indirect_per_ns: Array
+    jitter: Jitter
 
 
 class _Moments(NamedTuple):
@@ -112,9 +113,7 @@ def _scores(
         return wiring.detector_at(start, point).sensors.responses.at(recorded.row)
 
     def seen_by(responses: Responses, light: FlashLight, own: Nuisances) -> _Seen:
-        return _seen(
-            lit, light, recorded.row, _moments(responses, lit.gate, recorded, own), responses
-        )
+        return _seen(lit, light, responses, recorded, own)
 
     def losses(responses: Responses, seen: _Seen, own: Nuisances) -> tuple[Array, Array, Array]:
         moments = _moments(responses, lit.gate, recorded, own)
@@ -136,12 +135,14 @@ def _scores(
             lambda light: seen_by(responses, light, nuisances), (lit.light,), (slope,)
         )
         terms = jax.tree.map(jnp.multiply, by_seen, change)
-        return sum(term.reshape(-1, len(recorded.row)).sum(0) for term in terms)
+        return sum(term.reshape(-1, len(recorded.row)).sum(0) for term in jax.tree.leaves(terms))
+
+    def loss_at(point: Array) -> Array:
+        varied = responses_at(point)
+        return losses(varied, seen_by(varied, lit.light, nuisances), nuisances)[0]
 
     def by_response(direction: Array) -> Array:
-        return jax.jvp(
-            lambda at: losses(responses_at(at), seen, nuisances)[0], (point,), (direction,)
-        )[1]
+        return jax.jvp(loss_at, (point,), (direction,))[1]
 
     loss, hit_chance, dark_pe = found
     nothing = jnp.zeros((0, len(recorded.row)))
@@ -174,14 +175,29 @@ def _moments(responses: Responses, gate: Gate, recorded: Recorded, own: Nuisance
 
 
 def _seen(
-    lit: Lit, light: FlashLight, row: Array, moments: _Moments, responses: Responses
+    lit: Lit, light: FlashLight, responses: Responses, recorded: Recorded, own: Nuisances
 ) -> _Seen:
+    row = recorded.row
     direct_pe, lag_ns, variance_ns2, indirect_pe = take(light[:4], row)
+    photons = jnp.exp(own.log_efficiency)
+
+    def jitter_of(response: Response) -> tuple[Jitter, Array]:
+        charge_pe = _own_charge_pe(response, recorded, own)
+        expected_pe = photons * (direct_pe + indirect_pe) + 1e-9
+        found = response.jitter(charge_pe, photons * direct_pe, expected_pe, _EXCESS)
+        found = jax.tree.map(lambda part: part + 0 * direct_pe, found)
+        return found, found.delay_ns(response.transit_spread_ns**2 + variance_ns2)
+
+    # Light that has barely scattered needs the direct light's jitter, or it would seem to lead.
+    jitter, delay_ns = responses.ask(jitter_of)
+    moments = _moments(responses, lit.gate, recorded, own)
+    moments = moments._replace(hit_ns=moments.hit_ns - delay_ns)
     waits_ns = jnp.stack(moments) - take(lit.straight_ns, row)[None]
-    earlier, density = lit.tracer.timing(light.by_delay, row[None], waits_ns, responses.each[0])
-    return _Seen(
-        direct_pe, lag_ns, variance_ns2, indirect_pe[None] * earlier, indirect_pe * density[1]
+    earlier, density = lit.tracer.timing(
+        light.by_delay, row[None], waits_ns, responses.each[0], jitter.variance_ns2[None] + 1e-6
     )
+    so_far_pe = indirect_pe[None] * earlier
+    return _Seen(direct_pe, lag_ns, variance_ns2, so_far_pe, indirect_pe * density[1], jitter)
 
 
 def _losses(
@@ -200,9 +216,7 @@ def _losses(
     shares = response.transit_cdf(times_ns - arrival_ns[None], seen.variance_ns2[None])
     before_pe, _, until_pe, in_gate_pe = direct_pe[None] * shares + others_pe + 1e-9
     gathered_pe = jnp.maximum(until_pe - before_pe, 1e-8)
-    prompt_pe = direct_pe * (shares[2] - shares[0])
-    jitter = response.jitter(charge_pe, prompt_pe, gathered_pe, _EXCESS)
-    share, density = response.transit(moments.hit_ns - arrival_ns, seen.variance_ns2, jitter)
+    share, density = response.transit(moments.hit_ns - arrival_ns, seen.variance_ns2, seen.jitter)
     light = ArrivalCounts(
         charge_pe=gathered_pe,
         earlier_pe=direct_pe * share + others_pe[1] - before_pe,

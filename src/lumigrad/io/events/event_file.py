@@ -82,6 +82,14 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         """One event's `Event.made_by`, if the file has it."""
         return None
 
+    def decays(self, number: int) -> tuple[Particle, ...]:
+        """One event's true decay electrons, if the file has them."""
+        return ()
+
+    def neutrino(self, number: int) -> Particle | None:
+        """One event's true neutrino, if the file has it."""
+        return None
+
     def identity(self, number: int) -> Identity:
         """The numbers that the file gives one event. If it has none, that is its position."""
         return Identity(str(self.path), event_id=number)
@@ -106,8 +114,15 @@ class EventFile(Sequence[Event], AbstractContextManager["EventFile"]):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"{self.name} has {len(self)} events, so there is no event {index}")
         number = operator.index(index) % len(self)
-        known = self.truth(number), self.identity(number), self.made_by(number)
-        return Event(number, self.hits(number), *known)
+        return Event(
+            number=number,
+            hits=self.hits(number),
+            truth=self.truth(number),
+            identity=self.identity(number),
+            made_by=self.made_by(number),
+            decays=self.decays(number),
+            neutrino=self.neutrino(number),
+        )
 
     def stream(self, numbers: Iterable[int]) -> Iterator[Event]:
         """These events, each read when it is asked for."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,9 +13,11 @@ import numpy as np
 from lumigrad.errors import InputError
 from lumigrad.io.events import hdf5
 from lumigrad.io.events.event_file import blocks
+from lumigrad.io.events.native_particles import StoredParticles, append_particles
 from lumigrad.io.hdf5 import create_hdf5
 from lumigrad.io.tables.damage import damaged
 from lumigrad.particles import Particle
+from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.event import Event, Identity
 from lumigrad.version import __version__
 
@@ -23,10 +26,10 @@ if TYPE_CHECKING:
 
 FORMAT = "lumigrad events"
 FORMAT_VERSION = 2
-"""Version 2 adds the group `identity`. A file that does not need it is written as version 1."""
+"""It adds the groups `identity`, `decay`, `neutrino` and `outer`. Without them, a file is of 1."""
 _HITS = hdf5.HitNames("events/first_hit", "hits/sensor", "hits/charge_pe", "hits/time_ns")
-_TRUTH_SHAPES = {"energy_mev": (), "position_m": (3,), "direction": (3,), "t0_ns": ()}
-"""The numbers of a `Particle`, each of which is a dataset in `truth/`, and the shape of a row."""
+_OUTER_TIMES, _OUTER_COUNTS = "outer/time_ns", "outer/hits"
+"""An event that has no outer detector counts -1 hits."""
 _NUMBERS = Identity._fields[1:]
 """The whole numbers of an `Identity`, each of which is a dataset in `identity/`."""
 _MADE_BY = "hits/made_by"
@@ -47,13 +50,13 @@ class NativeEvents(hdf5.Hdf5Events):
         super().__init__(file, _HITS)
         self.seed = int(file.attrs["seed"]) if "seed" in file.attrs else None
         self.origin = str(file.attrs.get("origin", ""))
-        self._kinds = hdf5.dataset(file, "truth/particle", "S")
-        self._truth = {
-            field: hdf5.dataset(file, f"truth/{field}", shape=(len(self._kinds), *row))
-            for field, row in _TRUTH_SHAPES.items()
-        }
-        first_truths = hdf5.dataset(file, "events/first_truth", "iu", (len(self),))
-        self._truth_bounds = np.append(first_truths[:], len(self._kinds))
+        groups = ["truth", *(group for group in ("decay", "neutrino") if group in file)]
+        self._particles = {group: StoredParticles(file, group, len(self)) for group in groups}
+        self._outer_counts = None
+        if "outer" in file:
+            self._outer_counts = hdf5.dataset(file, _OUTER_COUNTS, "i", (len(self),))[:]
+            self._outer_ends = np.cumsum(self._outer_counts.clip(0))
+            self._outer_ns = hdf5.dataset(file, _OUTER_TIMES, shape=(self._outer_ends[-1],))
         self._made_by = None
         if _MADE_BY in file:
             self._made_by = hdf5.dataset(file, _MADE_BY, "i", file[_HITS.sensor].shape)
@@ -91,20 +94,26 @@ class NativeEvents(hdf5.Hdf5Events):
             made_by = self._made_by[self._bounds[number] : self._bounds[number + 1]].astype(int)
         return None if _UNKNOWN_MAKER in made_by else made_by
 
-    def truth(self, number: int) -> tuple[Particle, ...]:
-        rows = slice(self._truth_bounds[number], self._truth_bounds[number + 1])
+    def hits(self, number: int) -> Hits:
+        hits = super().hits(number)
+        if self._outer_counts is None or (count := self._outer_counts[number]) < 0:
+            return hits
+        end = self._outer_ends[number]
         with damaged(self.path, "HDF5"):
-            numbers = {field: stored[rows].tolist() for field, stored in self._truth.items()}
-            return tuple(
-                Particle(
-                    kind=kind.decode(),
-                    energy_mev=numbers["energy_mev"][row],
-                    position_m=tuple(numbers["position_m"][row]),
-                    direction=tuple(numbers["direction"][row]),
-                    t0_ns=numbers["t0_ns"][row],
-                )
-                for row, kind in enumerate(self._kinds[rows])
-            )
+            return replace(hits, outer_time_ns=self._outer_ns[end - count : end])
+
+    def truth(self, number: int) -> tuple[Particle, ...]:
+        return self._stored("truth", number)
+
+    def decays(self, number: int) -> tuple[Particle, ...]:
+        return self._stored("decay", number)
+
+    def neutrino(self, number: int) -> Particle | None:
+        return next(iter(self._stored("neutrino", number)), None)
+
+    def _stored(self, group: str, number: int) -> tuple[Particle, ...]:
+        with damaged(self.path, "HDF5"):
+            return self._particles[group][number] if group in self._particles else ()
 
 
 def write_native(
@@ -123,19 +132,28 @@ def write_native(
             from lumigrad.io.detectors.store import write_detector
 
             write_detector(file.create_group("detector"), detector)
-        identified = attributed = False
+        used = dict.fromkeys([_MADE_BY, "identity", "decay", "neutrino", "outer"], False)
         for block in blocks(events):
             hdf5.append_hits(file, block, _HITS)
-            _append_truth(file, block)
+            append_particles(file, "truth", [event.truth for event in block])
+            append_particles(file, "decay", [event.decays for event in block])
+            append_particles(
+                file, "neutrino", [[one.neutrino] if one.neutrino else [] for one in block]
+            )
             _append_identities(file, block)
+            _append_outer_hits(file, block)
             hdf5.append(file, {_MADE_BY: _makers(block)})
-            attributed |= any(event.made_by is not None for event in block)
-            identified |= any(event.identity != Identity() for event in block)
-        if not attributed:
-            del file[_MADE_BY]
-        if not identified:
-            del file["identity"]
-        file.attrs["format_version"] = FORMAT_VERSION if identified else 1
+            for event in block:
+                used[_MADE_BY] |= event.made_by is not None
+                used["identity"] |= event.identity != Identity()
+                used["decay"] |= bool(event.decays)
+                used["neutrino"] |= event.neutrino is not None
+                used["outer"] |= event.hits.outer_time_ns is not None
+        for name in (name for name in used if not used[name]):
+            del file[name]
+            file.pop(f"events/first_{name}", None)
+        is_new = any(used[name] for name in used if name != _MADE_BY)
+        file.attrs["format_version"] = FORMAT_VERSION if is_new else 1
 
 
 def _makers(events: list[Event]) -> np.ndarray:
@@ -158,14 +176,8 @@ def _append_identities(file: h5py.File, events: list[Event]) -> None:
     hdf5.append(file, arrays)
 
 
-def _append_truth(file: h5py.File, events: list[Event]) -> None:
-    particles = [particle for event in events for particle in event.truth]
-    counts = [len(event.truth) for event in events]
-    arrays = {
-        "events/first_truth": hdf5.first_rows(file, "truth/particle", counts),
-        "truth/particle": np.array([particle.kind for particle in particles], "S32"),
-    }
-    for field, row in _TRUTH_SHAPES.items():
-        values = np.array([getattr(particle, field) for particle in particles], float)
-        arrays[f"truth/{field}"] = values.reshape(-1, *row)
-    hdf5.append(file, arrays)
+def _append_outer_hits(file: h5py.File, events: list[Event]) -> None:
+    each = [event.hits.outer_time_ns for event in events]
+    counts = np.array([-1 if own is None else len(own) for own in each], np.int64)
+    times_ns = np.concatenate([np.zeros(0), *(own for own in each if own is not None)])
+    hdf5.append(file, {_OUTER_COUNTS: counts, _OUTER_TIMES: times_ns})

@@ -127,6 +127,14 @@ class SeveralFiles(EventFile):
         with self._event(number) as (events, position):
             return events.truth(position)
 
+    def decays(self, number: int) -> tuple[Particle, ...]:
+        with self._event(number) as (events, position):
+            return events.decays(position)
+
+    def neutrino(self, number: int) -> Particle | None:
+        with self._event(number) as (events, position):
+            return events.neutrino(position)
+
     def identity(self, number: int) -> Identity:
         with self._event(number) as (events, position):
             return events.identity(position)

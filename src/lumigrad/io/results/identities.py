@@ -15,6 +15,7 @@ from lumigrad.simulation.event import Identity
 NUMBERS = tuple(name for name in Identity._fields if name != "file")
 IDENTITY_COLUMNS = dict.fromkeys(NUMBERS, "label") | {"file": "str"}
 """The type `label` is a whole number or a blank."""
+_MOST_ROWS = 1 << 30
 
 
 def with_identity(row: Row, identity: Identity) -> dict[str, Any]:
@@ -30,8 +31,16 @@ def with_identity(row: Row, identity: Identity) -> dict[str, Any]:
     return cells
 
 
+def subevents_of(table: Table) -> np.ndarray:
+    """Each row's flash. In a table without the column, or in a blank cell, that is the main one."""
+    column = next((one for one in table.columns if one.name.lower() == "subevent"), None)
+    if column is None:
+        return np.zeros(len(table), np.int64)
+    return np.nan_to_num(column.numbers(finite=False)).clip(0, _MOST_ROWS).astype(np.int64)
+
+
 def numbered_rows(table: Table) -> tuple[np.ndarray, np.ndarray, dict[int, Identity]]:
-    """The event and the track of each row, and the identity of each event.
+    """The event of each row and its rank in that event, and the identity of each event.
 
     Events keep the numbers in the column `event`. If those start again with each file or run, the
     events are counted from 0, in the order of their files and runs.
@@ -40,6 +49,7 @@ def numbered_rows(table: Table) -> tuple[np.ndarray, np.ndarray, dict[int, Ident
     track = table.find("track")
     numbers = event.integers()
     tracks = track.integers() if track else np.zeros_like(numbers)
+    tracks = tracks + _MOST_ROWS * subevents_of(table)
     columns = _identity_columns(table)
     labeller = Labeller()
     labels = {
@@ -71,7 +81,8 @@ def _identity_columns(table: Table) -> Mapping[str, Column]:
     for name in Identity._fields:
         pattern = PATTERNS.get(name.removesuffix("_id"), name.replace("_", ""))
         exact = [column for column in table.columns if column.name == name]
-        if columns := exact or [one for one in table.columns if re.fullmatch(pattern, one.key)]:
+        others = (one for one in table.columns if one.name.lower() != "subevent")
+        if columns := exact or [one for one in others if re.fullmatch(pattern, one.key)]:
             found[name] = columns[0]
     return found
 

@@ -6,15 +6,17 @@ Writing and reading both follow from it, so a new field of a fit needs one new r
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 from lumigrad.particles import Particle
+from lumigrad.tracking.choices import AUTO, KINDS
 from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, TrackFit
 
 FORMAT_VERSION = 2
-"""Version 1 lacks the columns after `format_version`, which say where an event came from."""
+"""Version 1 lacks the columns after `format_version`."""
 X, Y, Z = range(3)
-_PYTHON_TYPES = {"float64": float, "int64": int, "bool": bool, "str": str}
+_PYTHON_TYPES = {"float64": float, "int64": int, "bool": bool, "str": str, "label": int}
 
 Row = Mapping[str, Any]
 """One row's cells, by the names of their columns."""
@@ -26,29 +28,32 @@ class RowLabel:
 
     event: int
     track: int
+    subevent: int = 0
     format_version: int = FORMAT_VERSION
 
 
 @dataclass(frozen=True)
 class TrackColumn:
-    """A column's name and NumPy type, and the class and the field that hold its value."""
+    """A column's name and type, and the class and the field that hold its value."""
 
     name: str
     """It ends in the unit, if there is one."""
     dtype: str
     owner: type
     field: str
-    axis: int | None = None
-    """Which component the column holds, if the field is a vector."""
+    axis: int | str | None = None
+    """Which component the column holds, if the field is a vector, or which entry of a mapping."""
     if_failed: bool = False
     """Whether a failed fit fills it in too."""
 
     def cell(self, record: object) -> Any:
         """The value in a record of the class `owner`, in JSON's types. None gives an empty cell."""
         python_type = _PYTHON_TYPES[self.dtype]
-        if record is None:
-            return math.nan if python_type is float else python_type()
-        value = getattr(record, self.field)
+        value: Any = record and getattr(record, self.field)
+        if value is None:
+            return {"float64": math.nan, "label": None}.get(self.dtype, python_type())
+        if isinstance(self.axis, str):
+            return python_type(value.get(self.axis, math.nan))
         return python_type(value if self.axis is None else value[self.axis])
 
 
@@ -89,6 +94,16 @@ COLUMNS = (
     TrackColumn("contained", "bool", TrackFit, "contained"),
     TrackColumn("dropped_hits", "int64", EventFit, "dropped_hits", if_failed=True),
     TrackColumn("format_version", "int64", RowLabel, "format_version", if_failed=True),
+    TrackColumn("subevent", "int64", RowLabel, "subevent", if_failed=True),
+    TrackColumn("entering", "bool", TrackFit, "entering"),
+    TrackColumn("stops_m", "float64", TrackFit, "stops_m"),
+    TrackColumn("outer_hits", "label", EventFit, "outer_hits"),
+    TrackColumn("pi0_mass_mev", "float64", EventFit, "pi0_mass_mev"),
+    *(
+        TrackColumn(f"log_ratio_{one}_{other}", "float64", EventFit, "log_ratios", f"{one}_{other}")
+        for one, other in combinations(KINDS, 2)
+        if (one, other) != AUTO
+    ),
 )
 """The columns of a fit table, in the order in which they are written."""
 
@@ -104,6 +119,10 @@ def fields_of(owner: type, row: Row, columns: Iterable[TrackColumn] = COLUMNS) -
     for column in (one for one in columns if one.owner is owner):
         if column.axis is None:
             fields[column.field] = row[column.name]
+        elif isinstance(column.axis, str):
+            entries = fields.setdefault(column.field, {})
+            if not math.isnan(row[column.name]):
+                entries[column.axis] = row[column.name]
         else:
             vector = list(fields.get(column.field, (math.nan,) * 3))
             vector[column.axis] = row[column.name]

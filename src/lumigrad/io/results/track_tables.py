@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby, repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,12 @@ import numpy as np
 from lumigrad.errors import InputError, warn
 from lumigrad.io.events.event_file import DetectorSource, EventFile
 from lumigrad.io.events.formats import Paths, listed, open_fixed_layout, read_events
-from lumigrad.io.results.identities import IDENTITY_COLUMNS, numbered_rows, with_identity
+from lumigrad.io.results.identities import (
+    IDENTITY_COLUMNS,
+    numbered_rows,
+    subevents_of,
+    with_identity,
+)
 from lumigrad.io.results.track_columns import (
     COLUMNS,
     COLUMNS_OF_TRUTH,
@@ -32,10 +39,12 @@ from lumigrad.tracking.results.fits import CalibrationError, EventFit, Kink, Tra
 FIT_COLUMNS = {column.name: column.dtype for column in COLUMNS}
 FIT_COLUMNS |= {"t0_from_origin_ns": "float64", **IDENTITY_COLUMNS}
 TRUTH_COLUMNS = {column.name: column.dtype for column in COLUMNS_OF_TRUTH}
+_NEUTRINO_COLUMNS = {"neutrino": "str"}
+_NEUTRINO_COLUMNS |= {f"neutrino_{name}": "float64" for name in ("energy_mev", "dx", "dy", "dz")}
 _REQUIRED_FIELDS = ("energy_mev", "position_m", "direction")
 """The numbers of a `Particle` that every table has to give."""
 _KINDS = {
-    spelling: one.name
+    spelling.lower(): one.truth_name
     for one in SPECIES.values()
     for spelling in (one.name, one.geant4_name, *one.spellings)
 }
@@ -64,31 +73,45 @@ def write_truth(
     truth: Iterable[tuple[int, Sequence[Particle]]],
     *,
     identities: Iterable[Identity] | None = None,
+    neutrinos: Sequence[Particle | None] = (),
 ) -> None:
     """Write pairs of event number and true particles to `.csv` or `.parquet`.
 
-    With the `identities` of these events, the table says where each came from.
+    With the `identities` of these events, the table says where each came from. With their
+    `neutrinos`, each row also describes that of its event.
     """
-    events = zip(truth, identities or repeat(Identity()), strict=False)
+    beams = map(_neutrino_cells, neutrinos or repeat(None))
+    events = zip(truth, identities or repeat(Identity()), beams, strict=False)
     rows = (
         with_identity(
-            _row(COLUMNS_OF_TRUTH, {RowLabel: RowLabel(number, track), Particle: one}), own
+            _row(COLUMNS_OF_TRUTH, {RowLabel: RowLabel(number, track), Particle: one}) | beam, own
         )
-        for (number, particles), own in events
+        for (number, particles), own, beam in events
         for track, one in enumerate(particles)
     )
-    write_rows(path, TRUTH_COLUMNS | (IDENTITY_COLUMNS if identities else {}), rows)
+    columns = TRUTH_COLUMNS | (_NEUTRINO_COLUMNS if any(neutrinos) else {})
+    write_rows(path, columns | (IDENTITY_COLUMNS if identities else {}), rows)
+
+
+def _neutrino_cells(neutrino: Particle | None) -> dict[str, Any]:
+    one = neutrino or Particle("", math.nan, (math.nan,) * 3, (math.nan,) * 3)
+    return dict(zip(_NEUTRINO_COLUMNS, (one.kind, one.energy_mev, *one.direction), strict=True))
 
 
 def fit_rows(number: int, fit: EventFit) -> list[Row]:
     """An event's rows, in JSON's types. A failed fit has one row, most of which is empty."""
+    flashes = enumerate([fit, *fit.subevents])
+    return [row for subevent, flash in flashes for row in _flash_rows(number, subevent, flash)]
+
+
+def _flash_rows(number: int, subevent: int, fit: EventFit) -> list[Row]:
     if not fit.tracks:
         empty = {column.name: column.cell(None) for column in COLUMNS}
-        return [empty | _row(_IF_FAILED, {RowLabel: RowLabel(number, 0), EventFit: fit})]
+        return [empty | _row(_IF_FAILED, {RowLabel: RowLabel(number, 0, subevent), EventFit: fit})]
     rows: list[Row] = []
     for place, track in enumerate(fit.tracks):
         records = {
-            RowLabel: RowLabel(number, place),
+            RowLabel: RowLabel(number, place, subevent),
             EventFit: fit,
             TrackFit: track,
             Particle: track.particle,
@@ -130,22 +153,44 @@ def read_truth(path: Paths) -> Truth:
 
 def read_named_truth(
     path: Paths, detector: DetectorSource = None
-) -> tuple[Truth, dict[int, Identity]]:
-    """As `read_truth`, and the identity of each event. `detector` is as for `read_events`."""
+) -> tuple[Truth, dict[int, Identity], Truth]:
+    """As `read_truth`, with each event's identity and its decay electrons.
+
+    `detector` is as for `read_events`.
+    """
     first, *others = paths = listed(path)
     if others or first.is_dir():
         events: EventFile | None = read_events(paths, detector=detector)
     else:
         events = open_fixed_layout(first, None, detector)
     if events is None:
-        return _table_of_truth(read_table(first))
-    truth, identities = {}, {}
+        return *_table_of_truth(read_table(first)), {}
+    truth, identities, decays = {}, {}, {}
     with events:
         for number in range(len(events)):
             identities[number] = events.identity(number)
             if particles := events.truth(number):
                 truth[number] = particles
-    return truth, identities
+                decays[number] = events.decays(number)
+    return truth, identities, decays
+
+
+def read_decays(path: str | Path) -> Truth:
+    """True decay electrons, from a table of their event, time_ns, x_m, y_m, z_m and energy_mev."""
+    table = read_table(path)
+    position_m = np.column_stack([table.column(f"{axis}_m").in_unit("m") for axis in "xyz"])
+    rows = zip(
+        table.column("event").integers().tolist(),
+        table.column("energy_mev").in_unit("mev").tolist(),
+        position_m.tolist(),
+        table.column("time_ns", "t0_ns").in_unit("ns").tolist(),
+        strict=True,
+    )
+    decays: Truth = {}
+    for number, energy_mev, (x, y, z), time_ns in rows:
+        electron = Particle("e", energy_mev, (x, y, z), (math.nan,) * 3, time_ns)
+        decays[number] = (*decays.get(number, ()), electron)
+    return decays
 
 
 def _table_of_truth(table: Table) -> tuple[Truth, dict[int, Identity]]:
@@ -183,6 +228,7 @@ def read_named_fits(
     for column in COLUMNS:
         if column.name not in cells and column.owner is not RowLabel:
             cells[column.name] = _cells(table, column).tolist()
+    cells["subevent"] = subevents_of(table).tolist()
     if from_origin and (found := table.find("t0_from_origin_ns")):
         exact_ns = found.numbers(finite=False)
         cells["t0_ns"] = np.where(np.isnan(exact_ns), cells["t0_ns"], exact_ns).tolist()
@@ -191,7 +237,15 @@ def read_named_fits(
 
 
 def _event_fit(rows: list[Row]) -> EventFit:
-    """The fit that one event's rows describe. It has failed if none of them is `ok`."""
+    flashes = {
+        number: _flash_fit(list(own)) for number, own in groupby(rows, itemgetter("subevent"))
+    }
+    main = flashes.pop(0, EventFit("missing"))
+    return replace(main, subevents=tuple(flashes.values()))
+
+
+def _flash_fit(rows: list[Row]) -> EventFit:
+    """The fit that one flash's rows describe. It has failed if none of them is `ok`."""
     fitted = [row for row in rows if row["status"] == "ok"]
     if fitted:
         return EventFit(tracks=tuple(map(_track_fit, fitted)), **fields_of(EventFit, fitted[0]))
@@ -290,8 +344,11 @@ def _cells(table: Table, column: TrackColumn) -> np.ndarray:
             return found.flags(blank=default)
         case "int64":
             return found.integers()
+        case "label":
+            counts = found.numbers(finite=False).tolist()
+            return np.array([int(count) if math.isfinite(count) else None for count in counts])
     _, unit = units.split_name(column.name)
-    if unit is None:
+    if unit is None or column.field == "log_ratios":
         return found.numbers(finite=False)
     if found.unit is None:
         warn(

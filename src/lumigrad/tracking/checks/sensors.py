@@ -53,7 +53,7 @@ class Surprises(NamedTuple):
         by_neighbours = lumpy.silence(around_pe[-3])
         of_silence = np.minimum(by_fit, np.maximum(by_neighbours, _MOST_UNCONFIRMED))
 
-        likely_pe = _LIGHT_FACTOR * (light_pe + model.dark(observed).charge_pe)
+        likely_pe = _LIGHT_FACTOR * (light_pe + model.background(observed).charge_pe)
         chance = counts_of(model).hit_chance(likely_pe)
         chance = np.maximum(chance, _share(observed.fired[likely_pe <= np.median(likely_pe)]))
         untimely = _untimely(model, observed, first_ns)

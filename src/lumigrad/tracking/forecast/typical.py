@@ -83,7 +83,7 @@ def _typical_fit(
     fisher = linearise(
         model.nodes(start, emissions), single(as_vector(start.shared)), scene
     ).curvature
-    curvature = np.asarray(fisher) + Priors(emissions)(start.vector()).curvature
+    curvature = np.asarray(fisher) + Priors(start, emissions)(start.vector()).curvature
     free = freedom(model, start, fluctuating=True).free
     minimum = Quadratic(0.0, 0 * free, curvature[np.ix_(free, free)])
     typical = Fit(start, minimum, free, True, indirect)

@@ -68,7 +68,7 @@ class RayFit:
         best = min(losses, key=losses.__getitem__)
         if not math.isfinite(losses[best]):
             return None, losses
-        dark_pe = model.dark(observed).charge_pe
+        dark_pe = model.background(observed).charge_pe
         prediction = Prediction.of(model.responses, charges_pe[best][None], dark_pe)
         return checked_summary(model, observed, fits[best], prediction, self._frame), losses
 

@@ -4,6 +4,7 @@ Everything is in the user's frame and clock, and errors are one standard deviati
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,6 +50,10 @@ class TrackFit:
     """
     kink: Kink | None = None
     calibration_err: CalibrationError | None = None
+    entering: bool = False
+    """Whether it came from outside. Its position, time and energy are then those at the wall."""
+    stops_m: float = math.nan
+    """How far a pion or a proton shines."""
 
 
 @dataclass(frozen=True)
@@ -72,3 +77,11 @@ class EventFit:
     """The loss and the first track after each step of the fit."""
     evidence: Any = field(default=None, repr=False, compare=False)
     """What the event adds to the checks of its run. It may be passed through JSON."""
+    log_ratios: Mapping[str, float] = field(default_factory=dict, hash=False)
+    """As `log_ratio_mu_e`, for each other pair that was tried, by names such as `mu_pi`."""
+    pi0_mass_mev: float = math.nan
+    """The mass of the pi0 hypothesis, if that was tried, whether or not it won."""
+    outer_hits: int | None = None
+    """Hits of the outer detector at the time of this flash, where the event has them."""
+    subevents: tuple["EventFit", ...] = ()
+    """The fits of the readout's other flashes in time order, if those were asked for."""

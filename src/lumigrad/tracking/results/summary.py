@@ -46,6 +46,8 @@ def fitted_tracks(
 ) -> tuple[TrackFit, ...]:
     """With their errors, brightest first."""
     hypothesis = fit.hypothesis
+    if hypothesis.tracks[0].entering:
+        hypothesis = hypothesis.advanced(model.to_wall_m(hypothesis)[0])
     errors = np.zeros((len(hypothesis.vector()),) * 2)
     errors[np.ix_(fit.free, fit.free)] = covariance(fit.model.curvature)
     variances = hypothesis.at(np.diag(errors))
@@ -70,7 +72,12 @@ def fitted_tracks(
         variance = variances.tracks[number].own
         unmodelled = floors[number]
         energy_variance = variance.log_energy
-        if inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
+        is_hadron = species(track.kind).is_hadron
+        if is_hadron:
+            # Its light says how far it went, and only the angle of its ring what energy it had.
+            end_m = model.end_m(hypothesis.shared, track)
+            inside = 1.0 if model.detector.geometry.shape.depth_m(end_m) > 0 else min(inside, 0.9)
+        elif inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
             # The total charge fluctuates less than the details of the pattern do.
             power = float(emission.yield_power)
             log_factor = math.log(max(scales[number], 0.1)) / power
@@ -91,6 +98,8 @@ def fitted_tracks(
             t0_err_ns=t0_err_ns,
             contained=bool(inside >= CONTAINED_SHARE),
             kink=_kink(track, frame) if track.kinked else None,
+            entering=track.entering,
+            stops_m=model.length_m(track) if is_hadron else math.nan,
         )
 
     return tuple(map(with_errors, order))

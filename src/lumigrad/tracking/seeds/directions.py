@@ -15,6 +15,7 @@ MOST_PE = 20
 _DIRECTIONS = single(on_sphere(1000, 1.0))
 _ANGLES_RAD = np.arccos(np.linspace(-1, 1, 256))
 _RING_WIDTH_RAD = 0.12
+_CONE_SHARES = (0.4, 0.55, 0.7, 0.83, 0.92, 0.97)
 
 
 def ring_shape(model: LightModel, angle_rad: np.ndarray) -> np.ndarray:
@@ -54,6 +55,21 @@ def likely_directions(model: LightModel, observed: Observed, point: Shared) -> l
         if clue.any() and np.max(np.dot(directions, clue)) < np.cos(0.35):
             directions.append(clue)
     return directions
+
+
+def likely_cones(
+    model: LightModel, observed: Observed, point: Shared
+) -> list[tuple[np.ndarray, float]]:
+    """For each of a few angles up to the widest, the best ring of that angle, and the angle."""
+    lit = observed.lit
+    row = lit[drawn_by_weight(observed.charge_pe[lit], 2 * HITS, np.random.default_rng(0))]
+    offset_m, votes = model.position_m[row] - point.vertex_m, np.cbrt(observed.charge_pe[row])
+    cones = []
+    for cone_rad in cherenkov_angle_rad(model.detector.medium) * np.array(_CONE_SHARES):
+        template = np.exp(-0.5 * ((_ANGLES_RAD - cone_rad) / _RING_WIDTH_RAD) ** 2)
+        best = _DIRECTIONS[np.argmax(_hough(offset_m, votes, template))]
+        cones.append((best.astype(float), float(cone_rad)))
+    return cones
 
 
 def unexplained_rings(

@@ -19,6 +19,16 @@ def drawn_by_weight(weight: np.ndarray, count: int, rng: np.random.Generator) ->
     return np.argsort(-weight / rng.exponential(size=len(weight)))[:count]
 
 
+def agreement(emitted_ns: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of times, how many of them agree on one moment, and that moment."""
+    flash_ns = np.sort(emitted_ns, axis=1)[:, emitted_ns.shape[1] // 3, None]
+    for _ in range(2):
+        pull = (emitted_ns - flash_ns) / single(width_ns * 2**0.5)
+        weight = np.exp(-np.minimum(pull**2, 30))
+        flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
+    return weight.sum(1), flash_ns[:, 0]
+
+
 def bright_point(model: LightModel, observed: Observed) -> Shared:
     """The flash that explains the most hit times, by a random search that narrows."""
     geometry, rng = model.detector.geometry, np.random.default_rng(0)
@@ -31,15 +41,9 @@ def bright_point(model: LightModel, observed: Observed) -> Shared:
     time_ns = single(observed.time_ns[row] - early_ns)
 
     def goodness(points: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, how many hits agree on a time of emission, and that time."""
         offsets_m = (single(points[:, axis, None]) - position_m[:, axis] for axis in range(3))
-        emitted_ns = time_ns - slowness * np.sqrt(sum(offset_m**2 for offset_m in offsets_m))
-        flash_ns = np.sort(emitted_ns, axis=1)[:, len(row) // 3, None]
-        for _ in range(2):
-            pull = (emitted_ns - flash_ns) / single(width_ns * 2**0.5)
-            weight = np.exp(-np.minimum(pull**2, 30))
-            flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
-        return weight.sum(1), flash_ns[:, 0]
+        flight_m = np.sqrt(sum(offset_m**2 for offset_m in offsets_m))
+        return agreement(time_ns - slowness * flight_m, width_ns)
 
     def scattered(centres_m: np.ndarray, reach_m: float) -> np.ndarray:
         return centres_m + reach_m * rng.standard_normal(centres_m.shape)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.vector import Vec
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.particles import species
-from lumigrad.tracking.seeds.directions import MOST_PE, likely_directions, ring_shape
+from lumigrad.tracking.seeds.directions import MOST_PE, likely_cones, likely_directions, ring_shape
 
 FIRST_ENERGY_MEV = 500.0
 _ENOUGH_FOR_A_TOTAL = 2048
@@ -17,8 +18,13 @@ _DIRECT_SHARE = 0.75
 
 
 def new_track(model: LightModel, kind: str, direction: np.ndarray, energy_mev: float) -> Track:
-    """A gamma converts at half its mean distance, where its prior is least."""
+    """A gamma converts at half its mean distance, where its prior is least.
+
+    A hadron stops a little before the end of its light, from where that stop can move either way.
+    """
     track = Track.along(model.emitters[kind], direction, energy_mev)
+    if species(kind).is_hadron:
+        return track.having(stops_m=max(0.8 * model.length_m(track), 0.05))
     return track.having(conversion_m=track.own.conversion_m / 2)
 
 
@@ -27,7 +33,7 @@ def first_guesses(
 ) -> list[list[Hypothesis]]:
     """For each likely direction, a few tracks along one line, which times hardly tell apart."""
     guesses: list[list[Hypothesis]] = []
-    energy_mev = FIRST_ENERGY_MEV
+    energy_mev = max(FIRST_ENERGY_MEV, 1.5 * species(kind).dark_mev)
     for direction in likely_directions(model, observed, point):
         places_m = _places_on_line(model, observed, point, direction)
         for _ in range(1 if guesses else 2):
@@ -38,6 +44,29 @@ def first_guesses(
             energy_mev = track.energy_mev
         guesses.append([_centred(model, track, point, ahead_m) for ahead_m in places_m])
     return guesses
+
+
+def short_guesses(
+    model: LightModel, observed: Observed, point: Shared, kind: str
+) -> list[Hypothesis]:
+    """For a hadron: the ring's angle gives its energy, and the charge then how far it shines."""
+    guesses = []
+    for direction, cone_rad in likely_cones(model, observed, point):
+        track = new_track(model, kind, direction, energy_of_cone_mev(model, kind, cone_rad))
+        ratio = missing_light(model, observed, _centred(model, track, point, 0.0))
+        guesses.append(_centred(model, shortened(track, ratio), point, 0.0))
+    return guesses
+
+
+def energy_of_cone_mev(model: LightModel, kind: str, cone_rad: float) -> float:
+    """The kinetic energy at which a particle's Cherenkov cone has this angle."""
+    beta = min(np.cos(cherenkov_angle_rad(model.detector.medium)) / np.cos(cone_rad), 0.99)
+    return species(kind).mass_mev * (1 / np.sqrt(1 - beta**2) - 1)
+
+
+def shortened(track: Track, share: float) -> Track:
+    """A hadron that makes about this share of its light."""
+    return track.having(stops_m=max(track.own.stops_m * min(share, 1.0), 0.1))
 
 
 def wide_guesses(model: LightModel, near: Track, point: Shared) -> list[Hypothesis]:
@@ -54,21 +83,27 @@ def stopping_guesses(model: LightModel, near: Hypothesis) -> list[Hypothesis]:
     Both make a small ring, and a descent does not get from one to the other.
     """
     (track,), shape = near.tracks, model.detector.geometry.shape
-    if species(track.kind).showers or shape.depth_m(model.end_m(near.shared, track)) > 0:
+    if not is_muon(track) or shape.depth_m(model.end_m(near.shared, track)) > 0:
         return []
     stride_m = min(shape.half_size_m().min() / 7, 1.0)
     guesses = []
     for back_m in (stride_m, 2 * stride_m):
         start = near.advanced(-back_m)
         to_wall_m = shape.span(Vec.of(start.shared.vertex_m), Vec.of(track.direction))[1]
-        shorter = _of_length(model, track, max(float(to_wall_m) - stride_m, stride_m))
+        shorter = of_length(model, track, max(float(to_wall_m) - stride_m, stride_m))
         guesses.append(start.with_tracks(shorter))
     return [one for one in guesses if shape.depth_m(one.shared.vertex_m) > 0]
 
 
+def is_muon(track: Track) -> bool:
+    """Whether it shines evenly to the end of its range."""
+    return not (species(track.kind).showers or species(track.kind).is_hadron)
+
+
 def light_centre_m(model: LightModel, track: Track) -> float:
     """About how far along a track its light is made."""
-    return float(np.mean(np.asarray(model.emission(track).profile.centre_m)))
+    whole_m = float(np.mean(np.asarray(model.emission(track).profile.centre_m)))
+    return min(whole_m, track.own.stops_m / 2 or whole_m)
 
 
 def _places_on_line(
@@ -93,23 +128,28 @@ def _places_on_line(
     return [*places_m, 0.0] if abs(ring_m) > 1.5 * stride_m else places_m
 
 
-def _matching_energy_mev(model: LightModel, observed: Observed, guess: Hypothesis) -> float:
-    """A step towards the energy at which a single track gives the observed charge."""
-    (track,), emissions = guess.tracks, model.emissions(guess)
+def missing_light(model: LightModel, observed: Observed, guess: Hypothesis) -> float:
+    """The factor by which a single track's light falls short of the observed charge."""
+    emissions = model.emissions(guess)
     usable = model.shuffled(observed)
     # In an open array a few modules have nearly all the light, and none of them may be missed.
     rows = usable[:_ENOUGH_FOR_A_TOTAL] if model.detector.geometry.shape.walled else usable
     (light,) = model.direct(guess, emissions, rows)
     (inside,) = model.emitted(guess, emissions)[1]
     direct_pe = light.charge_pe.mean() * len(usable) / max(inside, 0.3)
-    ratio = _DIRECT_SHARE * observed.charge_pe.sum() / max(direct_pe, 1e-6)
-    power = float(emissions[0].yield_power)
+    return _DIRECT_SHARE * observed.charge_pe.sum() / max(direct_pe, 1e-6)
+
+
+def _matching_energy_mev(model: LightModel, observed: Observed, guess: Hypothesis) -> float:
+    """A step towards the energy at which a single track gives the observed charge."""
+    (track,), ratio = guess.tracks, missing_light(model, observed, guess)
+    power = float(model.emission(track).yield_power)
     if ratio < 1 and species(track.kind).dark_mev:
         power *= 1.5  # The yield steepens towards threshold, so a step down is shortened.
     return track.energy_mev * ratio ** (1 / power)
 
 
-def _of_length(model: LightModel, track: Track, length_m: float) -> Track:
+def of_length(model: LightModel, track: Track, length_m: float) -> Track:
     """The track with the energy at which it shines about so far."""
     for _ in range(2):
         emission = model.emission(track)

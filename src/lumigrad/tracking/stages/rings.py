@@ -5,111 +5,177 @@ from dataclasses import replace
 
 import numpy as np
 
+from lumigrad.emission.spectra import cherenkov_angle_rad
+from lumigrad.geometry.vector import axes_along
 from lumigrad.likelihoods.hypothesis import Hypothesis, Track
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.particles import species
+from lumigrad.tracking.choices import MOST_TRACKS
 from lumigrad.tracking.seeds.directions import unexplained_rings
-from lumigrad.tracking.seeds.tracks import new_track
+from lumigrad.tracking.seeds.tracks import energy_of_cone_mev, new_track, shortened
 from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, fitted_light, loss_of
-from lumigrad.tracking.tuning import ring_penalty
+from lumigrad.tracking.tuning import HADRON_PENALTY, ring_penalty
 
-MOST_TRACKS = 4
 TRIAL = Stage(6, 2.0, sensors=512, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False)
-_SPLIT_RAD = 0.2
+_SPLIT_RAD = 0.17
+_SPLIT_AZIMUTHS_RAD = np.pi * np.arange(3) / 3
+_MEV_PER_M = 170.0
+"""An electron of this energy makes about as much light as a metre of a fast hadron."""
+_FAST_CONE = 0.9
+"""A new hadron's ring has this share of the widest angle."""
 
 
 def add_rings(
     model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str], count: int | None
 ) -> Fit:
     """Grow a fit to `count` tracks, or with None for as long as the penalised loss improves."""
-    total_pe = observed.charge_pe.sum()
     while len(fit.hypothesis.tracks) < (count or MOST_TRACKS):
-        start = _best_trial(model, observed, fit, kinds)
-        near = fit_stage(model, observed, start, fit.indirect, NEAR, fit)
+        near = _with_another_ring(model, observed, fit, kinds)
         # Most candidates are hopeless, and are dropped before any ray is traced for them.
         without = fit_stage(model, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3))
-        if not count and without.loss - near.loss < ring_penalty(total_pe) / 2:
+        if not count and without.loss - near.loss < price_of_ring(model, observed, near) / 3:
             break
         near = _with_best_kinds(model, observed, approach(model, observed, near), kinds)
         richer = polish(model, observed, near)
-        charges_pe = fitted_light(model, observed, richer).by_track.sum(1)
-        faintest_share = charges_pe.min() / charges_pe.sum()
-        if not count and fit.loss - richer.loss < ring_penalty(total_pe, faintest_share):
+        if not count and fit.loss - richer.loss < price_of_ring(model, observed, richer):
             break
         fit = richer
     return fit
 
 
-def _best_trial(
+def as_gamma_pair(model: LightModel, observed: Observed, shower: Fit) -> Fit:
+    """The best fit with two gammas, from that of one shower."""
+    near = _with_another_ring(model, observed, shower, ["gamma"])
+    return polish(model, observed, approach(model, observed, near))
+
+
+def price_of_ring(model: LightModel, observed: Observed, fit: Fit) -> float:
+    """The loss that the faintest of a fit's rings has to gain."""
+    hypothesis = fit.hypothesis
+    photons = model.emitted(hypothesis, model.emissions(hypothesis))[0]
+    faintest = hypothesis.tracks[np.argmin(photons)]
+    others = [track for track in hypothesis.tracks if track is not faintest]
+    mass_mev = min(_mass_mev(faintest, other) for other in others)
+    return ring_penalty(observed.charge_pe.sum(), photons.min() / photons.sum(), mass_mev)
+
+
+def _mass_mev(one: Track, other: Track) -> float:
+    """That of two gammas with the light and the directions of two tracks."""
+    opening = 1 - one.direction @ other.direction
+    return float(np.sqrt(2 * _light_mev(one) * _light_mev(other) * max(opening, 0)))
+
+
+def _with_another_ring(
     model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]
-) -> Hypothesis:
-    """A rough fit with one more ring. That is a shower if allowed, whose ring is the widest."""
-    kind = next((kind for kind in kinds if species(kind).showers), kinds[0])
-    starts = _starts(model, observed, fit, kind)
-    trials = (fit_stage(model, observed, start, fit.indirect, TRIAL) for start in starts)
-    best = min(trials, key=loss_of)
-    return fit_stage(model, observed, best.hypothesis, fit.indirect, COARSE).hypothesis
+) -> Fit:
+    """Every start gets a rough fit, and the best two a closer one."""
+
+    def descend(start: Hypothesis, stage: Stage) -> Fit:
+        return fit_stage(model, observed, start, fit.indirect, stage, fit)
+
+    trials = (descend(start, TRIAL) for start in _starts(model, observed, fit, kinds))
+    better = sorted(trials, key=loss_of)[:2]
+    nears = (descend(descend(trial.hypothesis, COARSE).hypothesis, NEAR) for trial in better)
+    return min(nears, key=loss_of)
 
 
-def _starts(model: LightModel, observed: Observed, fit: Fit, kind: str) -> list[Hypothesis]:
-    """The fit's tracks without their fluctuations, and one more wherever light is unexplained."""
+def _starts(
+    model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]
+) -> list[Hypothesis]:
+    """The fit's tracks without their fluctuations, and one more wherever light is unexplained.
+
+    That is tried as a shower and as a track.
+    """
     found, prediction = fit.hypothesis, fitted_light(model, observed, fit)
+    showers = [kind for kind in kinds if species(kind).showers]
+    sharp = [kind for kind in ("pi", "mu", "p") if kind in kinds]
     tracks = [track.having(tilts=0.0, shifts=0.0) for track in found.tracks]
+    if len(tracks) == 1 and showers and species(tracks[0].kind).showers:
+        partner = showers[-1]  # A second shower is most often the other gamma of a pi0.
+    else:
+        partner = showers[0] if showers else sharp[0]
     charges_pe = prediction.by_track.sum(1)
     brightest = tracks[np.argmax(charges_pe)]
     surplus_pe = (observed.charge_pe - prediction.charge_pe) * observed.usable
     offset_m = model.position_m - found.shared.vertex_m
 
+    def beside(added: Track) -> Hypothesis:
+        if species(added.kind).converts:
+            return found.with_tracks(*(_as(model, one, added.kind) for one in tracks), added)
+        return found.with_tracks(*tracks, added)
+
     starts = []
-    for direction in unexplained_rings(
-        model, observed, prediction.charge_pe, found.shared.vertex_m
-    ):
-        is_ahead = offset_m @ direction > 0.55 * np.linalg.norm(offset_m, axis=1)
-        share = np.clip(2 * surplus_pe[is_ahead].sum() / charges_pe.max(), 0.1, 3)
-        added = _track_of_light(model, kind, direction, share * brightest.energy_mev)
-        starts.append(found.with_tracks(*tracks, added))
+    for way in unexplained_rings(model, observed, prediction.charge_pe, found.shared.vertex_m):
+        is_ahead = offset_m @ way > 0.55 * np.linalg.norm(offset_m, axis=1)
+        share = np.clip(2 * surplus_pe[is_ahead].sum() / charges_pe.max(), 0.05, 3)
+        for kind in dict.fromkeys([partner, *sharp[:1]]):
+            starts.append(beside(_track_of_light(model, kind, way, share * _light_mev(brightest))))
 
     # Two rings that overlap look like one between them, so that one is also tried in two halves.
-    aside = starts[0].tracks[-1].direction - brightest.direction
-    aside = _SPLIT_RAD * aside / (np.linalg.norm(aside) + 1e-9)
+    aside = starts[0].tracks[-1].direction
+    _, *across = axes_along(brightest.direction, aside)
+    others = [track for track in tracks if track is not brightest]
     half_mev = _light_mev(brightest) / 2
-    left = _track_of_light(model, brightest.kind, brightest.direction - aside, half_mev)
-    right = _track_of_light(model, kind, brightest.direction + aside, half_mev)
-    others = (track for track in tracks if track is not brightest)
-    return [*starts, found.with_tracks(*others, left, right)]
+    own_kind = partner if species(partner).converts else brightest.kind
+    for azimuth_rad in _SPLIT_AZIMUTHS_RAD[: 3 if species(brightest.kind).showers else 1]:
+        aside = _SPLIT_RAD * (np.cos(azimuth_rad) * across[0] + np.sin(azimuth_rad) * across[1])
+        left = _track_of_light(model, own_kind, brightest.direction - aside, half_mev)
+        right = _track_of_light(model, partner, brightest.direction + aside, half_mev)
+        starts.append(found.with_tracks(*others, left, right))
+    return starts
 
 
 def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Fit:
-    """Try each shower as a track and each track as a shower, and then all of them as gammas."""
+    """Try each ring as each other charged particle, and then all of them as gammas."""
+
+    def cost(fit: Fit) -> float:
+        hadrons = sum(species(track.kind).is_hadron for track in fit.hypothesis.tracks)
+        return fit.loss + HADRON_PENALTY * hadrons
 
     def better(fit: Fit, changes: dict[int, str]) -> Fit:
         tracks = list(fit.hypothesis.tracks)
         for number, kind in changes.items():
-            if kind != (old := tracks[number]).kind:
-                tracks[number] = _track_of_light(model, kind, old.direction, _light_mev(old))
+            tracks[number] = _as(model, tracks[number], kind)
         if tracks == list(fit.hypothesis.tracks):
             return fit
         rough = fit_stage(model, observed, fit.hypothesis.with_tracks(*tracks), fit.indirect, TRIAL)
         near = fit_stage(model, observed, rough.hypothesis, fit.indirect, NEAR, fit)
-        return min(fit, near, key=loss_of)
+        return min(fit, near, key=cost)
 
     neutral = [kind for kind in kinds if species(kind).converts]
     charged = [kind for kind in kinds if kind not in neutral]
-    for number, track in enumerate(fit.hypothesis.tracks):
+    # All but the newest and the first ring have been tried beside their neighbours already.
+    for number in (len(fit.hypothesis.tracks) - 1, 0):
+        before = fit.hypothesis.tracks[number].kind
         for kind in charged:
-            if species(kind).showers != species(track.kind).showers:
+            if kind != before:
                 fit = better(fit, {number: kind})
     for kind in neutral:
         fit = better(fit, dict.fromkeys(range(len(fit.hypothesis.tracks)), kind))
     return fit
 
 
+def _as(model: LightModel, track: Track, kind: str) -> Track:
+    """The track of another particle that makes about the same ring."""
+    if kind == track.kind:
+        return track
+    return _track_of_light(model, kind, track.direction, _light_mev(track))
+
+
 def _light_mev(track: Track) -> float:
     """The energy of the electron that makes as much light."""
-    return max(track.energy_mev - species(track.kind).dark_mev, track.energy_mev / 8)
+    whole_mev = max(track.energy_mev - species(track.kind).dark_mev, track.energy_mev / 8)
+    return min(whole_mev, _MEV_PER_M * track.own.stops_m or whole_mev)
 
 
 def _track_of_light(model: LightModel, kind: str, direction: np.ndarray, light_mev: float) -> Track:
-    return new_track(model, kind, direction, light_mev + species(kind).dark_mev)
+    """A hadron that is faint has more often stopped early than been slow."""
+    energy_mev = light_mev + species(kind).dark_mev
+    if not species(kind).is_hadron:
+        return new_track(model, kind, direction, energy_mev)
+    cone_rad = _FAST_CONE * cherenkov_angle_rad(model.detector.medium)
+    fast_mev = max(energy_mev, energy_of_cone_mev(model, kind, cone_rad))
+    share = light_mev / (fast_mev - species(kind).dark_mev)
+    return shortened(new_track(model, kind, direction, fast_mev), share)

@@ -11,7 +11,14 @@ from lumigrad.likelihoods.observed import Observed, crossing_ns
 from lumigrad.particles import species
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking import tuning
-from lumigrad.tracking.seeds.tracks import first_guesses, stopping_guesses, wide_guesses
+from lumigrad.tracking.seeds.entry import entering_guesses
+from lumigrad.tracking.seeds.tracks import (
+    first_guesses,
+    is_muon,
+    short_guesses,
+    stopping_guesses,
+    wide_guesses,
+)
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, loss_of
 
 EXACT = Stage()
@@ -24,14 +31,17 @@ GLANCE = replace(ROUGH, steps=1)
 def locate(model: LightModel, observed: Observed, point: Shared, kind: str) -> Fit:
     """An average track near the answer, with no rays traced."""
     lines = first_guesses(model, observed, point, kind)
-    fit = _best_descent(model, observed, [_ranked(model, observed, line)[0] for line in lines])
+    starts = [_ranked(model, observed, line)[0] for line in lines]
+    if species(kind).is_hadron:
+        starts += _ranked(model, observed, short_guesses(model, observed, point, kind))[:3]
+    fit = _best_descent(model, observed, starts)
     if model.detector.geometry.shape.walled:
         shorter = stopping_guesses(model, fit.hypothesis)
         return min(fit, _best_descent(model, observed, shorter), key=loss_of) if shorter else fit
     # Between strings the loss has a dip for every module passed, so the track is slid along itself.
     length_m = np.asarray(model.emission(fit.hypothesis.tracks[0]).profile.centre_m, float)[-1]
-    starts = map(fit.hypothesis.advanced, length_m * np.linspace(-0.5, 0.5, 13))
-    fits = (fit_stage(model, observed, start, fit.indirect, COARSE, fit) for start in starts)
+    slid = map(fit.hypothesis.advanced, length_m * np.linspace(-0.5, 0.5, 13))
+    fits = (fit_stage(model, observed, start, fit.indirect, COARSE, fit) for start in slid)
     return min(fits, key=loss_of)
 
 
@@ -41,6 +51,11 @@ def relocate(model: LightModel, observed: Observed, point: Shared, poor: Fit) ->
     return (
         _best_descent(model, observed, _ranked(model, observed, guesses)[:5]) if guesses else poor
     )
+
+
+def locate_entering(model: LightModel, observed: Observed, kind: str) -> Fit:
+    """As `locate`, for a muon from outside."""
+    return _best_descent(model, observed, entering_guesses(model, observed, kind))
 
 
 def approach(model: LightModel, observed: Observed, fit: Fit) -> Fit:
@@ -76,7 +91,7 @@ def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     shape = model.detector.geometry.shape
     end_m = model.end_m(fit.hypothesis.shared, track)
     beside_m = min(tuning.BESIDE_WALL_M, shape.half_size_m().min() / 10)
-    if species(track.kind).showers or abs(shape.depth_m(end_m)) > beside_m:
+    if not is_muon(track) or abs(shape.depth_m(end_m)) > beside_m:
         return fit
     longer = fit.hypothesis.with_tracks(track.having(log_energy=track.own.log_energy + np.log(2)))
     near = fit_stage(model, observed, longer, fit.indirect, NEAR, fit)

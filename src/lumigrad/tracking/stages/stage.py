@@ -71,6 +71,9 @@ def fit_stage(
 ) -> Fit:
     """`indirect` is per photon emitted. `before` is only for the history."""
     start = start.with_tracks(*(track.rebased() for track in start.tracks))
+    is_entering = start.tracks[0].entering
+    if is_entering:
+        start = start.advanced(model.to_wall_m(start)[0])
     fluctuating = stage.fluctuating and not model.plain
     emissions = model.emissions(start, fluctuating)
     selection = select(observed, model.neighbours, stage.sensors)
@@ -78,7 +81,7 @@ def fit_stage(
     blur = stage.blur_rad, stage.blur_ns * min(half_m / _FULL_BLUR_M, 1)
     scene = model.scene(observed, selection, start, emissions, indirect, stage.excess, blur)
     free, longest_step, lowest, highest = freedom(model, start, fluctuating)
-    priors, first = Priors(emissions), start.vector()
+    priors, first = Priors(start, emissions), start.vector()
 
     def vector_at(point: np.ndarray) -> np.ndarray:
         vector = first.copy()
@@ -98,7 +101,7 @@ def fit_stage(
     def bounded(point: np.ndarray) -> np.ndarray:
         point = point.clip(lowest, highest)
         vertex_m, depth_m = point[SHARED_PLACES.vertex_m], model.detector.geometry.shape.depth_m
-        if not depth_m(vertex_m[None])[0] > 0:
+        if not (is_entering or depth_m(vertex_m[None])[0] > 0):
             inward_m = np.outer(1 - np.geomspace(1e-4, 1, 40), vertex_m)
             vertex_m[:] = inward_m[np.argmax(depth_m(inward_m) > 0)]
         return point
@@ -118,7 +121,7 @@ class Prediction(NamedTuple):
     by_track: np.ndarray
     """(tracks, sensors), each with its share of the indirect light."""
     background_pe: np.ndarray
-    """Dark noise, less all the charge that stays below the threshold."""
+    """Dark noise and other flashes, less all the charge that stays below the threshold."""
     extra_pe: np.ndarray | float = 0.0
     """The indirect light that the fit found beyond the expected."""
 
@@ -143,5 +146,5 @@ def fitted_light(model: DirectModel, observed: Observed, fit: Fit) -> Prediction
     direct_pe = np.array([light.charge_pe for light in model.direct(hypothesis, emissions)])
     indirect_pe = np.outer(model.emitted(hypothesis, emissions)[0], fit.indirect.charge_pe)
     extra_pe = np.expm1(hypothesis.shared.log_indirect_scale) * indirect_pe.sum(0)
-    dark_pe = model.dark(observed).charge_pe
+    dark_pe = model.background(observed).charge_pe
     return Prediction.of(model.responses, direct_pe + indirect_pe, dark_pe, extra_pe)

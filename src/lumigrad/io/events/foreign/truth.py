@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from lumigrad.particles import SPECIES, Particle
+from lumigrad.particles import BY_PDG, Particle
 
-_SPECIES = {one.pdg: one for one in SPECIES.values()} | {-11: SPECIES["e"], -13: SPECIES["mu"]}
 _ELECTRON, _MUON = 11, 13
 _LEPTON_OF_NEUTRINO = {12: _ELECTRON, 14: _MUON}
 _CHARGED_CURRENT = 1
@@ -34,7 +33,7 @@ def true_particles(tracks: Iterable[Track]) -> tuple[Particle, ...]:
     """
     particles = []
     for track in tracks:
-        if (species := _SPECIES.get(track.pdg)) is None:
+        if (species := BY_PDG.get(track.pdg)) is None:
             continue
         energy_mev = float(track.total_mev) - species.mass_mev
         x, y, z = map(float, track.position_m)
@@ -43,7 +42,7 @@ def true_particles(tracks: Iterable[Track]) -> tuple[Particle, ...]:
         if energy_mev > 0 and length > 0 and math.isfinite(energy_mev + length + x + y + z):
             unit = (dx / length, dy / length, dz / length)
             particles.append(
-                Particle(species.name, energy_mev, (x, y, z), unit, float(track.t0_ns))
+                Particle(species.truth_name, energy_mev, (x, y, z), unit, float(track.t0_ns))
             )
     return tuple(particles)
 

@@ -4,6 +4,7 @@ Each kind of tube has a branch, numbers its tubes from 1 and triggers on its own
 counted from its own trigger, so the digits of an event are moved onto the clock of its first one.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -32,8 +33,11 @@ _WANTED = {
     "WCSimRootTrigger": "fEvtHdr fTracks fCherenkovDigiHits fTriggerType? fTriggerInfo?",
     "WCSimRootEventHeader": "fEvtNum fRun fDate",
     "WCSimRootCherenkovDigiHit": "fTubeId fQ fT",
-    "WCSimRootTrack": "fIpnu fFlag fId fParenttype fE fStart fDir fTime",
+    "WCSimRootTrack": "fIpnu fFlag fId fParenttype fE fStart fStop? fDir fTime",
 }
+_ELECTRON, _MUON = 11, 13
+_LEAST_DECAY_MEV = 5.5
+"""Of the total energy."""
 _NO_HITS = Hits(*np.empty((3, 0)))
 
 
@@ -86,10 +90,12 @@ class WcsimEvents(EventFile):
         triggers = self.triggers(number, TYPE_1) + self.triggers(number, TYPE_2)
         parts = [trigger.hits for trigger in triggers] or [_NO_HITS]
         limits.HITS_PER_EVENT.check(sum(map(len, parts)), f"{self.path}, event {number}")
+        outer_ns = [np.zeros(0), *(one.hits.time_ns for one in self.triggers(number, OUTER))]
         return Hits(
             np.concatenate([part.sensor for part in parts]),
             np.concatenate([part.charge_pe for part in parts]),
             np.concatenate([part.time_ns for part in parts]),
+            outer_time_ns=np.concatenate(outer_ns) if OUTER in self._branches else None,
         )
 
     def triggers(self, number: int, kind: int = TYPE_1) -> list[Trigger]:
@@ -105,14 +111,38 @@ class WcsimEvents(EventFile):
 
     def truth(self, number: int) -> tuple[Particle, ...]:
         """The primaries, in the order in which the generator made them."""
+
+        def is_primary(track: Fields) -> np.ndarray:
+            return (track["fFlag"] == 0) & (track["fParenttype"] == 0)
+
+        return self._particles(number, is_primary)
+
+    def decays(self, number: int) -> tuple[Particle, ...]:
+        """A muon's electrons that start where it stops. Its delta rays start on its way."""
+        stored = (one["fTracks"] for one in self._stored(number, TYPE_1))
+        stops_cm = [
+            stop_cm
+            for track in filter(None, stored)
+            for stop_cm in track.get("fStop", track["fStart"])[np.abs(track["fIpnu"]) == _MUON]
+        ]
+
+        def is_decay(track: Fields) -> np.ndarray:
+            gaps_cm = np.abs(track["fStart"][:, None] - np.reshape(stops_cm, (1, -1, 3))).max(2)
+            is_electron = (np.abs(track["fIpnu"]) == _ELECTRON) & (track["fE"] > _LEAST_DECAY_MEV)
+            return is_electron & (np.abs(track["fParenttype"]) == _MUON) & (gaps_cm < 0.01).any(1)
+
+        return tuple(sorted(self._particles(number, is_decay), key=lambda one: one.t0_ns))
+
+    def _particles(
+        self, number: int, chosen: Callable[[Fields], np.ndarray]
+    ) -> tuple[Particle, ...]:
         shift_ns = self._event_shift_ns(number)
         rows = {}
         for stored in self._stored(number, TYPE_1):
             if not (track := stored["fTracks"]):
                 continue
             # Rows with the id 0 are the beam, the target and copies of other rows.
-            is_primary = (track["fId"] > 0) & (track["fFlag"] == 0) & (track["fParenttype"] == 0)
-            for row in np.flatnonzero(is_primary):
+            for row in np.flatnonzero((track["fId"] > 0) & chosen(track)):
                 rows[track["fId"][row]] = Track(
                     track["fIpnu"][row],
                     track["fE"][row],
