@@ -48,9 +48,7 @@ class FlashLight(NamedTuple):
             parts.append(total_light(*self._parts(model, rows, times_ns)))
         return jax.tree.map(lambda *each: np.concatenate(each)[: len(row)], *parts)
 
-    def _parts(
-        self, model: LightModel, row: Any, time_ns: Any
-    ) -> list[ArrivalCounts]:
+    def _parts(self, model: LightModel, row: Any, time_ns: Any) -> list[ArrivalCounts]:
         response, parts = model.detector.sensors.response, []
         for direct, indirect in zip(self.direct, self.indirect, strict=True):
             wait_ns = single(time_ns - direct.first_ns[row] - _DIRECT_SPREAD_NS / 2)

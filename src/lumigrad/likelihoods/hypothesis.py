@@ -33,7 +33,7 @@ class Own(NamedTuple):
     turn: Any = np.zeros(2)
     """The slopes of its direction against the first axis."""
     conversion_m: Any = 0.0
-    """How far from the vertex a gamma's light starts."""
+    """How far from the vertex the light of a gamma, or of a muon's hard loss, starts."""
     tilts: Any = np.zeros(2 * TILT_MODES)
     """The coefficients of `Profile.tilt_modes`, for one axis and then for the other."""
     shifts: Any = np.zeros(SHIFT_MODES)

@@ -123,7 +123,14 @@ _WATER = Material(water_rayleigh, water_mie, water_absorption, water_index, mie_
 # water in the red. Their Mie rates are the effective scattering rates over 1 - asymmetry.
 MEDIA = {
     "water": _WATER,
-    "wcsim": Material(wcsim.rayleigh, np.zeros_like, wcsim.absorption, wcsim.index, 0.95),
+    "wcsim": Material(
+        wcsim.rayleigh,
+        np.zeros_like,
+        wcsim.absorption,
+        wcsim.index,
+        0.95,
+        density_g_per_cm3=wcsim.DENSITY_G_PER_CM3,
+    ),
     "wbls-1": _wbls(236, 0.00, 2.25, 15.1, 0.96),
     "wbls-5": _wbls(748, 0.06, 2.35, 23.2, 0.94),
     "wbls-10": _wbls(1387, 0.13, 2.70, 27.1, 0.94),

@@ -5,6 +5,11 @@ The figures are the WCSim collaboration's (github.com/WCSim/WCSim, MIT licence).
 
 import numpy as np
 
+DENSITY_G_PER_CM3 = 1.013
+"""Of the true water that stops particles as fast, by Bethe's formula.
+
+WCSim mixes its water from the elements, so its mean excitation energy is 69 eV and not 78.
+"""
 _NM = np.arange(280, 661, 10)
 # fmt: off
 _ABSORPTION_M = (

@@ -21,6 +21,8 @@ ENERGY_EXCESS = 0.005
 PATCH_SPREAD = 0.15
 """The relative error that `goodness` allows the charge of each patch of sensors."""
 WORST_GOODNESS = 2.0
+LUMPY_GOODNESS = 1.2
+"""Above this, some light that the fit lacks is worth a search."""
 WORST_TIME_GOODNESS = 1.7
 STRETCH_ALLOWED = 0.03
 """By this share, sound events may take more or less time to reach the sensors than expected."""
@@ -42,7 +44,7 @@ INTERACTION_M = 0.8
 """About how far a pion or a proton goes in water before it interacts."""
 HADRON_PENALTY = 4.0
 """The loss that a pion or a proton has to gain over a muon, which lacks its freedom to stop."""
-STARTING_PENALTY = 15.0
+STARTING_PENALTY_PER_HIT = 0.015
 """The loss that a muon which starts inside has to gain over one that enters."""
 FLASH_PENALTY = 25.0
 """The loss that one more flash has to gain."""
@@ -94,6 +96,8 @@ def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf)
     """The loss that another ring has to gain, given the event's charge and the faintest's share.
 
     A shower has branches, and now and then a stray photon with a few per cent of its energy. They
-    are no particles.
+    are no particles, and seldom have a pi0's mass with the nearest ring.
     """
-    return (25 + 0.003 * charge_pe) * max(1.0, 0.06 / max(share, 1e-3)) ** 2
+    is_like_pi0 = abs(mass_mev / species("pi0").mass_mev - 1) < 0.35
+    usual = 25 + 0.003 * charge_pe
+    return (0.65 if is_like_pi0 else 1.0) * usual * max(1.0, 0.035 / max(share, 1e-3)) ** 2

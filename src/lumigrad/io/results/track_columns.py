@@ -97,6 +97,7 @@ COLUMNS = (
     TrackColumn("subevent", "int64", RowLabel, "subevent", if_failed=True),
     TrackColumn("entering", "bool", TrackFit, "entering"),
     TrackColumn("stops_m", "float64", TrackFit, "stops_m"),
+    TrackColumn("hard_losses_mev", "float64", TrackFit, "hard_losses_mev"),
     TrackColumn("outer_hits", "label", EventFit, "outer_hits"),
     TrackColumn("pi0_mass_mev", "float64", EventFit, "pi0_mass_mev"),
     *(

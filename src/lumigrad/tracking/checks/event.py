@@ -7,13 +7,14 @@ import numpy as np
 from lumigrad.geometry.frame import Frame
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
-from lumigrad.tracking.checks.goodness import Timing, charge_goodness
+from lumigrad.tracking.checks.goodness import Timing
 from lumigrad.tracking.checks.numbering import Suspicion
 from lumigrad.tracking.checks.scales import offsets
 from lumigrad.tracking.checks.sensors import Surprises
 from lumigrad.tracking.checks.values import Values
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.results.summary import summarise
+from lumigrad.tracking.stages.misfit import charge_goodness
 from lumigrad.tracking.stages.stage import Fit, Prediction
 from lumigrad.tracking.tuning import WORST_GOODNESS
 

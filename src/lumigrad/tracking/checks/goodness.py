@@ -1,4 +1,4 @@
-"""How well a fit describes its event's charges and times."""
+"""How well a fit describes its event's times."""
 
 import math
 from typing import NamedTuple
@@ -22,17 +22,6 @@ from lumigrad.tracking import tuning
 from lumigrad.tracking.seeds.point import drawn_by_weight
 from lumigrad.tracking.stages.stage import Fit
 from lumigrad.transport.quadrature import Nodes, first_light_ns
-
-
-def charge_goodness(model: LightModel, observed: Observed, expected_pe: np.ndarray) -> float:
-    """The chi-square per patch of sensors, with the error that a track's fluctuations leave."""
-    patch = np.asarray(model.tracer.patch)[observed.usable]
-    seen = np.bincount(patch, observed.charge_pe[observed.usable])
-    expected = np.bincount(patch, expected_pe[observed.usable])
-    counting = np.bincount(patch, (expected_pe * model.charge_dispersion)[observed.usable])
-    variance = counting + (tuning.PATCH_SPREAD * expected) ** 2 + 1
-    counted = seen + expected > 1
-    return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))
 
 
 class Timing(NamedTuple):

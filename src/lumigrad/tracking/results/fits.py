@@ -54,6 +54,8 @@ class TrackFit:
     """Whether it came from outside. Its position, time and energy are then those at the wall."""
     stops_m: float = math.nan
     """How far a pion or a proton shines."""
+    hard_losses_mev: float = math.nan
+    """The energy of the showers that were fitted on an entering muon's way."""
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,9 @@ def fitted_tracks(
     usual_insides = model.emitted(usual, model.emissions(usual))[1]
     scales, scale_variances = _brightness(model, observed, prediction)
 
-    order = np.argsort(-prediction.by_track.sum(1))
+    # An entering muon's showers are its hard losses, and no tracks of their own.
+    first, *losses = hypothesis.tracks
+    order = [0] if first.entering else np.argsort(-prediction.by_track.sum(1)).tolist()
     brightest = hypothesis.tracks[order[0]]
     dispersion = float(model.charge_dispersion.mean())
     floors = [tuning.unmodelled(one.kind, fit.fluctuating, dispersion) for one in hypothesis.tracks]
@@ -99,6 +101,9 @@ def fitted_tracks(
             contained=bool(inside >= CONTAINED_SHARE),
             kink=_kink(track, frame) if track.kinked else None,
             entering=track.entering,
+            hard_losses_mev=sum((one.energy_mev for one in losses), 0.0)
+            if track.entering
+            else math.nan,
             stops_m=model.length_m(track) if is_hadron else math.nan,
         )
 

@@ -18,9 +18,8 @@ _RING_WIDTH_RAD = 0.12
 _CONE_SHARES = (0.4, 0.55, 0.7, 0.83, 0.92, 0.97)
 
 
-def ring_shape(model: LightModel, angle_rad: np.ndarray) -> np.ndarray:
-    """A soft ring about the Cherenkov angle, which is 1 on it."""
-    cone_rad = cherenkov_angle_rad(model.detector.medium)
+def ring_shape(angle_rad: np.ndarray, cone_rad: float) -> np.ndarray:
+    """A soft ring about a cone, which is 1 on it."""
     return np.exp(-0.5 * ((angle_rad - cone_rad) / _RING_WIDTH_RAD) ** 2)
 
 
@@ -66,8 +65,7 @@ def likely_cones(
     offset_m, votes = model.position_m[row] - point.vertex_m, np.cbrt(observed.charge_pe[row])
     cones = []
     for cone_rad in cherenkov_angle_rad(model.detector.medium) * np.array(_CONE_SHARES):
-        template = np.exp(-0.5 * ((_ANGLES_RAD - cone_rad) / _RING_WIDTH_RAD) ** 2)
-        best = _DIRECTIONS[np.argmax(_hough(offset_m, votes, template))]
+        best = _DIRECTIONS[np.argmax(_hough(offset_m, votes, ring_shape(_ANGLES_RAD, cone_rad)))]
         cones.append((best.astype(float), float(cone_rad)))
     return cones
 
@@ -93,8 +91,8 @@ def unexplained_rings(
 
 def _template(model: LightModel) -> np.ndarray:
     """A ring with some light inside it, at evenly spaced cosines."""
-    is_inside = cherenkov_angle_rad(model.detector.medium) > _ANGLES_RAD
-    return ring_shape(model, _ANGLES_RAD) + 0.3 * is_inside
+    cone_rad = cherenkov_angle_rad(model.detector.medium)
+    return ring_shape(_ANGLES_RAD, cone_rad) + 0.3 * (cone_rad > _ANGLES_RAD)
 
 
 def _hough(offset_m: np.ndarray, weight: np.ndarray, template: np.ndarray) -> np.ndarray:

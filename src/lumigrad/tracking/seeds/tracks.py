@@ -1,10 +1,12 @@
 """Whole first guesses: tracks through the bright point, with the energy that gives the charge."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.patterns import on_sphere
-from lumigrad.geometry.vector import Vec
+from lumigrad.geometry.vector import Vec, axes_along
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
@@ -12,6 +14,8 @@ from lumigrad.particles import species
 from lumigrad.tracking.seeds.directions import MOST_PE, likely_cones, likely_directions, ring_shape
 
 FIRST_ENERGY_MEV = 500.0
+MEV_PER_M = 170.0
+"""An electron of this energy makes about as much light as a metre of a fast track."""
 _ENOUGH_FOR_A_TOTAL = 2048
 _DIRECT_SHARE = 0.75
 """About this much of an event's charge is direct light."""
@@ -50,11 +54,17 @@ def short_guesses(
     model: LightModel, observed: Observed, point: Shared, kind: str
 ) -> list[Hypothesis]:
     """For a hadron: the ring's angle gives its energy, and the charge then how far it shines."""
+    cones = likely_cones(model, observed, point)
+    # The times of a small ring hardly say how far away it started, so that is also varied.
+    axis = cones[len(cones) // 2][0]
+    moves_m = model.detector.geometry.shape.half_size_m().min() * np.arange(-16, 17) / 40
     guesses = []
-    for direction, cone_rad in likely_cones(model, observed, point):
+    for direction, cone_rad in cones:
         track = new_track(model, kind, direction, energy_of_cone_mev(model, kind, cone_rad))
-        ratio = missing_light(model, observed, _centred(model, track, point, 0.0))
-        guesses.append(_centred(model, shortened(track, ratio), point, 0.0))
+        track = shortened(track, missing_light(model, observed, _centred(model, track, point, 0.0)))
+        ahead_m = _ring_place_m(model, observed, point, axis, moves_m, cone_rad)
+        guesses.append(_centred(model, track, point, 0.0))
+        guesses.append(_centred(model, replace(track, axes=axes_along(axis)), point, ahead_m))
     return guesses
 
 
@@ -115,17 +125,28 @@ def _places_on_line(
     if not shape.walled or model.detector.medium.scintillator is not None:
         return [-2 * stride_m, 0.0]
 
-    # The place from which the charge looks most like a Cherenkov ring.
-    moves_m = stride_m * np.arange(-9, 14)
-    is_inside = shape.depth_m(point.vertex_m + np.outer(moves_m, direction)) > 0
-    moves_m = moves_m[is_inside | (moves_m == 0)]
+    moves_m, cone_rad = stride_m * np.arange(-9, 14), cherenkov_angle_rad(model.detector.medium)
+    ring_m = _ring_place_m(model, observed, point, direction, moves_m, cone_rad)
+    places_m = [ring_m - stride_m, ring_m]
+    return [*places_m, 0.0] if abs(ring_m) > 1.5 * stride_m else places_m
+
+
+def _ring_place_m(
+    model: LightModel,
+    observed: Observed,
+    point: Shared,
+    direction: np.ndarray,
+    moves_m: np.ndarray,
+    cone_rad: float,
+) -> float:
+    """The move along a line after which the charge looks most like a ring of that angle."""
+    depth_m = model.detector.geometry.shape.depth_m(point.vertex_m + np.outer(moves_m, direction))
+    moves_m = moves_m[(depth_m > 0) | (moves_m == 0)]
     offset_m = model.position_m[observed.lit] - point.vertex_m
     along_m = offset_m @ direction - moves_m[:, None]
     across_m = np.linalg.norm(np.cross(offset_m, direction), axis=1)
-    on_ring = ring_shape(model, np.arctan2(across_m, along_m))
-    ring_m = moves_m[np.argmax(on_ring @ np.minimum(observed.charge_pe[observed.lit], MOST_PE))]
-    places_m = [ring_m - stride_m, ring_m]
-    return [*places_m, 0.0] if abs(ring_m) > 1.5 * stride_m else places_m
+    on_ring = ring_shape(np.arctan2(across_m, along_m), cone_rad)
+    return moves_m[np.argmax(on_ring @ np.minimum(observed.charge_pe[observed.lit], MOST_PE))]
 
 
 def missing_light(model: LightModel, observed: Observed, guess: Hypothesis) -> float:

@@ -57,6 +57,8 @@ def freedom(model: DirectModel, start: Hypothesis, fluctuating: bool) -> Freedom
         least, most = np.log(model.emitters[track.kind].energy_range_mev)
         conversion_m = float(model.emission(track, fluctuating).conversion_m)
         step = Own(log_energy=0.4, turn=0.25, conversion_m=2 * conversion_m)
+        if track.own.conversion_m and not conversion_m:
+            step = step._replace(conversion_m=stride_m)
         if fluctuating:
             step = step._replace(tilts=3.0, shifts=3.0)
         if track.kinked:

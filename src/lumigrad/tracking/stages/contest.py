@@ -8,25 +8,22 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.particles import species
 from lumigrad.tracking import tuning
-from lumigrad.tracking.checks.goodness import charge_goodness
 from lumigrad.tracking.choices import KINDS, PAIR, Choices
 from lumigrad.tracking.seeds.point import bright_point
+from lumigrad.tracking.stages.entering import as_entering
 from lumigrad.tracking.stages.kinks import add_kink
+from lumigrad.tracking.stages.misfit import goodness_of
 from lumigrad.tracking.stages.rings import add_rings, as_gamma_pair, price_of_ring
 from lumigrad.tracking.stages.single import (
-    EXACT,
-    approach,
+    finished,
     locate,
-    locate_entering,
-    or_leaving,
-    polish,
+    refined,
     relocate,
 )
-from lumigrad.tracking.stages.stage import Fit, fit_stage, fitted_light, loss_of
+from lumigrad.tracking.stages.stage import Fit, loss_of
 
 _ENTERING = "mu"
-_NEAR_ENTRY = 0.1
-"""A track may have entered if the wall is less than this share of the tank's radius behind it."""
+_CLOSE = 100.0
 
 
 class Contest(NamedTuple):
@@ -44,7 +41,7 @@ class Contest(NamedTuple):
         """The same hypotheses on the same hits, once their background is better known."""
 
         def again(fit: Fit) -> Fit:
-            return fit_stage(model, observed, fit.hypothesis, fit.indirect, EXACT, fit)
+            return refined(model, observed, fit, fit.indirect)
 
         rivals = {kind: again(fit) for kind, fit in self.rivals.items()}
         is_rival = self.best in self.rivals.values()
@@ -52,14 +49,14 @@ class Contest(NamedTuple):
 
 
 def hold_contest(model: LightModel, observed: Observed, choices: Choices) -> Contest:
-    rivals = _single_tracks(model, observed, choices)
+    rivals = _levelled(model, observed, _single_tracks(model, observed, choices))
     best = _winner(model, observed, rivals)
     if not math.isfinite(best.loss):
         return Contest(best, rivals)
     if PAIR in choices.kinds:
         shower = rivals.get("e") or rivals["gamma"]
         rivals[PAIR] = as_gamma_pair(model, observed, shower)
-        rivals = {kind: rivals[kind] for kind in choices.kinds}
+        rivals = _levelled(model, observed, {kind: rivals[kind] for kind in choices.kinds})
         best = _winner(model, observed, rivals)
 
     first = best.hypothesis.tracks[0]
@@ -67,11 +64,29 @@ def hold_contest(model: LightModel, observed: Observed, choices: Choices) -> Con
         best = add_kink(model, observed, best)
     elif species(first.kind).is_hadron and choices.tracks in (1, None):
         scattered = add_kink(model, observed, best)
-        if best.loss - scattered.loss > tuning.ring_penalty(observed.charge_pe.sum()):
+        straight = refined(model, observed, best, scattered.indirect)
+        if straight.loss - scattered.loss > tuning.ring_penalty(observed.charge_pe.sum()):
             best = scattered
     if choices.tracks != 1 and not first.entering:
-        best = add_rings(model, observed, best, choices.ring_kinds, choices.tracks)
+        best = _with_rings(model, observed, Contest(best, rivals), choices)
     return Contest(best, rivals)
+
+
+def _with_rings(model: LightModel, observed: Observed, contest: Contest, choices: Choices) -> Fit:
+    """A pion and its products look like one poor shower, so rings are also added to a pion."""
+    grown = add_rings(model, observed, contest.best, choices.ring_kinds, choices.tracks)
+    are_showers = all(species(track.kind).showers for track in grown.hypothesis.tracks)
+    pion = contest.rivals.get("pi")
+    if not (pion and are_showers and goodness_of(model, observed, grown) > tuning.LUMPY_GOODNESS):
+        return grown
+
+    def cost(fit: Fit) -> float:
+        rings = len(fit.hypothesis.tracks)
+        return fit.loss + rings * tuning.ring_penalty(observed.charge_pe.sum())
+
+    return min(
+        grown, add_rings(model, observed, pion, choices.ring_kinds, choices.tracks), key=cost
+    )
 
 
 def _single_tracks(model: LightModel, observed: Observed, choices: Choices) -> dict[str, Fit]:
@@ -81,43 +96,44 @@ def _single_tracks(model: LightModel, observed: Observed, choices: Choices) -> d
     if PAIR in choices.kinds and not {"e", "gamma"} & {*kinds}:
         kinds.append("gamma")
 
-    def finished(rough: Fit) -> Fit:
-        near = approach(model, observed, rough)
-        return or_leaving(model, observed, polish(model, observed, near))
-
-    def is_poor(fit: Fit) -> bool:
-        expected_pe = fitted_light(model, observed, fit).charge_pe
-        return not charge_goodness(model, observed, expected_pe) < tuning.WORST_GOODNESS
-
-    fits = {kind: finished(locate(model, observed, point, kind)) for kind in kinds}
+    fits = {kind: finished(model, observed, locate(model, observed, point, kind)) for kind in kinds}
     best = _winner(model, observed, fits)
     if not math.isfinite(best.loss):
         return fits
-    needs_retry = is_poor(best)
-    shape = model.detector.geometry.shape
-    may_enter = _ENTERING in kinds and shape.walled and choices.tracks in (1, None)
-    if may_enter and (needs_retry or _starts_by_wall(model, fits[_ENTERING])):
-        entering = finished(locate_entering(model, observed, _ENTERING))
-        if entering.loss < best.loss + tuning.STARTING_PENALTY:
-            return fits | {_ENTERING: entering}
-    if needs_retry and choices.tracks == 1 and not choices.kink:
+    is_poor = not goodness_of(model, observed, best) < tuning.WORST_GOODNESS
+    is_walled = model.detector.geometry.shape.walled
+    if _ENTERING in kinds and is_walled and choices.tracks in (1, None) and not choices.kink:
+        fits[_ENTERING] = as_entering(model, observed, fits[_ENTERING], is_poor) or fits[_ENTERING]
+        if _winner(model, observed, fits).hypothesis.tracks[0].entering:
+            return fits
+    if is_poor and choices.tracks == 1 and not choices.kink:
         for kind, fit in fits.items():
-            fits[kind] = min(fit, finished(relocate(model, observed, point, fit)), key=loss_of)
+            again = finished(model, observed, relocate(model, observed, point, fit))
+            fits[kind] = min(fit, again, key=loss_of)
     return fits
 
 
-def _starts_by_wall(model: LightModel, fit: Fit) -> bool:
-    radius_m = model.detector.geometry.shape.half_size_m().min()
-    return -model.to_wall_m(fit.hypothesis)[0] < _NEAR_ENTRY * radius_m
+def _levelled(model: LightModel, observed: Observed, rivals: dict[str, Fit]) -> dict[str, Fit]:
+    """Close rivals get the indirect light of the best, so that its noise does not decide."""
+    best = min(rivals.values(), key=loss_of)
+
+    def levelled(fit: Fit) -> Fit:
+        is_close = fit.loss - best.loss < _CLOSE and fit.indirect is not best.indirect
+        return refined(model, observed, fit, best.indirect) if is_close else fit
+
+    return {kind: levelled(fit) for kind, fit in rivals.items()}
 
 
 def _penalised(observed: Observed, fit: Fit) -> float:
-    return fit.loss + tuning.kind_penalty(fit.hypothesis.tracks[0].kind, len(observed.lit))
+    first, hits = fit.hypothesis.tracks[0], len(observed.lit)
+    if first.entering:
+        return fit.loss - tuning.STARTING_PENALTY_PER_HIT * hits
+    return fit.loss + tuning.kind_penalty(first.kind, hits)
 
 
 def _winner(model: LightModel, observed: Observed, rivals: dict[str, Fit]) -> Fit:
-    def cost(fit: Fit) -> float:
-        is_pair = len(fit.hypothesis.tracks) > 1
-        return _penalised(observed, fit) + (price_of_ring(model, observed, fit) if is_pair else 0)
+    def cost(kind: str) -> float:
+        price = price_of_ring(model, observed, rivals[kind]) if kind == PAIR else 0.0
+        return _penalised(observed, rivals[kind]) + price
 
-    return min(rivals.values(), key=cost)
+    return rivals[min(rivals, key=cost)]

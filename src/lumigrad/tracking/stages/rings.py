@@ -13,16 +13,16 @@ from lumigrad.likelihoods.observed import Observed
 from lumigrad.particles import species
 from lumigrad.tracking.choices import MOST_TRACKS
 from lumigrad.tracking.seeds.directions import unexplained_rings
-from lumigrad.tracking.seeds.tracks import energy_of_cone_mev, new_track, shortened
-from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish
+from lumigrad.tracking.seeds.tracks import MEV_PER_M, energy_of_cone_mev, new_track, shortened
+from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish, refined
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, fitted_light, loss_of
 from lumigrad.tracking.tuning import HADRON_PENALTY, ring_penalty
 
 TRIAL = Stage(6, 2.0, sensors=512, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False)
+_NOISE = 100.0
+"""Two fits with their own indirect light may differ by this much loss, through its noise."""
 _SPLIT_RAD = 0.17
 _SPLIT_AZIMUTHS_RAD = np.pi * np.arange(3) / 3
-_MEV_PER_M = 170.0
-"""An electron of this energy makes about as much light as a metre of a fast hadron."""
 _FAST_CONE = 0.9
 """A new hadron's ring has this share of the widest angle."""
 
@@ -39,7 +39,9 @@ def add_rings(
             break
         near = _with_best_kinds(model, observed, approach(model, observed, near), kinds)
         richer = polish(model, observed, near)
-        if not count and fit.loss - richer.loss < price_of_ring(model, observed, richer):
+        needed = richer.loss + price_of_ring(model, observed, richer)
+        is_doubtful = not count and fit.loss < needed + _NOISE
+        if is_doubtful and refined(model, observed, fit, richer.indirect).loss < needed:
             break
         fit = richer
     return fit
@@ -167,7 +169,7 @@ def _as(model: LightModel, track: Track, kind: str) -> Track:
 def _light_mev(track: Track) -> float:
     """The energy of the electron that makes as much light."""
     whole_mev = max(track.energy_mev - species(track.kind).dark_mev, track.energy_mev / 8)
-    return min(whole_mev, _MEV_PER_M * track.own.stops_m or whole_mev)
+    return min(whole_mev, MEV_PER_M * track.own.stops_m or whole_mev)
 
 
 def _track_of_light(model: LightModel, kind: str, direction: np.ndarray, light_mev: float) -> Track:

@@ -11,7 +11,6 @@ from lumigrad.likelihoods.observed import Observed, crossing_ns
 from lumigrad.particles import species
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking import tuning
-from lumigrad.tracking.seeds.entry import entering_guesses
 from lumigrad.tracking.seeds.tracks import (
     first_guesses,
     is_muon,
@@ -33,11 +32,11 @@ def locate(model: LightModel, observed: Observed, point: Shared, kind: str) -> F
     lines = first_guesses(model, observed, point, kind)
     starts = [_ranked(model, observed, line)[0] for line in lines]
     if species(kind).is_hadron:
-        starts += _ranked(model, observed, short_guesses(model, observed, point, kind))[:3]
-    fit = _best_descent(model, observed, starts)
+        starts += _ranked(model, observed, short_guesses(model, observed, point, kind))[:4]
+    fit = best_descent(model, observed, starts)
     if model.detector.geometry.shape.walled:
         shorter = stopping_guesses(model, fit.hypothesis)
-        return min(fit, _best_descent(model, observed, shorter), key=loss_of) if shorter else fit
+        return min(fit, best_descent(model, observed, shorter), key=loss_of) if shorter else fit
     # Between strings the loss has a dip for every module passed, so the track is slid along itself.
     length_m = np.asarray(model.emission(fit.hypothesis.tracks[0]).profile.centre_m, float)[-1]
     slid = map(fit.hypothesis.advanced, length_m * np.linspace(-0.5, 0.5, 13))
@@ -48,14 +47,12 @@ def locate(model: LightModel, observed: Observed, point: Shared, kind: str) -> F
 def relocate(model: LightModel, observed: Observed, point: Shared, poor: Fit) -> Fit:
     """As `locate`, from many more guesses, for an event that the first fit does not describe."""
     guesses = wide_guesses(model, poor.hypothesis.tracks[0], point)
-    return (
-        _best_descent(model, observed, _ranked(model, observed, guesses)[:5]) if guesses else poor
-    )
+    return best_descent(model, observed, _ranked(model, observed, guesses)[:5]) if guesses else poor
 
 
-def locate_entering(model: LightModel, observed: Observed, kind: str) -> Fit:
-    """As `locate`, for a muon from outside."""
-    return _best_descent(model, observed, entering_guesses(model, observed, kind))
+def finished(model: LightModel, observed: Observed, rough: Fit) -> Fit:
+    """All the stages after `locate`."""
+    return or_leaving(model, observed, polish(model, observed, approach(model, observed, rough)))
 
 
 def approach(model: LightModel, observed: Observed, fit: Fit) -> Fit:
@@ -79,6 +76,11 @@ def polish(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     """With every hit, and the mean of fresh indirect light and that which `approach` traced."""
     fresh = model.indirect(fit.hypothesis, observed, draw=1)
     indirect = jax.tree.map(lambda old, new: (old + new) / 2, fit.indirect, fresh)
+    return refined(model, observed, fit, indirect)
+
+
+def refined(model: LightModel, observed: Observed, fit: Fit, indirect: ArrivalCounts) -> Fit:
+    """The exact stage. Only fits with the same indirect light have losses free of its noise."""
     return fit_stage(model, observed, fit.hypothesis, indirect, EXACT, fit)
 
 
@@ -87,15 +89,16 @@ def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
 
     The two differ only in the last of the light, and a descent does not get from one to the other.
     """
-    (track,) = fit.hypothesis.tracks
+    track, *others = fit.hypothesis.tracks
     shape = model.detector.geometry.shape
     end_m = model.end_m(fit.hypothesis.shared, track)
     beside_m = min(tuning.BESIDE_WALL_M, shape.half_size_m().min() / 10)
     if not is_muon(track) or abs(shape.depth_m(end_m)) > beside_m:
         return fit
-    longer = fit.hypothesis.with_tracks(track.having(log_energy=track.own.log_energy + np.log(2)))
+    faster = track.having(log_energy=track.own.log_energy + np.log(2))
+    longer = fit.hypothesis.with_tracks(faster, *others)
     near = fit_stage(model, observed, longer, fit.indirect, NEAR, fit)
-    leaving = fit_stage(model, observed, near.hypothesis, fit.indirect, EXACT, near)
+    leaving = refined(model, observed, near, fit.indirect)
     return leaving if leaving.loss < fit.loss + tuning.STOPPING_PENALTY else fit
 
 
@@ -112,7 +115,7 @@ def _ranked(model: LightModel, observed: Observed, guesses: list[Hypothesis]) ->
     return sorted(guesses, key=lambda one: fit_stage(model, observed, one, indirect, GLANCE).loss)
 
 
-def _best_descent(model: LightModel, observed: Observed, starts: list[Hypothesis]) -> Fit:
+def best_descent(model: LightModel, observed: Observed, starts: list[Hypothesis]) -> Fit:
     """Every start gets a rough fit, and the better half of those a coarse one."""
 
     def descend(start: Hypothesis, stage: Stage, before: Fit | None = None) -> Fit:

@@ -1,0 +1,75 @@
+"""Muons from outside: one that is found beside the wall is put on it, and gets its hard losses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.observed import Observed
+from lumigrad.tracking import tuning
+from lumigrad.tracking.seeds.entry import entering_guesses
+from lumigrad.tracking.seeds.tracks import MEV_PER_M, new_track
+from lumigrad.tracking.stages.misfit import goodness_of
+from lumigrad.tracking.stages.single import (
+    COARSE,
+    GLANCE,
+    NEAR,
+    best_descent,
+    finished,
+    refined,
+)
+from lumigrad.tracking.stages.stage import Fit, fit_stage, fitted_light, loss_of
+
+LOSS_KIND = "e"
+_NEAR_ENTRY = 0.15
+"""A track may have entered if the wall is less than this share of the tank's radius behind it."""
+_MOST_LOSSES = 2
+_PLACES = 10
+
+
+def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) -> Fit | None:
+    """The muon from outside, unless `fit`, which starts inside, is clearly better.
+
+    The times alone are searched for another line if `fit` is poor.
+    """
+    (track,) = fit.hypothesis.tracks
+    trials = []
+    radius_m = model.detector.geometry.shape.half_size_m().min()
+    if -model.to_wall_m(fit.hypothesis)[0] < _NEAR_ENTRY * radius_m:
+        start = fit.hypothesis.with_tracks(replace(track, entering=True))
+        near = fit_stage(model, observed, start, fit.indirect, NEAR, fit)
+        trials.append(refined(model, observed, near, fit.indirect))
+    if is_poor:
+        rough = best_descent(model, observed, entering_guesses(model, observed, track.kind))
+        trials.append(finished(model, observed, rough))
+    allowed = fit.loss + tuning.STARTING_PENALTY_PER_HIT * len(observed.lit)
+    if not any(trial.loss < allowed for trial in trials):
+        return None
+    return min((_with_hard_losses(model, observed, trial) for trial in trials), key=loss_of)
+
+
+def _with_hard_losses(model: LightModel, observed: Observed, fit: Fit) -> Fit:
+    """Each is a shower that starts on the muon's way, and towards which the muon would turn."""
+    for _ in range(_MOST_LOSSES):
+        if goodness_of(model, observed, fit) < tuning.LUMPY_GOODNESS:
+            break
+        richer = _with_another_loss(model, observed, fit)
+        if not fit.loss - richer.loss > tuning.ring_penalty(observed.charge_pe.sum()):
+            break
+        fit = richer
+    return fit
+
+
+def _with_another_loss(model: LightModel, observed: Observed, fit: Fit) -> Fit:
+    muon, *losses = (track.having(tilts=0.0, shifts=0.0) for track in fit.hypothesis.tracks)
+    path_m = min(model.length_m(muon), model.to_wall_m(fit.hypothesis)[1])
+    light = fitted_light(model, observed, fit)
+    share = max(observed.charge_pe.sum() / light.charge_pe.sum() - 1, 0.15)
+    shower = new_track(model, LOSS_KIND, muon.direction, share * MEV_PER_M * path_m)
+    starts = [
+        fit.hypothesis.with_tracks(muon, *losses, shower.having(conversion_m=along_m))
+        for along_m in path_m * (np.arange(_PLACES) + 0.2) / _PLACES
+    ]
+    starts.sort(key=lambda start: fit_stage(model, observed, start, fit.indirect, GLANCE).loss)
+    roughs = (fit_stage(model, observed, start, fit.indirect, COARSE, fit) for start in starts[:2])
+    return finished(model, observed, min(roughs, key=loss_of))
