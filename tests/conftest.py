@@ -1,8 +1,20 @@
-"""Compiled code is kept between tests and between runs, in the checkout and not in the user's own cache."""
+"""Compiled code is kept between runs of the tests, and shared with the processes they start."""
 
 import os
 from pathlib import Path
 
+import pytest
+
 from lumigrad.cache import use_cache
+from lumigrad.geant4 import datasets, session
 
 use_cache(os.environ.get("LUMIGRAD_CACHE") or Path(__file__).parents[1] / ".test_cache")
+
+
+@pytest.fixture
+def real_data(monkeypatch):
+    """Geant4's data sets. CI keeps them in TEST_GEANT4_DATA, so that all other tests run without them."""
+    if folder := os.environ.get("TEST_GEANT4_DATA"):
+        monkeypatch.setenv("GEANT4_DATA_DIR", folder)
+    elif not (session.installed() and datasets.find_data().folders):
+        pytest.skip(f"it needs the geant4 extra, and the data sets: {datasets.COMMAND}")

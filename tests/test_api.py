@@ -60,14 +60,15 @@ Detector: geometry medium wall sensors numbering frame=
 Draws: seed index count lattice=
 Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
 EmitterTracks: emitters=
-Event: number hits truth= identity= made_by=
+Event: number hits truth= identity= made_by= decays= neutrino=
 EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history= evidence=
+    log_ratios= pi0_mass_mev= outer_hits= subevents=
 FirstArrival: time_ns
 Flash: position_m wavelength_nm photons
 Freedom: * free= fixed= prior=
-Gun: shots position_m= t0_ns= fiducial= contained= apart_deg=
+Gun: shots position_m= t0_ns= fiducial= contained= apart_deg= entering=
 HitTimes: run row time_ns
-Hits: sensor charge_pe time_ns
+Hits: sensor charge_pe time_ns outer_time_ns=
 InputError:
 InputWarning:
 Inspection: detector hits particles
@@ -78,9 +79,9 @@ Particle: kind energy_mev position_m direction t0_ns=
 Profile: photons yield_spread s_max_m centre_m length_m angle_rad delay_ns spread_ns tilt_modes offset_modes shift_modes
     deposit_mev deposit_centre_m deposit_length_m deposit_delay_ns loss_shares
 Rays: position_m direction time_ns wavelength_nm photons
-Reconstructor: detector * particle= tracks= method= model= emitters= kink= variations= rays= seed=
+Reconstructor: detector * particle= tracks= method= model= emitters= kink= variations= rays= seed= subevents=
 Resolution: events failed vertex_cm direction_deg momentum_percent t0_ns right_particle lost cover_position
-    cover_direction cover_energy intervals
+    cover_direction cover_energy intervals particles= rings= entering= decays= tagged= decay_vertex_cm= false_flashes=
 Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= saturation_pe= window_ns=
     charge_spectrum= threshold_curve= jitter_ns= walk_curve_ns= late_pulses= after_pulses= integration_ns=
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
@@ -89,15 +90,16 @@ Shape:
 Shot: kind energy_mev direction=
 Source:
 Tracing: rays= depth= thinning= relaxation=
-TrackFit: particle energy_err_mev position_err_m direction_err_deg t0_err_ns contained= kink= calibration_err=
-TrackSource: energy_mev position_m direction t0_ns emitter light=
+TrackFit: particle energy_err_mev position_err_m direction_err_deg t0_err_ns contained= kink= calibration_err= entering=
+    stops_m= hard_losses_mev=
+TrackSource: energy_mev position_m direction t0_ns emitter light= share=
 Vec: x y z
 Waveforms: start_ns bin_ns bins pulse_ns=
 calibrate: detector runs counts * times= freedom= loss= rays= seed= checkpoint= map_= progress=
 calibrate_events: detector flashes= samples= * freedom= rays= seed= map_= progress=
 calibrate_tracks: detector events free * rays= seed= progress=
 convergence_figure: fits truth=
-evaluate: fits truth
+evaluate: fits truth decays=
 event_figure: detector hits particles= light= title=
 event_page: detector hits particles= light= title=
 fit_light_scale: detector hits particle energy_mev * optics= progress=
@@ -112,6 +114,7 @@ preset: name **sections
 read_counts: path detector runs
 read_events: path * columns= units= tree= detector=
 read_fits: path
+read_interactions: path * vertex= fiducial= t0_ns= skip_unknown=
 read_runs: path
 read_times: path detector runs
 read_truth: path
@@ -121,7 +124,7 @@ sample_runs: detector runs * seed= map_= progress=
 sample_waveforms: detector source key binning
 save_calibration: result folder
 save_detector: detector path covariance=
-simulate: detector particles events= seed= tracks=
+simulate: detector particles events= seed= tracks= * decays=
 suited_tracing: detector source rays= relaxation= untraced=
 trace: detector source key tracing= tally=
 use_cache: folder=
@@ -129,7 +132,7 @@ write_counts: path detector runs counts
 write_events: path events detector= * layout= seed= origin=
 write_fits: path fits
 write_times: path detector runs hits
-write_truth: path truth * identities=
+write_truth: path truth * identities= neutrinos=
 (Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m
 (OpticalDepth): absorption scattering
 (Segment): start_m direction length_m
@@ -190,17 +193,18 @@ lumigrad: --version
 lumigrad demo: --output/-o --force
 lumigrad detector: source --json --output/-o --force
 lumigrad simulate: --detector/-d --output/-o --particle --energy --count/-n --direction --vertex --fiducial --t0
-    --generator --emitter --photons --seed --layout --truth --threads --workers --scheduler --resume --force
+    --generator --emitter --photons --interactions --skip-unknown --decays --seed --layout --truth --threads --workers
+    --scheduler --resume --force
 lumigrad convert: path --output/-o --detector/-d --layout --truth --events --column --unit --tree --force
 lumigrad predict: path --output/-o --rays --sample --times --seed --threads --workers --scheduler --force
 lumigrad calibrate: path --output/-o --loss --rays --seed --threads --workers --scheduler --resume --force
-lumigrad scale: path --output/-o --particle --detector/-d --energy --optics --events --column --unit --tree
-    --threads --force
-lumigrad reconstruct: path --output/-o --detector/-d --particle --tracks --method --rays --model --kink
-    --calibration-error --emitter --seed --events --column --unit --tree --threads --workers --scheduler
-    --resume --force
-lumigrad evaluate: fits truth --detector/-d --events --json
-lumigrad display: path --output/-o --detector/-d --event --fits --column --unit --tree --force
+lumigrad scale: path --output/-o --particle --detector/-d --energy --optics --events --column --unit --tree --threads
+    --force
+lumigrad reconstruct: path --output/-o --detector/-d --particle --tracks --subevents --method --rays --model --kink
+    --calibration-error --emitter --seed --events --column --unit --tree --threads --workers --scheduler --resume
+    --force
+lumigrad evaluate: fits truth --detector/-d --events --json --decays
+lumigrad display: path --output/-o --detector/-d --event --fits --column --unit --tree --force --subevent
 lumigrad design: path --output/-o --fast --threads --workers --scheduler --resume --force
 lumigrad emitter:
 lumigrad emitter build: --particle --output/-o --detector/-d --energy --effort --steps --seed --force
@@ -213,8 +217,10 @@ COLUMNS = """
 fits: event track status particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns energy_err_mev x_err_m y_err_m z_err_m
     t0_err_ns dir_err_deg nll mass_mev log_ratio_mu_e goodness energy_cal_err_mev x_cal_err_m y_cal_err_m z_cal_err_m
     t0_cal_err_ns dir_cal_err_deg kink_distance_m kink_dir_x kink_dir_y kink_dir_z described contained dropped_hits
-    format_version
-    t0_from_origin_ns run subrun event_id subevent_id time_origin_ns file
+    format_version subevent entering stops_m hard_losses_mev outer_hits pi0_mass_mev log_ratio_pi0_mu log_ratio_pi0_e
+    log_ratio_pi0_gamma log_ratio_pi0_pi log_ratio_pi0_p log_ratio_mu_gamma log_ratio_mu_pi log_ratio_mu_p
+    log_ratio_e_gamma log_ratio_e_pi log_ratio_e_p log_ratio_gamma_pi log_ratio_gamma_p log_ratio_pi_p t0_from_origin_ns
+    run subrun event_id subevent_id time_origin_ns file
 truth: event track particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns
 """
 

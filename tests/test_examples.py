@@ -64,3 +64,9 @@ def test_custom_medium(example):
     assert example.event.hits.charge_pe.sum() == pytest.approx(expected_pe, abs=4 * expected_pe**0.5)
     assert example.fit.tracks[0].particle.energy_mev == pytest.approx(800, rel=0.06)
     assert example.unaware.tracks[0].particle.energy_mev < 700
+
+
+def test_neutrino_spectrum(real_data, example):
+    assert len(example.selected) >= 3, "a fifth of the muons are captured"
+    assert example.found_mev == pytest.approx(example.true_mev, rel=0.12)
+    assert Path("spectrum.png").exists()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lumigrad.errors import InputError
-from lumigrad.geant4 import session
+from lumigrad.geant4 import datasets, session
 
 
 def test_a_track_depends_on_its_seed_alone(geant4):
@@ -36,16 +36,44 @@ def test_gammas_convert_at_their_free_path(geant4):
     assert asymptote_m == pytest.approx(9 / 7 * 0.3608, rel=0.02)
 
 
-def test_hadrons_need_the_real_data_sets(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("place", "prefix"), [(".", "G4"), ("share/Geant4/data", "")])
+def test_hadrons_need_the_real_data_sets_in_their_own_versions(tmp_path, monkeypatch, place, prefix):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("GEANT4_DATA_DIR", str(tmp_path))
-    with pytest.raises(InputError, match="proton is a hadron"):
+    monkeypatch.delenv("CONDA_PREFIX", raising=False)
+    with pytest.raises(InputError, match=r"proton is a hadron.*micromamba create"):
         session.require_particle("proton")
-    for name in ("G4EMLOW8.8/brem_SB/br92", "G4ENSDFSTATE3.0/a", "PhotonEvaporation6.1/z8.a16", "G4PARTICLEXS4.2/a"):
-        (tmp_path / name).parent.mkdir(parents=True)
-        (tmp_path / name).touch()
-    assert session.real_data() == tmp_path
+    for one in datasets.DATA_SETS:
+        witness = tmp_path / place / f"{prefix}{one.name}{one.version}" / one.witness
+        witness.parent.mkdir(parents=True)
+        witness.touch()
     session.require_particle("proton")
+    (tmp_path / place / f"{prefix}EMLOW8.8").rename(tmp_path / place / f"{prefix}EMLOW7.13")
+    with pytest.raises(InputError, match=rf"needs EMLOW8\.8, and has {prefix}EMLOW7\.13"):
+        session.require_particle("proton")
+
+
+def test_a_stray_variable_does_not_reach_geant4(geant4, tmp_path, monkeypatch):
+    monkeypatch.setenv("G4LEDATA", str(tmp_path))
+    with session.Geant4() as other:
+        assert other.description == geant4.description
+        np.testing.assert_array_equal(*(one.fire("e", 20, seed=1)[0].start_m for one in (geant4, other)))
+
+
+def test_muons_decay_and_negative_ones_are_also_captured(real_data):
+    """A free muon lives 2197 ns. Capture takes as large a share of that life as of the decays."""
+    with session.Geant4(decays=True) as geant4:
+        for kind, least, most in (("mu+", 0.98, 1.0), ("mu", 0.78, 0.92)):
+            decays = np.vstack([geant4.follow(kind, 1, seed).decays for seed in range(1, 301)])
+            assert least <= len(decays) / 300 <= most
+            assert decays[:, 3].mean() == pytest.approx(2197 * len(decays) / 300, rel=3 / len(decays) ** 0.5)
+            assert decays[:, 4].mean() == pytest.approx(0.7 * 52.83 - 0.5, rel=0.06)
+
+
+def test_a_stopped_negative_pion_is_absorbed_and_a_positive_one_decays(real_data):
+    with session.Geant4(decays=True) as geant4:
+        counts = [sum(len(geant4.follow(kind, 1, seed).decays) for seed in range(1, 21)) for kind in ("pi-", "pi+")]
+    assert counts[0] == 0 and counts[1] >= 19
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -18,9 +18,11 @@ def test_each_hit_knows_its_particle(tank, tmp_path):
     backward = lg.Particle("mu", 400.0, MUON.position_m, (-0.8, 0, -0.6), 0.0)
     lg.write_events(tmp_path / "events.h5", lg.simulate(tank, [MUON, backward], tracks="emitter"), tank)
     with lg.read_events(tmp_path / "events.h5") as (event,):
-        ahead = (tank.geometry.positions_m()[event.hits.sensor] - MUON.position_m) @ MUON.direction > 0
-        is_bright = event.hits.charge_pe > 5
-        assert np.mean((event.made_by == np.where(ahead, 0, 1))[is_bright]) > 0.97
+        offset_m = tank.geometry.positions_m()[event.hits.sensor] - MUON.position_m
+        cosine = offset_m @ MUON.direction / np.linalg.norm(offset_m, axis=1)
+        # Outside both cones there is only indirect light, which may be either muon's.
+        is_in_a_ring = (event.hits.charge_pe > 5) & (np.abs(cosine) > 0.75)
+        assert np.mean((event.made_by == np.where(cosine > 0, 0, 1))[is_in_a_ring]) > 0.97
         assert np.all(event.made_by[event.hits.time_ns < -20] == -1)
 
 

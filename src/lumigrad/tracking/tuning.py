@@ -59,6 +59,10 @@ class Unmodelled(NamedTuple):
     """A particle scatters before it has made much light. This is that error at some energies."""
     energy_factor: float
 
+    def along_m_at(self, energy_mev: float) -> float:
+        """A short track leaves less room for that."""
+        return self.along_m * min(energy_mev / 800, 1.0) ** 0.5
+
     def direction_deg_at(self, energy_mev: float) -> float:
         log_energies, log_degrees = np.log(list(self.direction_deg.items())).T
         return float(np.exp(np.interp(np.log(energy_mev), log_energies, log_degrees)))
@@ -68,7 +72,7 @@ _FLUCTUATING_TRACK = Unmodelled(0.04, {200: 1.25, 700: 0.68, 3000: 0.28}, 1.15)
 _AVERAGE_TRACK = Unmodelled(0.09, {200: 1.85, 700: 1.5, 3000: 0.48}, 1.25)
 _FLUCTUATING_SHOWER = Unmodelled(0.08, {20: 16, 80: 7.3, 400: 2.35, 2000: 0.43}, 0.95)
 _AVERAGE_SHOWER = Unmodelled(0.18, {20: 19, 80: 6, 400: 3.2, 2000: 0.77}, 1.05)
-_DISPERSION_POWER = 0.3
+_DISPERSION_POWER = 0.15
 """Tubes with noisier charges resolve less of the scattering at a track's start."""
 
 
@@ -89,7 +93,7 @@ def kind_penalty(kind: str, hits: int) -> float:
     """
     if species(kind).is_hadron:
         return HADRON_PENALTY
-    return min(0.015 * hits, 6.0) if species(kind).showers else 0.0
+    return min(0.03 * hits, 6.0) if species(kind).showers else 0.0
 
 
 def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf) -> float:

@@ -66,7 +66,7 @@ def fitted_tracks(
     dispersion = float(model.charge_dispersion.mean())
     floors = [tuning.unmodelled(one.kind, fit.fluctuating, dispersion) for one in hypothesis.tracks]
     position_err_m, t0_err_ns = uncertainty.vertex_errors(
-        errors, brightest.direction, floors[order[0]], frame
+        errors, brightest.direction, floors[order[0]].along_m_at(brightest.energy_mev), frame
     )
 
     def with_errors(number: int) -> TrackFit:

@@ -13,15 +13,15 @@ from lumigrad.tracking.tuning import LEAKING_FACTOR, LEAVING_FACTOR, VERTEX_FACT
 
 
 def vertex_errors(
-    covariance: np.ndarray, direction: np.ndarray, unmodelled: Unmodelled, frame: Frame
+    covariance: np.ndarray, direction: np.ndarray, along_m: float, frame: Frame
 ) -> tuple[Triple, float]:
     """Along the user's axes, and of the start time, from the covariance of a hypothesis."""
     vertex, t0 = SHARED_PLACES.vertex_m, SHARED_PLACES.t0_ns
     axes = np.array(frame.axes)
     fitted_m = VERTEX_FACTOR * np.sqrt(np.diag(axes.T @ covariance[vertex, vertex] @ axes))
     fitted_ns = VERTEX_FACTOR * math.sqrt(covariance[t0, t0])
-    x, y, z = np.hypot(fitted_m, unmodelled.along_m * direction @ axes).tolist()
-    return (x, y, z), math.hypot(fitted_ns, unmodelled.along_m / LIGHT_M_PER_NS)
+    x, y, z = np.hypot(fitted_m, along_m * direction @ axes).tolist()
+    return (x, y, z), math.hypot(fitted_ns, along_m / LIGHT_M_PER_NS)
 
 
 def direction_err_deg(

@@ -125,10 +125,7 @@ def _levelled(model: LightModel, observed: Observed, rivals: dict[str, Fit]) -> 
 
 
 def _penalised(observed: Observed, fit: Fit) -> float:
-    first, hits = fit.hypothesis.tracks[0], len(observed.lit)
-    if first.entering:
-        return fit.loss - tuning.STARTING_PENALTY_PER_HIT * hits
-    return fit.loss + tuning.kind_penalty(first.kind, hits)
+    return fit.loss + tuning.kind_penalty(fit.hypothesis.tracks[0].kind, len(observed.lit))
 
 
 def _winner(model: LightModel, observed: Observed, rivals: dict[str, Fit]) -> Fit:

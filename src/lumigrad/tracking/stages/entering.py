@@ -25,6 +25,8 @@ _NEAR_ENTRY = 0.15
 """A track may have entered if the wall is less than this share of the tank's radius behind it."""
 _MOST_LOSSES = 2
 _PLACES = 10
+_LEAST_PATH_M = 4.0
+"""A shorter muon with a shower could not be told from a shower alone."""
 
 
 def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) -> Fit | None:
@@ -50,7 +52,7 @@ def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) 
 
 def _with_hard_losses(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     """Each is a shower that starts on the muon's way, and towards which the muon would turn."""
-    for _ in range(_MOST_LOSSES):
+    for _ in range(_MOST_LOSSES if _path_m(model, fit) > _LEAST_PATH_M else 0):
         if goodness_of(model, observed, fit) < tuning.LUMPY_GOODNESS:
             break
         richer = _with_another_loss(model, observed, fit)
@@ -60,9 +62,13 @@ def _with_hard_losses(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     return fit
 
 
+def _path_m(model: LightModel, fit: Fit) -> float:
+    return min(model.length_m(fit.hypothesis.tracks[0]), model.to_wall_m(fit.hypothesis)[1])
+
+
 def _with_another_loss(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     muon, *losses = (track.having(tilts=0.0, shifts=0.0) for track in fit.hypothesis.tracks)
-    path_m = min(model.length_m(muon), model.to_wall_m(fit.hypothesis)[1])
+    path_m = _path_m(model, fit)
     light = fitted_light(model, observed, fit)
     share = max(observed.charge_pe.sum() / light.charge_pe.sum() - 1, 0.15)
     shower = new_track(model, LOSS_KIND, muon.direction, share * MEV_PER_M * path_m)
