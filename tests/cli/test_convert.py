@@ -154,8 +154,8 @@ def test_display_finds_its_event_among_the_fits_of_many_files_and_on_a_large_clo
     )
     for name, event, expected in (("in/b.h5", 1, (50, 5)), ("late.csv", 0, (60, 21))):
         with lg.read_events(name) as source:
-            (particle,) = display._fitted_particles("fits.csv", source, event)
-        assert (particle.energy_mev, particle.t0_ns) == expected
+            ((track,),) = display._fitted_flashes("fits.csv", source, event)
+        assert (track.particle.energy_mev, track.particle.t0_ns) == expected
 
 
 def test_status_1_if_every_fit_raises(capsys, monkeypatch):

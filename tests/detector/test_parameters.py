@@ -7,11 +7,21 @@ import jax
 import numpy as np
 import pytest
 
-from lumigrad.detector.parameters import PARAMETERS, SCALES, SPECTRA, Coordinates, with_values
+from lumigrad.detector.parameters import (
+    CURVES,
+    INNER,
+    MAPS,
+    PARAMETERS,
+    SCALES,
+    SPECTRA,
+    TINTS,
+    Coordinates,
+    with_values,
+)
 from lumigrad.detector.presets import preset
 
 TANK = {"radius_m": 3, "height_m": 6, "sensors": 100}
-NUMBERS = tuple(name for name in PARAMETERS if name not in SPECTRA)
+NUMBERS = tuple(name for name in PARAMETERS if name not in SPECTRA | INNER | TINTS | MAPS | CURVES)
 
 
 @pytest.fixture(scope="module")

@@ -43,7 +43,7 @@ def test_the_csv_is_plain_and_a_failed_fit_is_empty(tmp_path):
 
 
 def test_every_field_of_a_fit_has_its_columns():
-    nested = {"tracks", "particle", "kink", "calibration_err", "history", "evidence"}
+    nested = {"tracks", "particle", "kink", "calibration_err", "history", "evidence", "subevents"}
     for owner in (EventFit, TrackFit, Particle, Kink, CalibrationError):
         fields = {field.name for field in dataclasses.fields(owner)}
         assert {column.field for column in COLUMNS if column.owner is owner} == fields - nested
@@ -63,7 +63,7 @@ def test_a_stored_truth_table_is_written_again_byte_for_byte(tmp_path):
 
 
 def test_the_truth_of_every_species_comes_back(tmp_path):
-    truth = {0: tuple(dataclasses.replace(MUON, kind=kind) for kind in SPECIES)}
+    truth = {0: tuple(dataclasses.replace(MUON, kind=one.truth_name) for one in SPECIES.values())}
     write_truth(tmp_path / "a.csv", truth.items())
     assert read_truth(tmp_path / "a.csv") == truth
 
@@ -119,6 +119,6 @@ def test_fits_are_not_taken_for_truth_nor_a_newer_format_for_this_one(tmp_path):
     write_fits(tmp_path / "a.csv", FITS.items())
     with pytest.raises(InputError, match="this is a fit table"):
         read_truth(tmp_path / "a.csv")
-    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",2,,,", ",3,,,"))
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",0,2,0,", ",0,3,0,"))
     with pytest.raises(InputError, match="newer format"):
         read_fits(tmp_path / "a.csv")

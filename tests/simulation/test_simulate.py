@@ -46,7 +46,9 @@ def test_an_event_depends_on_the_seed_and_its_number_alone(tank, geant4):
 
 def test_a_seed_gives_the_same_tracks_in_any_detector(tank, geant4):
     gun, box = Gun.single("e", (20, 40)), preset("box", geometry={"sensors": 200})
-    (one, steps), (other, again) = (simulate(detector, gun, tracks=geant4).tracks(3)[0] for detector in (tank, box))
+    (one, (steps, _)), (other, (again, _)) = (
+        simulate(detector, gun, tracks=geant4).tracks(3)[0] for detector in (tank, box)
+    )
     assert len(steps.start_m) > 10 and np.array_equal(steps.start_m, again.start_m)
     assert (one.energy_mev, one.direction, one.t0_ns) == (other.energy_mev, other.direction, other.t0_ns)
     assert one.position_m != other.position_m

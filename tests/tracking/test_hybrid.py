@@ -23,7 +23,8 @@ def test_each_hit_knows_its_particle(tank, tmp_path):
         # Outside both cones there is only indirect light, which may be either muon's.
         is_in_a_ring = (event.hits.charge_pe > 5) & (np.abs(cosine) > 0.75)
         assert np.mean((event.made_by == np.where(cosine > 0, 0, 1))[is_in_a_ring]) > 0.97
-        assert np.all(event.made_by[event.hits.time_ns < -20] == -1)
+        # An early hit is noise, unless a muon's light falls within its 200 ns and outweighs it.
+        assert set(event.made_by[event.hits.time_ns < -220]) == {-1}
 
 
 def test_both_types_count_in_one_fit(tank):

@@ -94,7 +94,7 @@ def test_the_gradient_by_nodes_equals_finite_differences(model, hits):
     observed = observe(hits, DETECTOR)
     near = dataclasses.replace(MUON, position_m=(-1.2, 0.7, -0.9), t0_ns=4.5 - observed.origin_ns)
     start = hypothesis_of(near, model)
-    start = start.with_tracks(start.tracks[0].having(kink_at_m=1.0, kink_turn=0.2))
+    start = start.with_tracks(start.tracks[0].having(kink_at_m=1.0, kink_turn=0.2, stops_m=1.55))
     emissions = model.emissions(start, fluctuating=True)
     selection = select(observed, model.neighbours, COARSE.sensors)
     indirect = flat_indirect(model, observed, start)
@@ -233,6 +233,6 @@ def test_a_perfect_detector_still_has_the_errors_of_the_particles_own_wandering(
     turned = Frame(axes=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
     floors = unmodelled("mu", fluctuating=True, charge_dispersion=1)
     slow, fast = (direction_err_deg(np.zeros(2), energy_mev, 1.0, floors) for energy_mev in (300, 2000))
-    position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), floors, turned)
+    position_err_m, t0_err_ns = vertex_errors(np.zeros((4, 4)), np.array([1.0, 0, 0]), floors.along_m, turned)
     assert position_err_m == (0, floors.along_m, 0) and t0_err_ns == pytest.approx(floors.along_m / 0.299792458)
     assert slow > 2 * fast > 0

@@ -33,7 +33,7 @@ def test_every_flash_is_found_and_goes_through_the_table(tank, fitter, tmp_path,
     """One is where the muon stops, within its gate. The other is elsewhere, long after."""
     decays = lg.Particle("e", 45.0, END_M, (0, -1, 0), 110.0), lg.Particle("e", 40.0, (1, -2, 2), (-1, 0, 0), 3000.0)
     event = event_of(tank, [MUON, *decays])
-    hits = replace(event.hits, outer_time_ns=[-500, 0, 10, 3010])
+    hits = replace(event.hits, outer_time_ns=[-500, -20, 0, 3010])
     fit = fitter(hits)
     assert [one.outer_hits for one in (fit, *fit.subevents)] == [2, 0, 1]
     assert fit.tracks[0].particle.energy_mev == pytest.approx(400, rel=0.04), "their light is not the muon's"
@@ -43,7 +43,7 @@ def test_every_flash_is_found_and_goes_through_the_table(tank, fitter, tmp_path,
     lg.write_events(events, [lg.Event(0, hits, (MUON,), decays=decays)], tank)
     lg.write_fits(fits, [(0, fit)])
     with lg.read_events(events) as (stored,):
-        assert stored.decays == decays and stored.hits.outer_time_ns.tolist() == [-500, 0, 10, 3010]
+        assert stored.decays == decays and stored.hits.outer_time_ns.tolist() == [-500, -20, 0, 3010]
     assert [one.tracks[0].particle for one in lg.read_fits(fits)[0].subevents] == [
         one.tracks[0].particle for one in fit.subevents
     ]
@@ -62,7 +62,7 @@ def test_a_lone_muon_has_no_other_flash_and_does_not_enter(tank, fitter):
 
 @pytest.mark.parametrize("energy_mev", [800, 20_000])
 def test_a_muon_from_outside_starts_on_the_wall(tank, fitter, energy_mev):
-    event = event_of(tank, lg.Gun.single("mu", energy_mev, (0.3, 0.2, -0.9), entering=True))
+    event = event_of(tank, lg.Particle("mu", energy_mev, (-1.5, -1, 4.999), (0.3, 0.2, -0.9)))
     (true,), (track,) = event.truth, fitter(event.hits).tracks
     assert track.entering and track.contained == (energy_mev < 1000)
     assert angle_deg(track.particle.direction, true.direction) < 2

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import jax
@@ -21,6 +22,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES
 from lumigrad.jax_modes import usual_modes
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
@@ -57,6 +59,7 @@ def calibrate(
     check_runs(detector, runs)
     if loss not in CHARGE_LOSSES:
         raise unknown("loss", loss, CHARGE_LOSSES)
+    _require_straight_light(detector, runs, times is not None)
     data = _checked_counts(detector, runs, counts, "efficiency" not in freedom.fixed)
     if times is not None:
         _check_times(times, *counts.shape)
@@ -84,6 +87,19 @@ def calibrate(
     for problem in result.problems():
         warnings.warn(problem, InputWarning, stacklevel=2)
     return result
+
+
+def _require_straight_light(detector: Detector, runs: Sequence[Run], has_times: bool) -> None:
+    """Counts are fitted at one wavelength for each run, and times along straight lines."""
+    if has_times:
+        detector.require_one_volume("a calibration of times")
+    dyes = [medium.scintillator.reemission for medium in detector.media if medium.scintillator]
+    for run, chances in product(runs, dyes):
+        if chances is not None and spectrum_at(chances, run.wavelength_nm) > 0:
+            raise InputError(
+                f"run {run.name!r}: light of {run.wavelength_nm:g} nm is emitted again at other "
+                "wavelengths, which counts cannot separate; use runs at a longer wavelength"
+            )
 
 
 def _checked_counts(

@@ -19,7 +19,11 @@ def simulate(
     output: common.EventsOutput,
     particle: Annotated[
         list[str] | None,
-        option("mu|e|gamma|pi0|...", "Repeat it for several particles from one vertex."),
+        option(
+            "mu|e|gamma|pi0|...",
+            "Repeat it for several particles from one vertex. "
+            "capture-h and capture-gd are a neutron's gammas, and none gives noise alone.",
+        ),
     ] = None,
     energy: Annotated[
         list[str] | None,
@@ -99,6 +103,8 @@ def simulate(
         direction = _each(direction or ["random"], particle, "--direction")
         directions = [_triple(text, "--direction") for text in direction]
     if particle and not photons:
+        needs_none = all(kind in ("none", "capture-h", "capture-gd") for kind in particle)
+        energy = energy or ["1"] * needs_none
         energies = list(map(_energy, _each(energy or [], particle, "--energy")))
 
     from lumigrad.batch.events import simulate_file
@@ -119,6 +125,8 @@ def simulate(
         if interactions:
             choices: Any = {"fiducial": fiducial, "t0_ns": t0, "skip_unknown": skip_unknown}
             source = lg.read_interactions(interactions, vertex=place or vertex, **choices)
+        elif particle == ["none"]:
+            source = []
         else:
             source = lg.Gun(tuple(map(lg.Shot, particle, energies, directions)), **aim)
         # The source of tracks is chosen here, once, so that no worker can fall back to another.

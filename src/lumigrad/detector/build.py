@@ -5,19 +5,27 @@ Spectra and per-sensor arrays always have their full length, so that new values 
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.placement import place
-from lumigrad.detector.settings import MediumSettings, ScintillatorSettings, Settings, WallSettings
+from lumigrad.detector.settings import (
+    InnerSettings,
+    MediumSettings,
+    ScintillatorSettings,
+    Settings,
+    WallSettings,
+)
 from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR, SensorSettings, TubeSettings
 from lumigrad.detector.values import DelayKinds, Knots, PerSensor
-from lumigrad.errors import InputWarning
+from lumigrad.detector.volumes import Inner, Shell
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.shapes import SHAPES
+from lumigrad.geometry.shapes import SHAPES, Cylinder, Shape, Sphere
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
@@ -46,16 +54,46 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
     facing = placed.tank.inward(placed.position_m) if placed.facing is None else placed.facing
     numbering = Numbering(placed.numbers, placed.ignored)
+    geometry = Geometry.build(
+        shape, placed.position_m, placed.radius_m, facing, traceable, placed.outlines
+    )
     return Detector(
-        geometry=Geometry.build(
-            shape, placed.position_m, placed.radius_m, facing, traceable, placed.outlines
-        ),
+        geometry=geometry,
+        inner=_inner(settings.inner, geometry) if settings.inner else None,
         medium=_medium(settings.medium),
         wall=_surface(settings.wall),
         sensors=_sensors(settings.sensors, numbering, placed.type_of),
         numbering=numbering,
         frame=Frame.of(placed.tank.centre_m, placed.tank.axes),
     )
+
+
+def _inner(given: InnerSettings, geometry: Geometry) -> Inner:
+    tank = geometry.shape
+    if tank.name not in ("sphere", "cylinder"):
+        raise InputError(
+            f"inner: it needs a sphere or a cylinder, and the tank's shape is {tank.name}"
+        )
+    if tank.name == "sphere" and given.height_m:
+        raise InputError("inner.height_m does not apply to a sphere; remove it")
+    shape: Shape = Sphere(floats(given.radius_m))
+    if tank.name == "cylinder":
+        radius_m, _, half_height_m = tank.half_size_m()
+        height_m = given.height_m or 2 * (half_height_m - (radius_m - given.radius_m))
+        shape = Cylinder(floats(given.radius_m), floats(height_m))
+
+    centre_m, radius_m = geometry.bounds()
+    clear_m = -shape.depth_m(np.asarray(centre_m.rows())) - np.asarray(radius_m)
+    lacking_m = (given.shell.thickness_m if given.shell else 0.0) - clear_m.min()
+    if lacking_m > 0 or shape.half_size_m().min() <= 0:
+        raise InputError(
+            "inner: the volume and its shell must leave room for the sensors, "
+            "and have some height; give a smaller radius_m, or a height_m"
+        )
+    shell = None
+    if given.shell:
+        shell = Shell(floats(given.shell.thickness_m), _medium(given.shell.medium))
+    return Inner(shape, _medium(given.medium), shell)
 
 
 def _medium(given: MediumSettings) -> Medium:
@@ -79,7 +117,12 @@ def _medium(given: MediumSettings) -> Medium:
 
 
 def _scintillator(given: ScintillatorSettings) -> Scintillator:
-    return Scintillator(**dict(given, spectrum=floats(spectra.EMISSION.evaluate(given.spectrum))))
+    values: dict[str, Any] = dict(given, spectrum=spectra.EMISSION.evaluate(given.spectrum))
+    if given.reemission is not None:
+        values["reemission"] = spectra.REEMISSION.evaluate(given.reemission)
+    if not given.tail_ns:
+        values["tail_ns"] = values["tail_share"] = None
+    return Scintillator(**values)
 
 
 def _surface(given: WallSettings | TubeSettings) -> Surface:

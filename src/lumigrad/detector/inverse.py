@@ -57,7 +57,17 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
         "wall": _surface(detector.wall),
         "sensors": _sensors(detector) | {"file": measured},
     }
+    if inner := detector.inner:
+        sections["inner"] = _plain(inner.shape) | {"medium": _whole_medium(inner.medium)}
+        if shell := inner.shell:
+            thickness_m, medium = float(_short(shell.thickness_m)), _whole_medium(shell.medium)
+            sections["inner"]["shell"] = {"thickness_m": thickness_m, "medium": medium}
     return override(Settings(), sections, place)
+
+
+def _whole_medium(medium: Medium) -> dict[str, Any]:
+    """Keys that owe nothing to the medium outside."""
+    return {"base": "water", **_medium(medium)}
 
 
 def _medium(medium: Medium) -> dict[str, Any]:
@@ -74,6 +84,8 @@ def _medium(medium: Medium) -> dict[str, Any]:
     if medium.scintillator is not None:
         spectrum = _spectrum(medium.scintillator.spectrum, spectra.EMISSION)
         keys["scintillator"] = _plain(medium.scintillator) | {"spectrum": spectrum}
+        if (chances := medium.scintillator.reemission) is not None:
+            keys["scintillator"]["reemission"] = _spectrum(chances, spectra.REEMISSION)
     return keys
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from lumigrad.detector.volumes import Inner
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
@@ -65,6 +66,25 @@ class Detector(eqx.Module):
     sensors: Sensors
     numbering: Numbering = eqx.field(static=True)
     frame: Frame = eqx.field(static=True, default=Frame())
+    inner: Inner | None = None
+
+    @property
+    def media(self) -> tuple[Medium, ...]:
+        """Of each volume, from the centre outwards. The tank's own is the last."""
+        return (*(self.inner.media if self.inner else ()), self.medium)
+
+    @property
+    def target(self) -> Medium:
+        """The medium in which events take place: the innermost."""
+        return self.media[0]
+
+    def require_one_volume(self, what: str) -> None:
+        """Refuse work that needs a straight line from the light to each sensor."""
+        if self.inner is not None:
+            raise InputError(
+                f"{what} cannot follow light through the boundary of [inner]; "
+                "use a detector of one volume"
+            )
 
     def with_geometry(
         self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None

@@ -31,7 +31,7 @@ _COMMON_KEYS = ("shape", "sensor_radius_m", "centre_m", "axes")
 MODELLED_KEYS = ("rayleigh_m", "mie_m", "absorption_m", "index")
 """The spectra for which every named medium has a model."""
 SPECTRAL_KEYS = {*MODELLED_KEYS, "group_index", "cherenkov_index", "quantum_efficiency", "spectrum"}
-SPECTRAL_KEYS.add("reflectivity_by_wavelength")
+SPECTRAL_KEYS |= {"reflectivity_by_wavelength", "reemission"}
 
 
 def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Settings:
@@ -45,9 +45,11 @@ def override(base: Settings, sections: Mapping[str, Any], place: str = "") -> Se
         sensors = _sensors(base, given["sensors"])
         # Positions from a new file owe nothing to the tank of the base.
         tank = schema.GeometrySettings() if "file" in given["sensors"] else base.geometry
+        medium = _medium(base.medium, given["medium"], "medium")
         return Settings(
             geometry=_geometry(tank, given["geometry"], measured=sensors.file is not None),
-            medium=_medium(base.medium, given["medium"]),
+            medium=medium,
+            inner=_inner(base.inner, given["inner"], medium) if given["inner"] else base.inner,
             wall=_changed(base.wall, given["wall"], "wall"),
             sensors=sensors,
             calibration=_changed(base.calibration, given["calibration"], "calibration"),
@@ -99,23 +101,45 @@ def _geometry(
     return schema.GeometrySettings(**{key: getattr(geometry, key) for key in allowed})
 
 
-def _medium(base: schema.MediumSettings, changes: Mapping[str, Any]) -> schema.MediumSettings:
+def _inner(
+    base: schema.InnerSettings | None, changes: Mapping[str, Any], outside: schema.MediumSettings
+) -> schema.InnerSettings:
+    """A new inner volume starts with the tank's medium, and a new shell with acrylic."""
+
+    def with_medium(section: S, changes: Mapping[str, Any], name: str) -> S:
+        given = _require_section(f"{name}.medium", changes.get("medium", {}))
+        medium = _medium(dict(section)["medium"], given, f"{name}.medium")
+        return _changed(section, {**changes, "medium": medium}, name)
+
+    base = base or schema.InnerSettings.model_construct(medium=outside)
+    if changes.get("shell") not in (None, "none"):
+        shell = base.shell or schema.ShellSettings.model_construct(medium=_named_medium("acrylic"))
+        given = _require_section("inner.shell", changes["shell"])
+        changes = {**changes, "shell": with_medium(shell, given, "inner.shell")}
+    elif "shell" in changes:
+        changes = {**changes, "shell": None}
+    return with_medium(base, changes, "inner")
+
+
+def _medium(
+    base: schema.MediumSettings, changes: Mapping[str, Any], name: str
+) -> schema.MediumSettings:
     """The changed medium. The key `base` replaces all of it before the other keys apply."""
     if "base" in changes:
-        base = _named_medium(changes["base"])
+        base = _named_medium(changes["base"], name)
     if "index" in changes:
         base = base.model_copy(update={"group_index": None, "cherenkov_index": None})
     if changes.get("scintillator") is not None:
-        section = "medium.scintillator"
+        section = f"{name}.scintillator"
         given = _require_section(section, changes["scintillator"])
         scintillator = _changed(base.scintillator or _without_yield(), given, section)
         changes = {**changes, "scintillator": scintillator}
-    return _changed(base, changes, "medium")
+    return _changed(base, changes, name)
 
 
-def _named_medium(name: Any) -> schema.MediumSettings:
+def _named_medium(name: Any, section: str = "medium") -> schema.MediumSettings:
     if not isinstance(name, str) or name not in MEDIA:
-        raise unknown("medium", name, MEDIA, "medium.base")
+        raise unknown("medium", name, MEDIA, f"{section}.base")
     keys = ("mie_asymmetry", "density_g_per_cm3", "scintillator")
     values = {key: getattr(MEDIA[name], key) for key in keys}
     return schema.MediumSettings.model_validate(dict.fromkeys(MODELLED_KEYS, name) | values)
@@ -201,7 +225,8 @@ def _require_section(name: str, changes: Any) -> Mapping[str, Any]:
 
 def _misplaced(name: str) -> InputError:
     """The error for a name at the top of a TOML that is not a section."""
-    homes = [f"[{section}]" for section, values in Settings() if name in type(values).model_fields]
+    sections = ((section, values) for section, values in Settings() if values)
+    homes = [f"[{section}]" for section, values in sections if name in type(values).model_fields]
     if homes and name != "base":
         return InputError(f"{name} is outside any section; put it under {' or '.join(homes)}")
     return unknown("key or section", name, ["base", "version", *Settings.model_fields])

@@ -177,6 +177,15 @@ SPECTRA = _by_name(
     Parameter("quantum_efficiency", "", _SHARE, _LOG, _EFFICIENCY),
 )
 """These have a value at each wavelength."""
+INNER = _by_name(
+    *(
+        replace(row, name=f"{volume}_{row.name}", leaf=f"{path}.{row.leaf}")
+        for volume, path in (("inner", "inner"), ("shell", "inner.shell"))
+        for row in SPECTRA.values()
+        if row.name in ("rayleigh_m", "absorption_m")
+    )
+)
+"""The same for the media of a second volume and of its shell, which a detector need not have."""
 SCATTERING = _by_name(
     Parameter("mie_asymmetry", "", _COSINE, Logit(-1.0, 1.0), "medium.mie_asymmetry"),
 )
@@ -238,7 +247,7 @@ CURVES = _by_name(
 )
 """Like the maps, these are arrays that a detector need not have."""
 PARAMETERS = SPECTRA | SCATTERING | REFLECTION | SCALES | SCINTILLATION | RESPONSE
-PARAMETERS |= TINTS | MAPS | CURVES
+PARAMETERS |= INNER | TINTS | MAPS | CURVES
 
 
 def with_values(detector: Detector, values: Mapping[str, Any]) -> Detector:

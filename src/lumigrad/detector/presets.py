@@ -42,6 +42,17 @@ def _strings(
 
 _MODULES = {"angular_response": "isotropic", "dark_rate_hz": 0}
 
+# The means of its two makes of tube. Our layout is less dense than JUNO's, so they are a tenth too
+# small, and the light scale is what gives the published charge at the centre.
+_JUNO_TUBES = {
+    "angular_response": "isotropic",
+    "light_scale": 1.7,
+    "transit_spread_ns": 4.0,
+    "charge_spread": 0.32,
+    "threshold_pe": 0.25,
+    "dark_rate_hz": 20_000,
+}
+
 # The dark rates of small tubes are the 4.2 kHz of a 20-inch tube, scaled by area.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "sk-like": {
@@ -66,6 +77,16 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "sensor_radius_m": 0.25,
         },
         "medium": {"base": "wbls-10"},
+    },
+    "juno": {
+        "geometry": {
+            "shape": "sphere",
+            "radius_m": 19.5,
+            "sensors": 17_612,
+            "sensor_radius_m": 0.225,
+        },
+        "inner": {"radius_m": 17.7, "medium": {"base": "lab"}, "shell": {"thickness_m": 0.12}},
+        "sensors": _JUNO_TUBES,
     },
     "box": {
         "geometry": {

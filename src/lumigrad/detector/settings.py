@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, PlainValidator, field_validator
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 
 from lumigrad.detector import spectra
 from lumigrad.detector.measured import Measured
@@ -55,6 +55,23 @@ class ScintillatorSettings(Section):
     fast_share: Annotated[Float, Field(ge=0, le=1, allow_inf_nan=False)]
     spectrum: Annotated[Spectral, PlainValidator(spectra.EMISSION.parse)] = "wbls"
     """Photons per nanometre, in any normalisation."""
+    tail_ns: (
+        Annotated[tuple[Annotated[Float, bounds_of("slow_ns")], ...], Field(max_length=2)] | None
+    ) = None
+    tail_share: tuple[Annotated[Float, Field(ge=0, le=1, allow_inf_nan=False)], ...] | None = Field(
+        None, validate_default=True
+    )
+    reemission: Annotated[Spectral, PlainValidator(spectra.REEMISSION.parse)] | None = None
+    reemission_ns: Annotated[Float, bounds_of("rise_ns")] | None = None
+
+    @field_validator("tail_share")
+    @classmethod
+    def _one_for_each_tail(cls, shares: Any, info: ValidationInfo) -> Any:
+        if len(shares or ()) != len(info.data.get("tail_ns") or ()):
+            raise ValueError("give one share for each entry of tail_ns")
+        if sum(shares or ()) + info.data.get("fast_share", 0) > 1 + 1e-6:
+            raise ValueError("with fast_share these add up to more than 1; lower them")
+        return shares
 
     @field_validator("spectrum")
     @classmethod
@@ -80,6 +97,21 @@ class MediumSettings(Section):
     scintillator: ScintillatorSettings | None = None
 
 
+class ShellSettings(Section):
+    thickness_m: Length
+    medium: MediumSettings
+
+
+class InnerSettings(Section):
+    """A second volume, which is concentric with the tank and of its shape."""
+
+    radius_m: Length
+    height_m: Length | None = None
+    """Of a cylinder. By default its caps are as far from the tank's as its barrel is."""
+    medium: MediumSettings
+    shell: ShellSettings | None = None
+
+
 class WallSettings(SurfaceSettings):
     reflectivity: Annotated[Float, bounds_of("wall_reflectivity")] = 0.05
     specular: Annotated[Float, bounds_of("wall_specular")] = 0.55
@@ -98,6 +130,7 @@ class Settings(Section):
     wall: WallSettings = WallSettings()
     sensors: SensorSettings = SensorSettings()
     calibration: CalibrationSettings = CalibrationSettings()
+    inner: InnerSettings | None = None
 
     def with_sensor_file(self, measured: Measured) -> "Settings":
         """A copy with another account of the same sensors, which leaves the tank as it is."""

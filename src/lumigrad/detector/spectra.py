@@ -169,4 +169,7 @@ GROUP_INDEX = Quantity(
 )
 EFFICIENCY = Quantity(EFFICIENCIES, 0.0, 1.0, dark_outside=True)
 FACTOR = Quantity({"black-sheet": wcsim.black_sheet}, 0.0, 100.0)
-EMISSION = Quantity({"wbls": media.wbls_emission}, 0.0, 1e30, dark_outside=True)
+EMISSION = Quantity(
+    {"wbls": media.wbls_emission, "lab": media.lab_emission}, 0.0, 1e30, dark_outside=True
+)
+REEMISSION = Quantity({"lab": media.lab_reemission}, 0.0, 1.0)

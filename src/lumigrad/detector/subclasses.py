@@ -18,6 +18,8 @@ def user_classes(detector: Detector) -> dict[str, type]:
         "wall": (detector.wall, Surface),
         "sensors": (detector.sensors, Sensors),
     }
+    for number, medium in enumerate(detector.media[:-1]):
+        parts[("inner.medium", "inner.shell.medium")[number]] = (medium, Medium)
     for prefix, tube in zip(
         ("", *(f"{name}." for name in OTHER_TYPES)), detector.sensors.tubes, strict=False
     ):

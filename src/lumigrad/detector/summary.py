@@ -47,6 +47,8 @@ def summarise(settings: Settings) -> dict[str, Any]:
         "notes": list(measured.notes) if measured else [],
         "assumptions": list(placed.assumptions),
     }
+    if inner := settings.inner:
+        summary["inner"] = {"radius_m": inner.radius_m, "medium": inner.medium.base}
     return {key: value for key, value in summary.items() if key not in _MEANINGLESS[tank.shape]}
 
 

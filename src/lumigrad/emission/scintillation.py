@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from lumigrad.emission.profile import LOSSES_KEV_PER_MM, Profile
@@ -30,22 +29,33 @@ def scintillation_photons(profile: Profile, scintillator: Scintillator) -> Array
 
 
 def deexcitation_ns(scintillator: Scintillator, branch: Any, rising: Any, falling: Any) -> Any:
-    """Delays drawn from the paper's Eq. 24: an exponential rise, then a fast or a slow fall.
+    """Delays drawn from the paper's Eq. 24: an exponential rise, then one of the falls.
 
     `branch`, `rising` and `falling` are uniform numbers, in NumPy or JAX arrays. The delays are
-    differentiable in the three time constants.
+    differentiable in the time constants.
     """
     xp = branch.__array_namespace__()
-    fall_ns = xp.where(branch < scintillator.fast_share, scintillator.fast_ns, scintillator.slow_ns)
+    _, fall_ns = _chosen_fall(scintillator, branch)
     return -scintillator.rise_ns * xp.log(rising) - fall_ns * xp.log(falling)
 
 
 def branch_weight(scintillator: Scintillator, branch: Array) -> Array:
-    """A factor of 1 that gives the rays of `deexcitation_ns` a gradient in the fast share.
+    """A factor of 1 that gives the rays of `deexcitation_ns` a gradient in the shares.
 
     That gradient is the score term of the paper's Eq. 13.
     """
-    fast_share = scintillator.fast_share
-    chance = jnp.where(branch < fast_share, fast_share, 1 - fast_share)
+    chance, _ = _chosen_fall(scintillator, branch)
     # The branch was drawn at the present value of its chance.
     return chance / jax.lax.stop_gradient(chance)
+
+
+def _chosen_fall(scintillator: Scintillator, branch: Any) -> tuple[Any, Any]:
+    """The share and the decay time of the component that each uniform number picks."""
+    xp = branch.__array_namespace__()
+    (share, fall_ns), *others = scintillator.falls()
+    passed = share
+    for other_share, other_ns in others:
+        share = xp.where(branch < passed, share, other_share)
+        fall_ns = xp.where(branch < passed, fall_ns, other_ns)
+        passed = passed + other_share
+    return share, fall_ns

@@ -59,10 +59,16 @@ def cherenkov_spectrum(medium: Medium) -> Array:
     return photons / photons.sum()
 
 
-def sample_wavelength(weights: Array, uniform: Array) -> Array:
-    """Wavelengths in nm that follow `weights`, in any normalisation. They have no gradient."""
+def sample_wavelength(weights: Array, uniform: Array, above_nm: Array | None = None) -> Array:
+    """Wavelengths in nm that follow `weights`, in any normalisation. They have no gradient.
+
+    With `above_nm`, each follows only the part of the spectrum beyond its own limit.
+    """
     # The spectrum is not fitted, and an inverse distribution has no slope where a weight is zero.
     cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jax.lax.stop_gradient(weights))])
+    if above_nm is not None:
+        below = lookup(cumulative / cumulative[-1], above_nm - float(_BIN_EDGES_NM[0]))
+        uniform = below + uniform * (1 - below)
     levels = jnp.linspace(1e-6, 1 - 1e-6, _QUANTILES) * cumulative[-1]
     # The barrier makes XLA compute the table once, and not again for every ray.
     quantiles_nm = jax.lax.optimization_barrier(jnp.interp(levels, cumulative, _BIN_EDGES_NM))

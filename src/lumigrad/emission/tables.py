@@ -152,9 +152,10 @@ class Emitter(EmitterBase):
     def for_medium(self, medium: Medium) -> "Emitter":
         """This emitter in a medium of any density, and of a refractive index near its own.
 
+        In a scintillator, where Cherenkov light is a small part, any index will do.
         It returns itself if it is the medium's already. It is not for use in `jit`.
         """
-        changes = self._changes_for_index(medium.cherenkov_index)
+        changes = self._changes_for_index(medium.cherenkov_index, medium.scintillator is not None)
         if medium.density_g_per_cm3 != self.density_g_per_cm3:
             changes["density_g_per_cm3"] = medium.density_g_per_cm3
         return dataclasses.replace(self, **changes) if changes else self
@@ -178,21 +179,26 @@ class Emitter(EmitterBase):
         if not all(np.isfinite(values).all() for values in jax.tree.leaves(self)):
             raise ValueError("a table is not finite")
 
-    def _changes_for_index(self, index: Array) -> dict[str, Any]:
+    def _changes_for_index(self, index: Array, may_be_rough: bool) -> dict[str, Any]:
         """The fields that differ for another refractive index: the yield and the cone."""
         old = np.asarray(self.index, float)
         new = np.broadcast_to(np.asarray(index, float), old.shape)
         if np.abs(new - old)[IN_BAND].max() < 1e-5:
             return {}
         step = mean_index(new) - mean_index(old)
-        if not abs(step) <= INDEX_REACH:
+        if not (abs(step) <= INDEX_REACH or (may_be_rough and step > 0)):
             raise InputError(
                 f"the {self.particle} emitter is for a mean refractive index of "
                 f"{mean_index(old):.3f}, too far from this medium's {mean_index(new):.3f}; "
                 f"make one with: lumigrad emitter build --particle {self.particle} -d DETECTOR"
             )
         slope, bend = np.asarray(self.overall["index_response"]).T
-        log_photons = np.asarray(self.overall["log_photons"]) + step * (slope + step * bend)
+        log_ratio = step * (slope + step * bend)
+        if step > INDEX_REACH:
+            # Frank and Tamm's law, at the one speed at which the yield has that slope in the index.
+            own = mean_index(old)
+            log_ratio = np.log1p(slope.clip(0) * own / 2 * (1 - (own / (own + step)) ** 2))
+        log_photons = np.asarray(self.overall["log_photons"]) + log_ratio
         new_yield = {
             "log_photons": floats(log_photons),
             "index_response": floats(np.column_stack([slope + 2 * step * bend, bend])),

@@ -99,6 +99,7 @@ class Setting(eqx.Module):
 
     @staticmethod
     def of(detector: Detector, tracing: Tracing, guide: Detector | None = None) -> "Setting":
+        detector.require_one_volume("the likelihood of tracks")
         seen = jax.device_put(visibility(detector))
         tracer = IndirectTracer.of(detector.geometry, tracing)
         return Setting(seen, tracer, guide, reference=tabulate(guide or detector, seen))

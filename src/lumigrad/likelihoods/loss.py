@@ -67,6 +67,8 @@ class Loss(NamedTuple):
     responses: Responses
     gate: Gate
     excess: Any = tuning.CHARGE_EXCESS
+    dispersion: Any = tuning.CHARGE_DISPERSION
+    outliers: Any = tuning.OUTLIER_SHARE
 
     def charge(self, charge_pe: Array, expected_pe: Array) -> Array:
         """The loss of each sensor's charge, or of its having no hit."""
@@ -77,7 +79,7 @@ class Loss(NamedTuple):
 
     def time(self, charge_pe: Array, light: ArrivalCounts) -> Array:
         """The loss of each hit's time, and 0 with no hit."""
-        outliers_per_ns = tuning.OUTLIER_SHARE / self.gate.width_ns
+        outliers_per_ns = self.outliers / self.gate.width_ns
         arguments = charge_pe, light, self.excess, outliers_per_ns
         return -self.responses.ask(lambda one: one.log_prob(*arguments)).time
 
@@ -96,4 +98,4 @@ class Loss(NamedTuple):
     def _dispersions(self) -> tuple[Array, Array]:
         """A charge's variance over its mean: for Poisson light, and with a track's lumps too."""
         tube = self.responses.ask(lambda one: one.charge_dispersion())
-        return tube, tube + tuning.CHARGE_DISPERSION - 1
+        return tube, tube + self.dispersion - 1

@@ -229,6 +229,7 @@ class LightModel(DirectModel):
         seed: int = 0,
         plain: bool = False,
     ) -> None:
+        detector.require_one_volume("the light of tracks")
         self._seen = visibility(detector)
         super().__init__(detector, emitters, *self._quadrature(detector))
         self.plain = plain

@@ -72,7 +72,7 @@ def dark_per_ns(sensors: Sensors) -> Any:
 
 def ns_per_m(detector: Detector) -> float:
     """The slowness of blue light."""
-    return spectrum_at(detector.medium.group_index, 400.0) / LIGHT_M_PER_NS
+    return spectrum_at(detector.target.group_index, 400.0) / LIGHT_M_PER_NS
 
 
 def crossing_ns(detector: Detector) -> float:
@@ -84,7 +84,7 @@ def gate_of(detector: Detector) -> Gate:
     """When hits count, from the main flash."""
     spread_ns = detector.sensors.response.time_spread_ns()
     span_ns = crossing_ns(detector) + max(10 * spread_ns, 50.0)
-    scintillation_ns = 0.0 if detector.medium.scintillator is None else _SCINTILLATION_NS
+    scintillation_ns = 0.0 if detector.target.scintillator is None else _SCINTILLATION_NS
     return Gate(-span_ns, 2.5 * span_ns + scintillation_ns)
 
 

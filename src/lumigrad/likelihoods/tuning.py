@@ -19,6 +19,10 @@ CHARGE_EXCESS = 0.02
 """Counts have the variance mean + this times mean², for the light that no smooth model predicts."""
 OUTLIER_SHARE = 0.02
 """Of hit times, which may fall anywhere in the gate."""
+POINT_ALIGNMENT = 0.65
+"""How far the light of a short track about its own axis is from the average, towards that of its
+slices about theirs. With the average, a fit moves the vertex forward by about 15 cm.
+"""
 
 _SHARPENING_RAD = np.radians(2.5)
 _SHARPEST = 0.4

@@ -5,6 +5,7 @@ Rates are per metre.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,22 @@ def wbls_emission(nm: np.ndarray) -> np.ndarray:
     return np.where((nm >= 340) & (nm <= 550), np.exp(-(reduced + np.exp(-reduced)) / 2), 0.0)
 
 
+def lab_emission(nm: np.ndarray) -> np.ndarray:
+    """That of linear alkylbenzene with PPO and bis-MSB, roughly: a Moyal density about 422 nm."""
+    reduced = (np.clip(nm, 380, 560) - 422) / 11
+    return np.where((nm >= 380) & (nm <= 560), np.exp(-(reduced + np.exp(-reduced)) / 2), 0.0)
+
+
+def lab_reemission(nm: np.ndarray) -> np.ndarray:
+    """The chance that what its dyes absorb is emitted again. They absorb little beyond 420 nm."""
+    return np.interp(nm, [400, 430, 450], [0.8, 0.3, 0.0])
+
+
+def _lab_absorption(nm: np.ndarray) -> np.ndarray:
+    """The solvent's 69 m, and the dyes' edge, which is 1 m at 400 nm."""
+    return np.maximum(1 / 69 + np.exp(np.minimum((400 - nm) / 4.5, 3)), water_absorption(nm))
+
+
 def _index_through(
     nm: np.ndarray, at_nm: float, index: float, steepness: float = 1.0
 ) -> np.ndarray:
@@ -95,7 +112,7 @@ class Material:
     index: Curve
     mie_asymmetry: float
     density_g_per_cm3: float = 1.0
-    scintillator: Mapping[str, float] | None = None
+    scintillator: Mapping[str, Any] | None = None
 
 
 def _wbls(
@@ -134,6 +151,37 @@ MEDIA = {
     "wbls-1": _wbls(236, 0.00, 2.25, 15.1, 0.96),
     "wbls-5": _wbls(748, 0.06, 2.35, 23.2, 0.94),
     "wbls-10": _wbls(1387, 0.13, 2.70, 27.1, 0.94),
+    # JUNO's scintillator, through its published values at 430 nm. The spectra are smooth guesses.
+    "lab": Material(
+        rayleigh_per_m=lambda nm: (430 / nm) ** 4 / 28.2,
+        mie_per_m=np.zeros_like,
+        absorption_per_m=_lab_absorption,
+        index=lambda nm: _index_through(nm, 430, 1.49, steepness=2.0),
+        mie_asymmetry=0.95,
+        density_g_per_cm3=0.856,
+        scintillator={
+            "photons_per_mev": 10_000,
+            "birks_mm_per_kev": 1.4e-4,
+            "chou_mm2_per_kev2": 0.0,
+            "rise_ns": 0.0,
+            "fast_ns": 4.6,
+            "slow_ns": 15.1,
+            "fast_share": 0.707,
+            "tail_ns": (76.1, 397.0),
+            "tail_share": (0.060, 0.028),
+            "spectrum": "lab",
+            "reemission": "lab",
+            "reemission_ns": 1.5,
+        },
+    ),
+    "acrylic": Material(
+        rayleigh_per_m=np.zeros_like,
+        mie_per_m=np.zeros_like,
+        absorption_per_m=lambda nm: 1 / 5 + np.exp(np.minimum((350 - nm) / 15, 4)),
+        index=lambda nm: _index_through(nm, 430, 1.50, steepness=1.6),
+        mie_asymmetry=0.95,
+        density_g_per_cm3=1.19,
+    ),
     "ice": Material(
         rayleigh_per_m=np.zeros_like,
         mie_per_m=lambda nm: np.full_like(nm, 1 / (30 * (1 - 0.9))),

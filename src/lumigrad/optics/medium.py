@@ -4,7 +4,7 @@ Transport never reads a medium's rates along a way: it asks for the way's optica
 time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,6 +33,21 @@ class Scintillator(eqx.Module):
     fast_share: Array = eqx.field(converter=floats)
     spectrum: Array = eqx.field(converter=floats)
     """Photons per nanometre, in any normalisation. Rays have no gradient in it."""
+    tail_ns: Array | None = eqx.field(converter=floats_or_none, default=None)
+    tail_share: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """Up to two more decay times, and their shares of all the light. The slow one has the rest."""
+    reemission: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """A spectrum: the chance that absorbed light comes back, with a longer wavelength."""
+    reemission_ns: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """The mean delay of that light, or else none."""
+
+    def falls(self) -> list[tuple[Any, Any]]:
+        """The share and the decay time of each component. For NumPy or JAX arrays."""
+        tails = []
+        if self.tail_share is not None and self.tail_ns is not None:
+            tails = list(zip(self.tail_share, self.tail_ns, strict=True))
+        slow_share = 1 - self.fast_share - sum(share for share, _ in tails)
+        return [(self.fast_share, self.fast_ns), (slow_share, self.slow_ns), *tails]
 
 
 class Surface(eqx.Module):
@@ -174,6 +189,10 @@ class Medium(eqx.Module):
             step_m = (wanted - depth.total) / (rates.total + 1e-9)
             path_m = jnp.clip(path_m + step_m, path_m / 4, (path_m + 3 * segment.length_m) / 4)
         return path_m
+
+    @property
+    def reemits(self) -> bool:
+        return self.scintillator is not None and self.scintillator.reemission is not None
 
     @property
     def is_uniform(self) -> bool:

@@ -16,6 +16,7 @@ from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Triple
 from lumigrad.geometry.vector import Vec, axes_along
 from lumigrad.particles import SPECIES, Particle
+from lumigrad.simulation.captures import RELEASED_MEV, gammas_mev
 
 T0_WINDOW_NS = 15.0
 _CANDIDATES = 4096
@@ -27,12 +28,15 @@ class Shot:
     """One of an event's particles."""
 
     kind: str
-    energy_mev: float | tuple[float, float]
-    """Kinetic energy, or a range in which it is uniform."""
+    """A species, or `capture-h` or `capture-gd` for the gammas of a neutron's capture."""
+    energy_mev: float | tuple[float, float] = math.nan
+    """Kinetic energy, or a range in which it is uniform. A capture needs none."""
     direction: Triple | None = None
     """In the user's frame. Isotropic if not given."""
 
     def __post_init__(self) -> None:
+        if self.kind in RELEASED_MEV:
+            object.__setattr__(self, "energy_mev", RELEASED_MEV[self.kind])
         bounds = np.atleast_1d(np.asarray(self.energy_mev, float))
         if bounds.shape not in ((1,), (2,)) or not 0 < bounds[0] <= bounds[-1] < math.inf:
             raise InputError(
@@ -42,6 +46,16 @@ class Shot:
             raise InputError(
                 f"direction {self.direction} has no length; give one such as (0, 0, 1)"
             )
+
+    def typical(self) -> "Shot":
+        """Itself, or a gamma in the place of a capture."""
+        return replace(self, kind="gamma") if self.kind in RELEASED_MEV else self
+
+    def expanded(self, rng: np.random.Generator) -> list["Shot"]:
+        """Itself, or the gammas of one capture."""
+        if self.kind not in RELEASED_MEV:
+            return [self]
+        return [Shot("gamma", energy_mev) for energy_mev in gammas_mev(self.kind, rng)]
 
     @property
     def range_mev(self) -> tuple[float, float]:
@@ -60,7 +74,7 @@ class Gun:
     t0_ns: float | None = None
     """If not given, uniform within `T0_WINDOW_NS` of zero."""
     fiducial: float = 0.7
-    """The fiducial volume is the instrumented one, scaled by this about its centre."""
+    """The fiducial volume is the instrumented or the inner one, scaled by this about its centre."""
     contained: bool = True
     """Draw the vertex so that the mean tracks end inside, if any vertex allows that."""
     apart_deg: float = 0.0
@@ -92,7 +106,7 @@ class Gun:
     @staticmethod
     def single(
         kind: str,
-        energy_mev: float | tuple[float, float],
+        energy_mev: float | tuple[float, float] = math.nan,
         direction: Triple | None = None,
         **rest: Any,
     ) -> "Gun":
@@ -104,16 +118,15 @@ class Gun:
 
         The vertex is drawn last, so that all the rest is the same in any detector.
         """
-        energies_mev = [rng.uniform(*shot.range_mev) for shot in self.shots]
+        shots = [one for shot in self.shots for one in shot.expanded(rng)]
+        energies_mev = [rng.uniform(*shot.range_mev) for shot in shots]
         directions: list[np.ndarray] = []
-        for shot in self.shots:
+        for shot in shots:
             directions.append(self._direction(shot, directions, rng))
         t0_ns = rng.uniform(-T0_WINDOW_NS, T0_WINDOW_NS) if self.t0_ns is None else self.t0_ns
         at_origin = [
             Particle(shot.kind, energy_mev, (0, 0, 0), _triple(direction), t0_ns)
-            for shot, energy_mev, direction in zip(
-                self.shots, energies_mev, directions, strict=True
-            )
+            for shot, energy_mev, direction in zip(shots, energies_mev, directions, strict=True)
         ]
         vertex_m = self._vertex_m(detector, at_origin, rng)
         return tuple(replace(particle, position_m=vertex_m) for particle in at_origin)
@@ -139,7 +152,8 @@ class Gun:
             return _triple(self.position_m)
         if self.entering:
             return _entry_m(detector, particles[0].direction, rng)
-        geometry, shape = detector.geometry, detector.geometry.shape
+        geometry = detector.geometry
+        shape = detector.inner.shape if detector.inner else geometry.shape
         sensors_m = geometry.positions_m()
         # In open water the instrumented volume is the sensors' own, which is less than the shape.
         extent_m = np.maximum(np.abs(sensors_m).max(axis=0), float(geometry.spacing_m))
@@ -149,7 +163,7 @@ class Gun:
 
         leaves = np.zeros(len(candidates_m), bool)
         for particle in particles if self.contained else ():
-            length_m = reach_m(particle) / detector.medium.density_g_per_cm3
+            length_m = reach_m(particle) / detector.target.density_g_per_cm3
             track_m = detector.frame.direction_to_tank(length_m * np.array(particle.direction))
             leaves |= shape.depth_m((candidates_m + track_m) / instrumented) <= 0
 

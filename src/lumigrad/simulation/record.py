@@ -13,6 +13,8 @@ from lumigrad.emission.source import Photons, Source
 from lumigrad.geant4.light import Light
 from lumigrad.geant4.session import Followed
 from lumigrad.geant4.steps import Steps
+from lumigrad.geometry.frame import Triple
+from lumigrad.optics.medium import Medium
 from lumigrad.particles import Particle, species
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.event import Event
@@ -31,7 +33,7 @@ class Recorder:
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
-        self._light = Light(detector.medium)
+        self._lights = [Light(medium) for medium in detector.media]
         self._share = detection_ceiling(detector)
 
     def event(
@@ -56,7 +58,10 @@ class Recorder:
                 )
                 arrivals = detect(self.detector, placed, _key(rng), self._share)
                 made.append(Pulses.ideal(arrivals.row, arrivals.time_ns + particle.t0_ns, place))
-        row, charge_pe, time_ns, made_by = self.detector.sensors.digitise(Pulses.joined(made), rng)
+        sensors = self.detector.sensors
+        if not tracks:  # Noise alone is read out as if a clock had triggered it.
+            sensors = replace(sensors, trigger=None)
+        row, charge_pe, time_ns, made_by = sensors.digitise(Pulses.joined(made), rng)
         return Event(
             number=number,
             hits=Hits(self.detector.numbering.numbers[row], charge_pe, time_ns),
@@ -67,7 +72,7 @@ class Recorder:
 
     def _decay(self, row: np.ndarray, parent: Particle, turn: np.ndarray) -> Particle:
         """One of `Followed.decays`, where and when the placed steps have it."""
-        place = row[:4] / self.detector.medium.density_g_per_cm3
+        place = row[:4] / medium_at(self.detector, parent.position_m).density_g_per_cm3
         x, y, z = (place[:3] @ turn + parent.position_m).tolist()
         dx, dy, dz = (row[5:] @ turn).tolist()
         return Particle("e", float(row[4]), (x, y, z), (dx, dy, dz), parent.t0_ns + float(place[3]))
@@ -80,18 +85,35 @@ class Recorder:
         rng: np.random.Generator,
     ) -> Iterator[Photons]:
         """Batches of the share of a track's photons that could be detected, in its own frame."""
+        medium = medium_at(self.detector, particle.position_m)
         if isinstance(track, Steps):
-            density = self.detector.medium.density_g_per_cm3
+            density = medium.density_g_per_cm3
             steps = track.at_density(density)
             start_m = self.detector.frame.point_to_tank(steps.start_m @ turn + particle.position_m)
             inside = self.detector.geometry.shape.depth_m(start_m) > -_STEP_MARGIN_M / density
-            yield from self._light.batches(steps[np.flatnonzero(inside)], rng, self._share)
+            volume = _volumes(self.detector, start_m)
+            for number, light in enumerate(self._lights):
+                own = steps[np.flatnonzero(inside & (volume == number))]
+                yield from light.batches(own, rng, self._share)
         elif isinstance(track, Photons):
             kept = rng.random(len(track)) < self._share
             yield Photons(*(column[kept] for column in vars(track).values()))
         else:
             for source in track:
-                yield from photon_batches(source, self.detector.medium, _key(rng), self._share)
+                yield from photon_batches(source, medium, _key(rng), self._share)
+
+
+def medium_at(detector: Detector, position_m: Triple) -> Medium:
+    """The medium at a point in the user's frame. A whole track is made in that of its start."""
+    return detector.media[int(_volumes(detector, detector.frame.point_to_tank(position_m)))]
+
+
+def _volumes(detector: Detector, points_m: np.ndarray) -> np.ndarray:
+    """The place in `Detector.media` of each point in the tank's frame."""
+    if detector.inner is None:
+        return np.zeros(points_m.shape[:-1], int)
+    outsets_m = np.array(detector.inner.outsets_m, float)
+    return np.searchsorted(outsets_m, -detector.inner.shape.depth_m(points_m))
 
 
 def _turn_to(direction: tuple[float, float, float], roll_rad: float) -> np.ndarray:

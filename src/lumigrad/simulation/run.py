@@ -22,7 +22,7 @@ from lumigrad.particles import Particle, species
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.interactions import Interaction, Interactions
-from lumigrad.simulation.record import Recorder
+from lumigrad.simulation.record import Recorder, medium_at
 from lumigrad.simulation.tracks import Geant4Tracks, Track, Tracks, choose_tracks
 
 Particles = Gun | Interactions | Particle | Sequence[Particle]
@@ -74,6 +74,8 @@ def simulate(
 ) -> Simulation:
     """Events of a gun, of a generator's interactions, or of the same particles every time.
 
+    With an empty list of particles, the events are readouts of noise alone.
+
     `tracks` is `auto`, `geant4`, `emitter`, or an `EmitterTracks` with emitters of your own. With
     `decays`, muons decay or are captured; by default they do so in interactions alone. A seed
     gives the same energies, directions and tracks in any detector. All input is checked before
@@ -86,7 +88,7 @@ def simulate(
     maker = maker_for(detector, particles, tracks, decays)
 
     def require(particle: Particle) -> None:
-        maker.require(particle.kind, particle.energy_mev, detector.medium)
+        maker.require(particle.kind, particle.energy_mev, detector.target)
 
     if isinstance(particles, Interactions):
         particles = particles.followed(numbers, require)
@@ -97,14 +99,15 @@ def simulate(
         if isinstance(particles, Interactions):
             return particles.placed(number, detector, rng)
         drawn = tuple(particle for gun in guns for particle in gun.draw(detector, rng))
-        return Interaction(drawn, None, drawn[0].position_m)
+        return Interaction(drawn, None, (0, 0, 0))
 
     def fire(number: int) -> list[tuple[Particle, Track]]:
         truth = start(number).particles
         seeds = (track_seed(seed, number, _TRACK, place) for place in range(len(truth)))
+        media = (medium_at(detector, particle.position_m) for particle in truth)
         return [
-            (particle, maker.track(particle.kind, particle.energy_mev, own_seed, detector.medium))
-            for particle, own_seed in zip(truth, seeds, strict=True)
+            (particle, maker.track(particle.kind, particle.energy_mev, own_seed, medium))
+            for particle, own_seed, medium in zip(truth, seeds, media, strict=True)
         ]
 
     simulation = Simulation(Recorder(detector), numbers, seed, maker.description, fire)
@@ -183,7 +186,9 @@ def maker_for(
 ) -> Tracks:
     """The maker of tracks, once it is known that it can make every shot of a gun."""
     guns, are_interactions = _guns(particles), isinstance(particles, Interactions)
-    shots = [] if are_interactions else [shot for gun in guns for shot in gun.shots]
+    shots = [] if are_interactions else [shot.typical() for gun in guns for shot in gun.shots]
+    if isinstance(tracks, str) and not guns:
+        return choose_tracks("emitter")  # Noise alone needs no Geant4.
     if isinstance(tracks, str):
         for shot in shots if tracks != "emitter" else ():
             require_particle(shot.kind)  # Before Geant4 starts, which takes seconds.
@@ -202,15 +207,13 @@ def maker_for(
         for energy_mev in shot.range_mev:
             if shot.kind in _PLAIN and isinstance(tracks, Geant4Tracks) and tracks.is_plain:
                 load_emitter(shot.kind).require_energy(energy_mev)  # Below it, there is no light.
-            tracks.require(shot.kind, energy_mev, detector.medium)
+            tracks.require(shot.kind, energy_mev, detector.target)
     return tracks
 
 
 def _guns(particles: Particles) -> list[Gun]:
     if isinstance(particles, Interactions):
         return [particles.gun()]
-    if not particles:
-        raise InputError("there are no particles to simulate; give at least one")
     given = [particles] if isinstance(particles, Gun | Particle) else particles
     return [one if isinstance(one, Gun) else _gun_of(one) for one in given]
 

@@ -147,7 +147,7 @@ def evaluate(
     truth: Mapping[int, Sequence[Particle]] | Sequence[Sequence[Particle]],
     decays: Mapping[int, Sequence[Particle]] | Sequence[Sequence[Particle]] = (),
 ) -> Resolution:
-    """Score every event that has a true particle which shines. `decays` are `Event.decays`.
+    """Score every event that has truth. `decays` are `Event.decays`.
 
     Give each by event number, or as lists in the same order.
     """
@@ -156,8 +156,7 @@ def evaluate(
     pairs = [(fitted.get(number), true) for number, true in shining.items()]
     if not pairs:
         raise InputError(
-            "no event has a true particle that shines, so"
-            " there is nothing to compare; give a truth table"
+            "no event has a true particle, so there is nothing to compare; give a truth table"
         )
     table = np.array([residual for fit, true in pairs for residual in residuals(fit, true)], float)
     columns = dict(zip(Residual._fields, np.where(np.isnan(table), np.inf, table).T, strict=True))

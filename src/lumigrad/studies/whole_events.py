@@ -37,8 +37,8 @@ def rings_of(particle: Particle, margin_mev: float = _RING_MEV) -> int:
 
 
 def visible(truth: Sequence[Particle]) -> list[Particle]:
-    """Without the hadrons that make no ring of their own, which no fit could find."""
-    return [one for one in truth if not species(one.kind).is_hadron or rings_of(one)]
+    """Without the hadrons that make no ring of their own, unless there is nothing else."""
+    return [one for one in truth if not species(one.kind).is_hadron or rings_of(one)] or [*truth]
 
 
 def ring_count(truth: Sequence[Particle]) -> int:

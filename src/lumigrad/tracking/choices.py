@@ -43,6 +43,11 @@ class Choices(NamedTuple):
         return Choices(kinds, None if tracks == "auto" else int(tracks), kink, subevents == "all")
 
     @property
+    def allows_point(self) -> bool:
+        """Whether a dim event may be taken for a single electron, once it is not like a muon."""
+        return "e" in self.kinds and {*self.kinds} <= {*AUTO} and self.tracks in (1, None)
+
+    @property
     def ring_kinds(self) -> tuple[str, ...]:
         """What a track of the result may be. Where rings have a choice of showers, gammas join."""
         may_be_gammas = self.tracks != 1 and len(self.kinds) > 1 and "e" in self.kinds

@@ -55,7 +55,7 @@ class Inspection:
         self._model = LightModel(detector, emitters)
         starts = [one.particle if isinstance(one, TrackFit) else one for one in particles]
         whole = Hypothesis.of(starts, emitters, self._frame, self._observed.origin_ns)
-        stops_m = np.nan_to_num([getattr(one, "stops_m", 0.0) for one in particles])
+        stops_m = [getattr(one, "stops_m", None) or 0.0 for one in particles]
         tracks = zip(whole.tracks, stops_m, strict=True)
         self._hypothesis = whole.with_tracks(*(one.having(stops_m=far_m) for one, far_m in tracks))
         self._indirect = self._model.indirect(self._hypothesis, self._observed)

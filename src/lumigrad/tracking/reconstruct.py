@@ -20,6 +20,8 @@ from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.checks.event import checked_summary, with_values
 from lumigrad.tracking.checks.values import Values
 from lumigrad.tracking.choices import AUTO, PAIR, Choices, require_choice
+from lumigrad.tracking.points.fit import PointFit, most_charge_pe
+from lumigrad.tracking.points.flashes import other_points
 from lumigrad.tracking.rays.fit import RAYS, RayFit
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.results.outer import with_outer_hits
@@ -88,6 +90,13 @@ class Reconstructor:
         self._plain = model == "plain"
         self._seed = seed
         self._emitters = _load_emitters((*choices.ring_kinds, DECAY_KIND), emitters or {}, detector)
+        is_usual = method == "quadrature" and not (kink or variations)
+        self._tries_points = is_usual and choices.allows_point and _has_points(detector)
+        if detector.inner and not self._tries_points:
+            raise InputError(
+                "events in [inner] are fitted as single points of scintillation; give it a "
+                "scintillator, and leave the particle, the tracks and the method as they are"
+            )
         self._setting_up = Lock()
         self._by_rays = None
         if method == "rays":
@@ -106,6 +115,8 @@ class Reconstructor:
             return EventFit("too_few_hits")
         if values.equal_times:
             return EventFit("equal_times")
+        if result := self._as_point(readout, observed):
+            return with_outer_hits(result, hits, self._detector)
         with self._setting_up:
             model = self._model
         if self._by_rays:
@@ -118,6 +129,29 @@ class Reconstructor:
         if result is None:
             return EventFit("no_minimum")
         return with_outer_hits(result, hits, self._detector)
+
+    def _as_point(self, readout: Readout, observed: Observed) -> EventFit | None:
+        """The result for an event that is a point, which in a second volume every event is."""
+        if not self._tries_points:
+            return None
+        with self._setting_up:
+            if not self._detector.inner and observed.charge_pe.sum() > self._most_point_pe:
+                return None
+            fit = self._point_fit
+        result = fit(observed)
+        if result and result.tracks and self._choices.all_flashes:
+            return replace(result, subevents=other_points(fit, readout, observed, self._detector))
+        return result
+
+    @cached_property
+    def _most_point_pe(self) -> float:
+        return most_charge_pe(self._model)
+
+    @cached_property
+    def _point_fit(self) -> PointFit:
+        if self._detector.inner:
+            return PointFit.of_scintillator(self._detector, self._emitters["e"])
+        return PointFit.of_cherenkov(self._model, self._detector, self._choices.kinds)
 
     @cached_property
     def _model(self) -> LightModel:
@@ -159,6 +193,13 @@ class Reconstructor:
         return result
 
 
+def _has_points(detector: Detector) -> bool:
+    """The light of a point is known in a clear tank, and in a second volume of scintillator."""
+    if detector.inner:
+        return detector.target.scintillator is not None
+    return detector.geometry.shape.walled and detector.medium.scintillator is None
+
+
 def _with_ratios(result: EventFit, log_ratios: dict[str, float]) -> EventFit:
     if not result.tracks:
         return result
@@ -181,5 +222,5 @@ def _load_emitters(
                 f"the emitter given for {kind} is one for {emitter.particle}; "
                 f"give one built for {kind}"
             )
-        emitters[kind] = emitter.for_medium(detector.medium)
+        emitters[kind] = emitter.for_medium(detector.target)
     return emitters

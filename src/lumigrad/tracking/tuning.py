@@ -4,6 +4,7 @@ Like those of the likelihood, they make up for the ways in which a real track fl
 the fit's parameters.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ ENERGY_EXCESS = 0.005
 """Keeps the few sensors that a track passes closely from deciding its energy."""
 PATCH_SPREAD = 0.15
 """The relative error that `goodness` allows the charge of each patch of sensors."""
+POINT_PATCH_SPREAD = 0.45
+"""The same for an electron of a few MeV, whose every scatter moves a part of its ring."""
 WORST_GOODNESS = 2.0
 LUMPY_GOODNESS = 1.2
 """Above this, some light that the fit lacks is worth a search."""
@@ -72,6 +75,13 @@ _FLUCTUATING_TRACK = Unmodelled(0.04, {200: 1.25, 700: 0.68, 3000: 0.28}, 1.15)
 _AVERAGE_TRACK = Unmodelled(0.09, {200: 1.85, 700: 1.5, 3000: 0.48}, 1.25)
 _FLUCTUATING_SHOWER = Unmodelled(0.08, {20: 16, 80: 7.3, 400: 2.35, 2000: 0.43}, 0.95)
 _AVERAGE_SHOWER = Unmodelled(0.18, {20: 19, 80: 6, 400: 3.2, 2000: 0.77}, 1.05)
+POINT = Unmodelled(0.1, {5: 29, 10: 22, 20: 15, 50: 9.5}, 1.0)
+SCINTILLATION_POINT = Unmodelled(0.0, {1: 180}, 1.13)
+POINT_ENERGY_SPREAD = 0.05
+"""What the lumps of one small ring add to the relative error of its energy."""
+NOISE_LOG_RATIO = 16.0
+"""A point-like event has to be this much likelier than noise alone, which seldom reaches it."""
+_FAINT_PION, _LONE_GAMMA = 25.0, 20.0
 _DISPERSION_POWER = 0.15
 """Tubes with noisier charges resolve less of the scattering at a track's start."""
 
@@ -96,6 +106,17 @@ def kind_penalty(kind: str, hits: int) -> float:
     return min(0.03 * hits, 6.0) if species(kind).showers else 0.0
 
 
+def naming_penalty(kinds: Sequence[str]) -> float:
+    """What names cost for the rings of one event, brightest first.
+
+    A fainter ring that may be a pion is seldom a shower, though its scatters make it look like one.
+    A gamma fits any shower that an electron does, and seldom comes alone.
+    """
+    first, *others = map(species, kinds)
+    penalty = HADRON_PENALTY * first.is_hadron - _FAINT_PION * sum(one.is_hadron for one in others)
+    return penalty + _LONE_GAMMA * (sum(one.converts for one in (first, *others)) == 1)
+
+
 def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf) -> float:
     """The loss that another ring has to gain, given the event's charge and the faintest's share.
 
@@ -104,4 +125,4 @@ def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf)
     """
     is_like_pi0 = abs(mass_mev / species("pi0").mass_mev - 1) < 0.35
     usual = 25 + 0.003 * charge_pe
-    return (0.65 if is_like_pi0 else 1.0) * usual * max(1.0, 0.035 / max(share, 1e-3)) ** 2
+    return (0.78 if is_like_pi0 else 1.0) * usual * max(1.0, 0.035 / max(share, 1e-3)) ** 2

@@ -11,7 +11,7 @@ but not the change in which surface reflects it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,7 +24,7 @@ from jax.lax import stop_gradient
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Draws, Source
 from lumigrad.errors import InputError
-from lumigrad.geometry.intersect import DISCRETE, Hit, first_hit
+from lumigrad.geometry.intersect import DISCRETE, Hit
 from lumigrad.geometry.relaxation import WIDEST, Footprint, footprint
 from lumigrad.geometry.search import NO_SENSOR, count_below
 from lumigrad.geometry.vector import Vec, take
@@ -80,6 +80,7 @@ class _Pool(NamedTuple):
     weight: Array
     """Photons times quantum efficiency. Its derivative includes the scores of the path so far."""
     leg: Array
+    """How often it has been scattered or reflected. Crossing a boundary does not count."""
     guided: tuple[Optics, Array] | None = None
     """The same rays' optics and weight in the guide, if there is one."""
 
@@ -119,8 +120,10 @@ def trace_guided(
     The mean is the same for any guide that allows every path. With one guide and key, the result
     is smooth in the detector, since the paths do not change.
     """
-    fresh, kept = _split_pool(tracing)
-    rounds = math.ceil(tracing.rays / fresh) + tracing.depth - 1
+    # A leg may pass through every volume, and takes a round for each.
+    longest = tracing.depth * len(detector.media)
+    fresh, kept = _split_pool(replace(tracing, depth=longest))
+    rounds = math.ceil(tracing.rays / fresh) + longest - 1
     groups = math.ceil(rounds / _ROUNDS_PER_GROUP)
     seed = jax.random.bits(key, (2,), jnp.uint32)
 
@@ -130,12 +133,12 @@ def trace_guided(
         born = _emit(detector, guide, source, draws)
         pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, survivors)
         flight, weight = pool.as_drawn()
-        hit = first_hit(detector.geometry, flight.position_m, flight.direction, weight != 0)
+        hit = legs.next_hit(detector, flight, weight != 0)
         total = tally.add(total, _deposits(detector, pool, hit, tracing.relaxation), detector)
 
         # Who goes on is a choice of ours, not of nature: it must not enter the gradient.
         onward = stop_gradient(weight * legs.onward_chance(guide or detector, flight, hit))
-        is_last = pool.leg + 1 >= tracing.depth
+        is_last = pool.leg + (hit.solid != legs.BOUNDARY) >= tracing.depth
         if kept:
             draws = Draws(seed, jnp.arange(kept), jnp.asarray(kept)).fork(number + 2**30)
             chosen, share = _resample(jnp.where(is_last, 0, onward), draws, tracing)
@@ -153,7 +156,9 @@ def trace_guided(
 
     numbers = jnp.arange(groups * math.ceil(rounds / groups)).reshape(groups, -1)
     step = jax.checkpoint(one_group, prevent_cse=False) if groups > 8 else one_group
-    (_, total), light = jax.lax.scan(step, (_idle(kept, guide), tally.empty(detector)), numbers)
+    (_, total), light = jax.lax.scan(
+        step, (_idle(kept, detector, guide), tally.empty(detector)), numbers
+    )
     emitted, left = light.sum(0)
     return Traced(tally.finish(total, detector), left / jnp.maximum(emitted, 1e-30))
 
@@ -167,12 +172,13 @@ def _split_pool(tracing: Tracing) -> tuple[int, int]:
     return _POOL - kept, kept
 
 
-def _idle(size: int, guide: Detector | None) -> _Pool:
+def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
     """Rays that weigh nothing, and whose numbers are harmless."""
     zeros, ones = jnp.zeros(size), jnp.ones(size)
     optics = Optics(*[0.01 * ones] * 4)
     direction = Vec(0.6 * ones, zeros, 0.8 * ones)
-    flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics)
+    volume = jnp.zeros(size, jnp.int32) if detector.inner else None
+    flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics, volume)
     return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics, zeros) if guide else None)
 
 
@@ -180,13 +186,11 @@ def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Dra
     """Fresh rays. Those past the last index, and those born outside, weigh nothing."""
     size = len(draws.index)
     in_range = Draws(draws.seed, jnp.minimum(draws.index, draws.count - 1), draws.count)
-    rays = source.emit(in_range, detector.medium)
+    rays = source.emit(in_range, legs.source_medium(detector, source))
 
     def born_in(detector: Detector) -> tuple[Flight, Array]:
-        optics = detector.medium.optics(rays.wavelength_nm)
-        flight = Flight(rays.position_m, rays.direction, rays.time_ns, rays.wavelength_nm, optics)
-        flight = legs.launch(detector, flight, size)
-        efficiency = at(detector.sensors.best_quantum_efficiency(), rays.wavelength_nm)
+        flight = legs.launch(detector, rays, size)
+        efficiency = at(legs.birth_efficiency(detector), rays.wavelength_nm)
         is_real = (draws.index < draws.count) & legs.is_inside(detector, flight)
         return flight, jnp.where(is_real, rays.photons / draws.count * efficiency, 0.0)
 
@@ -201,7 +205,7 @@ def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> D
     """Implicit capture, the paper's Eq. 12: a ray leaves the charge that it would on average."""
     flight = pool.flight
     if relaxation:
-        active = pool.weight != 0
+        active = (pool.weight != 0) & (hit.solid != legs.BOUNDARY)
         lit = footprint(detector.geometry, flight.position_m, flight.direction, relaxation, active)
     else:
         lit = Footprint(hit.sensor, jnp.where(hit.sensor == NO_SENSOR, 0.0, 1.0), hit.distance_m)
@@ -245,6 +249,6 @@ def _go_on(
     return _Pool(
         flight=legs.next_leg(detector, parent.flight, bounce),
         weight=share * ratio,
-        leg=parent.leg + 1,
-        guided=(flight.optics, share) if guide else None,
+        leg=parent.leg + (1 if bounce.crosses is None else ~bounce.crosses),
+        guided=(legs.next_leg(guide, flight, bounce).optics, share) if guide else None,
     )

@@ -1,6 +1,7 @@
 """One leg of a photon's way, shared by expected rays and sampled photons."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,22 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.source import Draws
-from lumigrad.geometry.intersect import Hit, incidence_on, surface_normal
+from lumigrad.emission.lamps import Laser
+from lumigrad.emission.source import Draws, Rays, Source
+from lumigrad.emission.spectra import sample_wavelength
+from lumigrad.geometry.intersect import Hit, first_hit, incidence_on, surface_normal
 from lumigrad.geometry.search import NO_SENSOR
 from lumigrad.geometry.vector import Vec, choose
 from lumigrad.optics import scattering
-from lumigrad.optics.medium import OpticalDepth, Optics, Segment, Surface
+from lumigrad.optics.interface import Interface
+from lumigrad.optics.medium import Medium, OpticalDepth, Optics, Segment, Surface
 from lumigrad.optics.spectrum import at
 from lumigrad.sensors.types import SensorType
+from lumigrad.transport.volumes import Boundary, interface, next_boundary, of_medium, volume_at
 
 _TINY = 1e-12
+BOUNDARY = NO_SENSOR - 1
+"""The `solid` of a hit on the boundary between two volumes."""
 
 
 class Flight(NamedTuple):
@@ -28,9 +35,19 @@ class Flight(NamedTuple):
     time_ns: Array
     wavelength_nm: Array
     optics: Optics
+    volume: Array | None = None
+    """Which of several nested volumes each ray is in."""
 
     def segment(self, length_m: Array) -> Segment:
         return Segment(self.position_m, self.direction, length_m)
+
+
+class Reemitted(NamedTuple):
+    """The scatters that are absorptions, after which a scintillator shines again."""
+
+    happens: Array
+    wavelength_nm: Array
+    delay_ns: Array
 
 
 class Bounce(NamedTuple):
@@ -48,13 +65,65 @@ class Bounce(NamedTuple):
     """From there on."""
     log_density: Array
     """Of a scatter's place, per metre. It is 0 for a reflection."""
+    crosses: Array | None = None
+    """Whether it passes into another volume, if there is any."""
+    reemitted: Reemitted | None = None
 
 
-def launch(detector: Detector, flight: Flight, size: int) -> Flight:
-    """The first leg of `size` rays, from the same in the user's frame."""
-    position_m, direction = detector.frame.rays_to_tank(flight.position_m, flight.direction)
-    flight = flight._replace(position_m=position_m, direction=direction)
-    return jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), flight)
+def launch(detector: Detector, rays: Rays, size: int) -> Flight:
+    """The first leg of `size` rays, which are given in the user's frame."""
+    position_m, direction = detector.frame.rays_to_tank(rays.position_m, rays.direction)
+    rays = rays._replace(position_m=position_m, direction=direction)
+    rays = jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), rays)
+    volume = volume_at(detector.inner, rays.position_m) if detector.inner else None
+    position_m, direction, time_ns, wavelength_nm, _ = rays
+    return flight_in(detector, position_m, direction, time_ns, wavelength_nm, volume)
+
+
+def flight_in(
+    detector: Detector,
+    position_m: Vec,
+    direction: Vec,
+    time_ns: Array,
+    wavelength_nm: Array,
+    volume: Array | None,
+) -> Flight:
+    """With the optics of each ray's wavelength and volume."""
+    optics = of_medium(detector, volume, lambda medium: medium.optics(wavelength_nm))
+    return Flight(position_m, direction, time_ns, wavelength_nm, optics, volume)
+
+
+def source_medium(detector: Detector, source: Source) -> Medium:
+    """What a source shines in: the innermost medium, with the index at a lamp's own place."""
+    if detector.inner is None or not isinstance(source, Laser):
+        return detector.target
+    place_m, _ = detector.frame.rays_to_tank(Vec.of(source.position_m), Vec.of(source.direction))
+    index = of_medium(detector, volume_at(detector.inner, place_m), lambda medium: medium.index)
+    return dataclasses.replace(detector.target, index=index)
+
+
+def birth_efficiency(detector: Detector) -> Any:
+    """The spectrum of the chance with which light is thinned at birth. For NumPy or JAX arrays.
+
+    It is the best quantum efficiency, unless the light may yet change its wavelength.
+    """
+    best = detector.sensors.best_quantum_efficiency()
+    return best.max() if _reemits(detector) else best
+
+
+def next_hit(detector: Detector, flight: Flight, active: Array) -> Hit:
+    """The sensor, wall or boundary that each ray meets first."""
+    geometry, position_m, direction = detector.geometry, flight.position_m, flight.direction
+    if (boundary := _boundary(detector, flight)) is None:
+        return first_hit(geometry, position_m, direction, active)
+    is_outermost = flight.volume == len(detector.media) - 1
+    hit = first_hit(geometry, position_m, direction, active & is_outermost)
+    is_nearer = boundary.distance_m < hit.distance_m
+    return Hit(
+        distance_m=jnp.where(is_nearer, boundary.distance_m, hit.distance_m),
+        sensor=jnp.where(is_nearer, NO_SENSOR, hit.sensor),
+        solid=jnp.where(is_nearer, BOUNDARY, hit.solid),
+    )
 
 
 def is_inside(detector: Detector, flight: Flight) -> Array:
@@ -68,7 +137,7 @@ def arrive(
 ) -> tuple[Array, Array]:
     """The chance that light reaches a sensor and is recorded there, and when it arrives.
 
-    The chance leaves out the best quantum efficiency of any type, and the sensor's own efficiency.
+    The chance leaves out `birth_efficiency`, and the sensor's own efficiency.
     """
     medium, sensors, segment = detector.medium, detector.sensors, flight.segment(length_m)
     sensor, wavelength_nm = jnp.maximum(sensor, 0), flight.wavelength_nm
@@ -76,8 +145,8 @@ def arrive(
 
     def recording(tube: SensorType) -> tuple[Array, Array]:
         chance = tube.acceptance(incidence, wavelength_nm)
-        if sensors.type_of is not None:
-            best = at(sensors.best_quantum_efficiency(), wavelength_nm)
+        if sensors.type_of is not None or _reemits(detector):
+            best = at(birth_efficiency(detector), wavelength_nm)
             chance *= at(tube.quantum_efficiency, wavelength_nm) / jnp.maximum(best, _TINY)
         return chance, tube.delay_ns(incidence)
 
@@ -94,7 +163,8 @@ def onward_chance(detector: Detector, flight: Flight, hit: Hit) -> Array:
     """
     depth = detector.medium.optical_depth(flight.optics, flight.segment(hit.distance_m))
     stopped = -jnp.expm1(-depth.total)
-    return stopped * _albedo(depth) + (1 - stopped) * _surface(detector, flight, hit)[0]
+    albedo = _albedo(detector, flight, depth)
+    return stopped * albedo + (1 - stopped) * _surface(detector, flight, hit)[0]
 
 
 def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> Bounce:
@@ -107,7 +177,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     free_m = medium.free_path_m(optics, leg, draws.uniform(3))
     depth, rates = medium.depth_and_rates(optics, flight.segment(free_m))
     stopped = -jnp.expm1(-medium.optical_depth(optics, leg).total)
-    scattered = stopped * _albedo(rates)
+    scattered = stopped * _albedo(detector, flight, rates)
     chance = scattered + (1 - stopped) * reflectivity
 
     scatters = draws.uniform(0) * chance < scattered
@@ -117,15 +187,26 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     normal = surface_normal(detector.geometry, flight.segment(path_m).end_m, hit.solid)
 
     polar = draws.uniform(2)
-    mie_cosine = scattering.mie_cosine(medium.mie_asymmetry, polar)
+    mie_cosine = scattering.mie_cosine(_asymmetry(detector, flight), polar)
     cosine = jnp.where(is_mie, mie_cosine, scattering.rayleigh_cosine(polar))
+    reemitted = None
+    if _reemits(detector):
+        reemitted = _draw_reemission(detector, flight, scatters, rates, draws)
+        cosine = jnp.where(reemitted.happens, 2 * polar - 1, cosine)
     cosine = jnp.where(scatters, cosine, scattering.lambertian_cosine(polar))
     diffused = choose(scatters, flight.direction, normal).deflected(cosine, draws.uniform(4))
-    direction = choose(is_mirror, scattering.mirrored(flight.direction, normal), diffused).unit()
+    direction = choose(is_mirror, scattering.mirrored(flight.direction, normal), diffused)
+
+    crosses = None
+    if met := _interface(detector, flight, hit):
+        on_boundary = ~scatters & (hit.solid == BOUNDARY)
+        crosses = on_boundary & (draws.uniform(6) >= met.reflectance)
+        direction = choose(on_boundary, choose(crosses, met.refracted, met.reflected), direction)
 
     log_density = jnp.log((rates.total + _TINY) / (stopped + _TINY)) - depth.total
     log_density = jnp.where(scatters, log_density, 0.0)
-    return Bounce(chance, scatters, is_mie, is_mirror, mie_cosine, path_m, direction, log_density)
+    fate = chance, scatters, is_mie, is_mirror, mie_cosine
+    return Bounce(*fate, path_m, direction.unit(), log_density, crosses, reemitted)
 
 
 def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) -> Array:
@@ -136,12 +217,19 @@ def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) 
     """
     medium, optics = detector.medium, flight.optics
     depth, rates = medium.depth_and_rates(optics, flight.segment(bounce.path_m))
-    mie_per_m = optics.mie_per_m * scattering.mie_density(medium.mie_asymmetry, bounce.mie_cosine)
+    mie_density = scattering.mie_density(_asymmetry(detector, flight), bounce.mie_cosine)
+    mie_per_m = optics.mie_per_m * mie_density
     local_factor = (rates.scattering + _TINY) / (optics.scattering_per_m + _TINY)
     scatter = local_factor * jnp.where(bounce.is_mie, mie_per_m, optics.rayleigh_per_m)
+    if bounce.reemitted:
+        absorbed_per_m = rates.absorption * _reemission(detector, flight)
+        scatter = jnp.where(bounce.reemitted.happens, absorbed_per_m, scatter)
 
     reflectivity, specular = _surface(detector, flight, hit)
     reflection = reflectivity * jnp.where(bounce.is_mirror, specular, 1 - specular)
+    if (met := _interface(detector, flight, hit)) and bounce.crosses is not None:
+        fresnel = jnp.where(bounce.crosses, 1 - met.reflectance, met.reflectance)
+        reflection = jnp.where(hit.solid == BOUNDARY, fresnel, reflection)
     odds = jnp.where(bounce.scatters, scatter, reflection)
     return odds * jnp.exp(-depth.total - bounce.log_density)
 
@@ -149,18 +237,76 @@ def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) 
 def next_leg(detector: Detector, flight: Flight, bounce: Bounce) -> Flight:
     flown = flight.segment(bounce.path_m)
     time_ns = flight.time_ns + detector.medium.travel_time_ns(flight.optics, flown)
-    return flight._replace(position_m=flown.end_m, direction=bounce.direction, time_ns=time_ns)
+    wavelength_nm, volume = flight.wavelength_nm, flight.volume
+    if volume is None and not bounce.reemitted:
+        return flight._replace(position_m=flown.end_m, direction=bounce.direction, time_ns=time_ns)
+    if (boundary := _boundary(detector, flight)) and bounce.crosses is not None:
+        volume = jnp.where(bounce.crosses, boundary.beyond, jnp.asarray(volume))
+    if again := bounce.reemitted:
+        wavelength_nm = jnp.where(again.happens, again.wavelength_nm, wavelength_nm)
+        time_ns += jnp.where(again.happens, again.delay_ns, 0.0)
+    return flight_in(detector, flown.end_m, bounce.direction, time_ns, wavelength_nm, volume)
 
 
-def _albedo(depth: OpticalDepth) -> Array:
-    """The share of the stopped light that is scattered, and not absorbed."""
-    return depth.scattering / (depth.total + _TINY)
+def _boundary(detector: Detector, flight: Flight) -> Boundary | None:
+    if detector.inner is None or flight.volume is None:
+        return None
+    return next_boundary(detector.inner, flight.position_m, flight.direction, flight.volume)
+
+
+def _interface(detector: Detector, flight: Flight, hit: Hit) -> Interface | None:
+    """What each ray would meet at its end, if that is on a boundary."""
+    if (boundary := _boundary(detector, flight)) is None or flight.volume is None:
+        return None
+    end_m, volumes = flight.segment(hit.distance_m).end_m, (flight.volume, boundary.beyond)
+    return interface(detector, end_m, flight.direction, flight.wavelength_nm, volumes)
+
+
+def _asymmetry(detector: Detector, flight: Flight) -> Array:
+    return of_medium(detector, flight.volume, lambda medium: medium.mie_asymmetry)
+
+
+def _reemits(detector: Detector) -> bool:
+    return any(medium.reemits for medium in detector.media)
+
+
+def _reemission(detector: Detector, flight: Flight) -> Array:
+    """The chance that each ray's light comes back if it is absorbed."""
+
+    def chance(medium: Medium) -> Array:
+        spectrum = medium.scintillator.reemission if medium.scintillator else None
+        return at(0.0 if spectrum is None else spectrum, flight.wavelength_nm)
+
+    return of_medium(detector, flight.volume, chance)
+
+
+def _draw_reemission(
+    detector: Detector, flight: Flight, scatters: Array, rates: OpticalDepth, draws: Draws
+) -> Reemitted:
+    def drawn(medium: Medium) -> tuple[Array, Array]:
+        if not (medium.reemits and (dyes := medium.scintillator)):
+            return flight.wavelength_nm, jnp.zeros_like(flight.time_ns)
+        longer_nm = sample_wavelength(dyes.spectrum, draws.uniform(8), flight.wavelength_nm)
+        mean_ns = 0.0 if dyes.reemission_ns is None else dyes.reemission_ns
+        return longer_nm, -mean_ns * jnp.log(draws.uniform(9))
+
+    absorbed_per_m = rates.absorption * _reemission(detector, flight)
+    is_absorbed = draws.uniform(7) * (absorbed_per_m + rates.scattering) < absorbed_per_m
+    return Reemitted(scatters & is_absorbed, *of_medium(detector, flight.volume, drawn))
+
+
+def _albedo(detector: Detector, flight: Flight, depth: OpticalDepth) -> Array:
+    """The share of the stopped light that is scattered or emitted again."""
+    going_on = depth.scattering
+    if _reemits(detector):
+        going_on += depth.absorption * _reemission(detector, flight)
+    return going_on / (depth.total + _TINY)
 
 
 def _surface(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array]:
     """The reflectivity and the specular share of what each ray meets.
 
-    The blind parts of a bulb or a module reflect as the wall does.
+    The blind parts of a bulb or a module reflect as the wall does. A boundary loses no light.
     """
     geometry = detector.geometry
     normal = surface_normal(geometry, flight.segment(hit.distance_m).end_m, hit.solid)
@@ -173,6 +319,8 @@ def _surface(detector: Detector, flight: Flight, hit: Hit) -> tuple[Array, Array
     wall_reflectivity, wall_specular = of(detector.wall)
     if not geometry.shape.walled:
         wall_reflectivity = jnp.where(hit.solid == NO_SENSOR, 0.0, wall_reflectivity)
+    if detector.inner:
+        wall_reflectivity = jnp.where(hit.solid == BOUNDARY, 1.0, wall_reflectivity)
     glass = detector.sensors.ask(lambda tube: of(tube.surface), jnp.maximum(hit.sensor, 0))
     on_wall = hit.sensor == NO_SENSOR
     return jnp.where(on_wall, wall_reflectivity, glass[0]), jnp.where(

@@ -21,18 +21,14 @@ from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.vector import lookup, take
 from lumigrad.optics.spectrum import floats
 from lumigrad.sensors.response import ArrivalCounts, Jitter, Response
+from lumigrad.transport.delays import DELAYS, DelayBins
 from lumigrad.transport.expected import Tracing, trace_guided
 from lumigrad.transport.planning import oversized
 from lumigrad.transport.quadrature import NS_PER_M
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 
 NEIGHBOURS = 9
-_DELAYS = 40
-_PATCHES = 200
-_WAITS = 512
-_EVEN_WAITS_NS = 8.0
-"""Waits are tabulated evenly within about this much of zero, and by their logarithm beyond."""
-_MARGIN_NS = 200.0
+PATCHES = 200
 _JITTERS = 2.0 ** np.arange(1, -5, -1)
 """The variances at which times are tabulated, in units of a lone photoelectron's jitter."""
 
@@ -47,27 +43,28 @@ class IndirectLight(NamedTuple):
 
 
 class IndirectTally(Tally):
-    """Charge by sensor, and by patch and delay. Bin k of the delays starts at k² `step_ns`."""
+    """Charge by sensor, and by patch and bin of `DelayBins`."""
 
     reference_ns: Array
     patch: Array
     step_ns: Array
+    first_leg: int = eqx.field(static=True, default=1)
+    """At 0 the direct light counts too."""
 
     def empty(self, detector: Detector) -> tuple[Array, Array]:
-        return jnp.zeros(len(detector.geometry)), jnp.zeros(_PATCHES * _DELAYS)
+        return jnp.zeros(len(detector.geometry)), jnp.zeros(PATCHES * DELAYS)
 
     def add(
         self, total: tuple[Array, Array], deposits: Deposits, detector: Detector
     ) -> tuple[Array, Array]:
         by_sensor, by_delay = total
-        charge_pe = jnp.where(deposits.leg > 0, deposits.charge_pe, 0.0)
+        charge_pe = jnp.where(deposits.leg >= self.first_leg, deposits.charge_pe, 0.0)
         reference_ns, patch = take((self.reference_ns, self.patch), deposits.sensor)
-        place = jnp.sqrt(jnp.maximum(deposits.time_ns - reference_ns, 0) / self.step_ns)
-        cell = patch * _DELAYS + jnp.clip(place, 0, _DELAYS - 1).astype(jnp.int32)
+        cell = patch * DELAYS + DelayBins(self.step_ns).of(deposits.time_ns - reference_ns)
         return add_at(by_sensor, deposits.sensor, charge_pe), add_at(by_delay, cell, charge_pe)
 
     def finish(self, total: tuple[Array, Array], detector: Detector) -> tuple[Array, Array]:
-        return total[0], total[1].reshape(_PATCHES, _DELAYS)
+        return total[0], total[1].reshape(PATCHES, DELAYS)
 
 
 class IndirectTracer(eqx.Module):
@@ -95,9 +92,9 @@ class IndirectTracer(eqx.Module):
         return IndirectTracer(
             geometry=traced,
             oversize=floats(oversize),
-            patch=jax.device_put(_patches(position_m)),
+            patch=jax.device_put(patches(position_m)),
             neighbours=jax.device_put(np.int32(neighbours.T)),
-            step_ns=floats(min(2 * crossing_ns, 3000) / _DELAYS**2),
+            step_ns=floats(min(2 * crossing_ns, 3000) / DELAYS**2),
             tracing=tracing,
             many_rays=many_rays,
         )
@@ -172,21 +169,11 @@ class IndirectTracer(eqx.Module):
         """
         by_delay = by_delay + (0.005 if self.many_rays else 0.1) * by_delay.mean(0) + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)
-        edges_ns = self.step_ns * jnp.arange(_DELAYS + 1) ** 2
-        middles_ns = (edges_ns[:-1] + edges_ns[1:]) / 2
-        variances_ns2 = jnp.diff(edges_ns) ** 2 / 4
-
-        first = -np.arcsinh(_MARGIN_NS / _EVEN_WAITS_NS)
-        last = jnp.arcsinh((1.2 * edges_ns[-1] + _MARGIN_NS) / _EVEN_WAITS_NS)
-        grid_ns = _EVEN_WAITS_NS * jnp.sinh(jnp.linspace(first, last, _WAITS))
-        wait_ns = wait_ns + self.step_ns
-        column = (jnp.arcsinh(wait_ns / _EVEN_WAITS_NS) - first) / (last - first) * (_WAITS - 1)
-        place = take(self.patch, row) * _WAITS + jnp.clip(column, 0, _WAITS - 1)
+        bins = DelayBins(self.step_ns)
+        place = bins.place(take(self.patch, row), wait_ns + self.step_ns)
 
         def tables(jitter: Jitter | None) -> Array:
-            waits_ns = grid_ns[None] - middles_ns[:, None]
-            kernels = response.transit(waits_ns, variances_ns2[:, None], jitter)
-            return jnp.matmul(shares[None], jnp.stack(kernels), precision="highest").reshape(2, -1)
+            return bins.recorded(shares, response, jitter)
 
         if jitter_ns2 is None or response.jitter_ns is None:
             earlier, density = tables(None)
@@ -206,11 +193,11 @@ class IndirectTracer(eqx.Module):
         return between_levels(levels[0]), between_levels(levels[1])
 
 
-def _patches(position_m: np.ndarray) -> np.ndarray:
+def patches(position_m: np.ndarray) -> np.ndarray:
     """Each sensor's patch. Centres are chosen one by one, each as far as can be from the others."""
     patch = np.zeros(len(position_m), np.int32)
     gap = np.full(len(position_m), np.inf)
-    for number in range(min(_PATCHES, len(position_m) // 10 + 1)):
+    for number in range(min(PATCHES, len(position_m) // 10 + 1)):
         distance = np.sum((position_m - position_m[np.argmax(gap)]) ** 2, axis=1)
         patch[distance < gap] = number
         gap = np.minimum(gap, distance)

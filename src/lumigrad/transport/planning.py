@@ -101,4 +101,5 @@ def _is_clear_tank(detector: Detector, most_scatters: float, most_reflectivity: 
     scatters = spectrum_at(scattering_per_m, _BLUE_NM) * shape.half_size_m().max()
     surfaces = detector.wall, *(tube.type.surface for tube in detector.sensors.tubes)
     reflectivity = max(surface.most_reflected(_ON_A_SPHERE).mean() for surface in surfaces)
-    return shape.walled and scatters < most_scatters and reflectivity < most_reflectivity
+    is_simple = shape.walled and detector.inner is None and not medium.reemits
+    return is_simple and scatters < most_scatters and reflectivity < most_reflectivity

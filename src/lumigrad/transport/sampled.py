@@ -14,15 +14,17 @@ from jax import Array
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Draws, Photons, Rays, Source
-from lumigrad.geometry.intersect import first_hit
 from lumigrad.geometry.search import NO_SENSOR
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import at, spectrum_on
 from lumigrad.transport import flight as legs
+from lumigrad.transport.volumes import volume_at
 
 _BLOCK = 4096
 _BATCH = 64 * _BLOCK
+_UNBORN = -1
+"""The volume of a photon that has yet to fly."""
 _MOST_LEGS = 10_000
 """Only a lossless mirror box keeps a photon this long."""
 
@@ -38,14 +40,15 @@ class Arrivals(NamedTuple):
 def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]:
     """The photoelectrons of one firing of a source, batch by batch: the paper's Algorithm 2."""
     share = detection_ceiling(detector)
+    medium = legs.source_medium(detector, source)
     birth, flight = jax.random.split(key)
-    for number, photons in enumerate(photon_batches(source, detector.medium, birth, share)):
+    for number, photons in enumerate(photon_batches(source, medium, birth, share)):
         yield detect(detector, photons, jax.random.fold_in(flight, number), share)
 
 
 def detection_ceiling(detector: Detector) -> float:
     """No photon is likelier to be detected, so a caller may make only this share of its photons."""
-    best_efficiency = np.max(np.asarray(detector.sensors.best_quantum_efficiency()))
+    best_efficiency = np.max(np.asarray(legs.birth_efficiency(detector)))
     return float(np.clip(best_efficiency * _best_response(detector), 1e-12, 1))
 
 
@@ -72,7 +75,7 @@ def detect(detector: Detector, photons: Photons, key: Array, share: float = 1.0)
     """
     rng = _generator(key)
     # The quantum-efficiency trial comes first: it does not depend on the path, and most fail it.
-    efficiency = spectrum_on(detector.sensors.best_quantum_efficiency(), photons.wavelength_nm)
+    efficiency = spectrum_on(legs.birth_efficiency(detector), photons.wavelength_nm)
     able = rng.random(len(photons)) * share < efficiency * _best_response(detector)
     return _follow(detector, photons, able, rng)[0]
 
@@ -80,8 +83,8 @@ def detect(detector: Detector, photons: Photons, key: Array, share: float = 1.0)
 def survival(detector: Detector, source: Source, key: Array) -> np.ndarray:
     """The share of a source's detectable light that flies at least 1, 2, 3... legs, roughly."""
     rng = _generator(key)
-    photons, weight = _some_photons(source, detector.medium, 4 * _BLOCK, rng)
-    weight = weight * spectrum_on(detector.sensors.best_quantum_efficiency(), photons.wavelength_nm)
+    photons, weight = _some_photons(source, legs.source_medium(detector, source), 4 * _BLOCK, rng)
+    weight = weight * spectrum_on(legs.birth_efficiency(detector), photons.wavelength_nm)
     chosen = rng.random(len(weight)) * weight.max() < weight
     last_leg = _follow(detector, photons, chosen, rng)[1]
     return np.cumsum(np.bincount(last_leg)[::-1])[::-1] / max(len(last_leg), 1)
@@ -101,6 +104,7 @@ def _follow(
         detector.frame.direction_to_tank(photons.direction[chosen]).T,
         photons.time_ns[chosen] - origin_ns,
         photons.wavelength_nm[chosen],
+        np.full(chosen.sum(), _UNBORN),
         np.zeros(chosen.sum()),
     ]
     stack = np.vstack(columns).astype(np.float32)
@@ -128,13 +132,17 @@ def _follow(
 def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple[Array, ...]:
     """The next state of a block, which photons go on, and the row and time of those detected.
 
-    The rows of `state` are position, direction, time, wavelength and legs flown.
+    The rows of `state` are position, direction, time, wavelength, volume and legs flown.
     """
-    time_ns, wavelength_nm, flown = state[6:]
-    optics = detector.medium.optics(wavelength_nm)
-    flight = legs.Flight(Vec(*state[:3]), Vec(*state[3:6]), time_ns, wavelength_nm, optics)
+    position_m, direction = Vec(*state[:3]), Vec(*state[3:6])
+    time_ns, wavelength_nm, known, flown = state[6:]
+    volume = None
+    if detector.inner:
+        volume = jnp.where(known == _UNBORN, volume_at(detector.inner, position_m), known)
+        volume = volume.astype(jnp.int32)
+    flight = legs.flight_in(detector, position_m, direction, time_ns, wavelength_nm, volume)
     alive = ((flown > 0) | legs.is_inside(detector, flight)) & (flown < _MOST_LEGS)
-    hit = first_hit(detector.geometry, flight.position_m, flight.direction, alive)
+    hit = legs.next_hit(detector, flight, alive)
 
     draws = Draws(seed, jnp.arange(_BLOCK), jnp.asarray(_BLOCK))
     bounce = legs.draw_bounce(detector, flight, hit, draws)
@@ -143,12 +151,14 @@ def _leg(detector: Detector, state: Any, seed: Any, best_response: Any) -> tuple
     fate = draws.uniform(5)
     goes_on = alive & (fate < bounce.chance)
     # Where the first trial was a certainty, this one makes up for less of it.
-    efficiency = at(detector.sensors.best_quantum_efficiency(), wavelength_nm)
+    efficiency = at(legs.birth_efficiency(detector), wavelength_nm)
     detected = alive & ~goes_on & (1 - fate < recorded * jnp.maximum(1 / best_response, efficiency))
 
     onward = legs.next_leg(detector, flight, bounce)
     place = jax.tree.leaves((onward.position_m, onward.direction))
-    after = jnp.stack([*place, onward.time_ns, wavelength_nm, flown + 1])
+    flown += 1 if bounce.crosses is None else ~bounce.crosses
+    known = known if onward.volume is None else onward.volume
+    after = jnp.stack([*place, onward.time_ns, onward.wavelength_nm, known, flown])
     return after, goes_on, jnp.where(detected, hit.sensor, NO_SENSOR), arrival_ns
 
 

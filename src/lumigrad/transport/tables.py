@@ -192,16 +192,15 @@ def _transmission(
 
 
 def _decay(scintillator: Scintillator, response: Response, variance_ns2: Array) -> Decay:
-    """The paper's Eq. 24, a rise and two falls, convolved with the transit time."""
+    """The paper's Eq. 24, a rise and some falls, convolved with the transit time."""
     size = len(_DECAY_TIMES_NS)
     edges_ns = np.maximum(np.arange(size + 1) - 0.5, 0) * _DECAY_STEP_NS
 
     def exponential(lifetime_ns: Array) -> Array:
         return -jnp.diff(jnp.exp(-edges_ns / (lifetime_ns + 1e-4)))
 
-    fast = scintillator.fast_share * exponential(scintillator.fast_ns)
-    slow = (1 - scintillator.fast_share) * exponential(scintillator.slow_ns)
-    emitted = fftconvolve(fast + slow, exponential(scintillator.rise_ns))[:size]
+    falls: Any = sum(share * exponential(fall_ns) for share, fall_ns in scintillator.falls())
+    emitted = fftconvolve(falls, exponential(scintillator.rise_ns))[:size]
     transit = response.transit(jnp.asarray(_DECAY_TIMES_NS), variance_ns2 + _DECAY_STEP_NS**2)[1]
     density = jnp.maximum(fftconvolve(emitted, transit)[:size], 0)
     return Decay((jnp.cumsum(density) - density / 2) * _DECAY_STEP_NS, density)

@@ -49,6 +49,7 @@ def calibrate_events(
     equally and may start at any time. `rays` is the number for each source and wavelength in each
     of the last steps; by default it follows the charge.
     """
+    detector.require_one_volume("a calibration on events")
     freedom = freedom or Freedom()
     if not flashes and not samples:
         raise InputError("there are no events; give the flashes of some runs, or a sample")

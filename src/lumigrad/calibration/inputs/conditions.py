@@ -8,12 +8,12 @@ import numpy as np
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector import spectra
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
+from lumigrad.detector.parameters import INNER, PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, spectrum_at
 
 FACTORS = ("quantum_efficiency", "photons")
 """They only multiply the light, so no ray has to be traced for their derivatives."""
-OPTICS = tuple(name for name in SPECTRA | SCATTERING | REFLECTION if name not in FACTORS)
+OPTICS = tuple(name for name in SPECTRA | SCATTERING | REFLECTION | INNER if name not in FACTORS)
 POSITION = ("x_m", "y_m", "z_m")
 DIRECTION = ("dir_x", "dir_y", "dir_z")
 COLUMNS = (*OPTICS, *POSITION, *DIRECTION, *FACTORS)
@@ -24,7 +24,8 @@ def conditions(detector: Detector, run: Run) -> np.ndarray:
     """The row of conditions of a run in a detector."""
 
     def held(name: str) -> float:
-        return spectrum_at(PARAMETERS[name].leaf_of(detector), run.wavelength_nm)
+        leaf = PARAMETERS[name].leaf_of(detector)
+        return 0.0 if leaf is None else spectrum_at(leaf, run.wavelength_nm)
 
     source = [*run.position_m, *run.pointing()]
     return np.array([*map(held, OPTICS), *source, held("quantum_efficiency"), run.photons])
@@ -78,7 +79,7 @@ def adjusted(
     """
     for name in dict.fromkeys(name for name, _ in values):
         parameter = PARAMETERS[name]
-        if name in SPECTRA:
+        if name in SPECTRA | INNER:
             factors = tuple(
                 values[name, nm] / value_of(detector, name, nm) if (name, nm) in values else 1.0
                 for nm in wavelengths_nm

@@ -15,6 +15,7 @@ from lumigrad.calibration.inputs.parameters import FreeParameter
 from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import (
+    INNER,
     PARAMETERS,
     REFLECTION,
     SCATTERING,
@@ -27,6 +28,7 @@ from lumigrad.errors import InputError, InputWarning, unknown
 
 _CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
 USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
+USUALLY_FREE += ("inner_rayleigh_m", "inner_absorption_m")
 _VECTOR_OF = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
 _TURN = Linear(0.05)
 """The transform of a component of a laser's direction."""
@@ -155,7 +157,8 @@ def _names(one: FreeParameter, runs: Sequence[Run]) -> list[str]:
 
 def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[FreeParameter]:
     """All that these runs could fit: the detector's spectra, its other optics, and the sources."""
-    for name, row in SPECTRA.items():
+    of_inner = {name: row for name, row in INNER.items() if row.leaf_of(detector) is not None}
+    for name, row in (SPECTRA | of_inner).items():
         for nm in sorted({run.wavelength_nm for run in runs}):
             lit = tuple(place for place, run in enumerate(runs) if run.wavelength_nm == nm)
             yield FreeParameter(name, lit, value_of(detector, name, nm), row.transform, nm)

@@ -149,12 +149,16 @@ def _linearised(
 ) -> Array:
     """One trace, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
 
+    rows = [PARAMETERS[name] for name in OPTICS]
+    held = np.flatnonzero([row.leaf_of(detector) is not None for row in rows])
+
     def light(optics: Array) -> tuple[Array, Array]:
         varied = with_values(detector, {"quantum_efficiency": 1.0})
-        for name, leaf in zip(OPTICS, optics, strict=True):
-            varied = PARAMETERS[name].with_leaf(varied, leaf)
+        for place, leaf in zip(held, optics, strict=True):
+            varied = rows[place].with_leaf(varied, leaf)
         tally = trace(varied, lamp, key, tracing, _DirectAndIndirect()).tally
         return tally, tally
 
-    slopes, value = jax.jacfwd(light, has_aux=True)(optics)
-    return jnp.concatenate([value[..., None], slopes], axis=-1)
+    slopes, value = jax.jacfwd(light, has_aux=True)(optics[held])
+    every_slope = jnp.zeros((*value.shape, len(OPTICS))).at[..., held].set(slopes)
+    return jnp.concatenate([value[..., None], every_slope], axis=-1)

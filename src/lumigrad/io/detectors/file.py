@@ -194,7 +194,7 @@ def _with_spectra(section: Mapping[str, Any], folder: Path, prefix: str) -> dict
     resolved = dict(section)
     tables = {key: value for key, value in section.items() if isinstance(value, Mapping)}
     for key, table in tables.items():
-        if key in ("medium", "wall", "sensors", "scintillator", "calibration", *OTHER_TYPES):
+        if key in (*Settings.model_fields, "scintillator", "shell", *OTHER_TYPES):
             resolved[key] = _with_spectra(table, folder, f"{prefix}{key}.")
         elif key in SPECTRAL_KEYS and "file" in table:
             if len(table) > 1 or not isinstance(table["file"], str | Path):

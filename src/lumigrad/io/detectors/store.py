@@ -19,6 +19,7 @@ import numpy as np
 from lumigrad.detector.model import Detector, Numbering
 from lumigrad.detector.subclasses import require_built_in, user_classes
 from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR
+from lumigrad.detector.volumes import Inner, Shell
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
@@ -44,19 +45,25 @@ _CURVES = dict.fromkeys(
     ("charge_spectrum", "threshold_curve", "jitter_ns", "walk_curve_ns"), ChargeCurve
 )
 _DELAYS = dict.fromkeys(("late_pulses", "after_pulses"), Delays)
+_MEDIA = ("medium", "inner/medium", "inner/shell/medium")
+_OF_A_MEDIUM = (
+    *("rayleigh_per_m", "mie_per_m", "absorption_per_m", "index", "group_index", "cherenkov_index"),
+    *("scintillator/spectrum", "scintillator/reemission"),
+)
 _SPECTRA = (
-    "medium/rayleigh_per_m",
-    "medium/mie_per_m",
-    "medium/absorption_per_m",
-    "medium/index",
-    "medium/group_index",
-    "medium/cherenkov_index",
-    "medium/scintillator/spectrum",
+    *(f"{medium}/{name}" for medium in _MEDIA for name in _OF_A_MEDIUM),
     "wall/reflectivity_by_wavelength",
     *(f"{tube}/quantum_efficiency" for tube in _TUBES),
     *(f"{tube}/surface/reflectivity_by_wavelength" for tube in _TUBES),
 )
-_POSITIVE = ("shape/", "geometry/radius_m", "medium/density_g_per_cm3", "sensors/saturation_pe")
+_POSITIVE = (
+    "shape/",
+    "inner/shape/",
+    "inner/shell/thickness_m",
+    "geometry/radius_m",
+    "medium/density_g_per_cm3",
+    "sensors/saturation_pe",
+)
 
 
 def write_detector(group: h5py.Group, detector: Detector) -> None:
@@ -81,7 +88,8 @@ def read_detector(group: h5py.Group) -> Detector:
         outlines = Outlines(**shaped) if shaped else None
         return Detector(
             geometry=Geometry.build(shape, **_under(arrays, "geometry"), outlines=outlines),
-            medium=_medium(arrays),
+            medium=_medium(arrays, "medium"),
+            inner=_inner(arrays, type(shape)),
             wall=Surface(**_under(arrays, "wall")),
             sensors=_sensors(arrays),
             numbering=Numbering(**_under(arrays, "numbering")),
@@ -138,6 +146,7 @@ def _layout_arrays(detector: Detector) -> dict[str, np.ndarray]:
 def _physics_arrays(detector: Detector) -> dict[str, np.ndarray]:
     """The medium, the wall and the sensors, without the fields that version 1 takes for granted."""
     arrays = _fields("medium", detector.medium)
+    arrays |= _fields("inner", detector.inner) if detector.inner else {}
     arrays |= _fields("wall", detector.wall)
     arrays |= _fields("sensors", detector.sensors)
     return {name: values for name, values in arrays.items() if not versions.implied(name, values)}
@@ -159,7 +168,8 @@ def _fields(path: str, module: Any) -> dict[str, np.ndarray]:
 
 def _subclass_arrays(detector: Detector) -> dict[str, np.ndarray]:
     """The medium, the wall and the sensors as a plain pytree, whose fields may hold anything."""
-    leaves, structure = jax.tree.flatten((detector.medium, detector.wall, detector.sensors))
+    inner = [detector.inner] if detector.inner else []
+    leaves, structure = jax.tree.flatten((detector.medium, detector.wall, detector.sensors, *inner))
     arrays = {"structure": np.array(str(structure))}
     for number, leaf in enumerate(leaves):
         is_numeric = eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype)  # Not a random key.
@@ -177,10 +187,19 @@ def _definition(kind: type) -> str:
         return kind.__qualname__
 
 
-def _medium(arrays: Arrays) -> Medium:
-    light = _under(arrays, "medium/scintillator")
+def _inner(arrays: Arrays, shape: Any) -> Inner | None:
+    if not (sizes := _under(arrays, "inner/shape")):
+        return None
+    shell = None
+    if thickness := _under(arrays, "inner/shell"):
+        shell = Shell(**thickness, medium=_medium(arrays, "inner/shell/medium"))
+    return Inner(shape(**sizes), _medium(arrays, "inner/medium"), shell)
+
+
+def _medium(arrays: Arrays, path: str) -> Medium:
+    light = _under(arrays, f"{path}/scintillator")
     scintillator = Scintillator(**light) if light else None
-    return Medium(**_under(arrays, "medium"), scintillator=scintillator)
+    return Medium(**_under(arrays, path), scintillator=scintillator)
 
 
 def _sensors(arrays: Arrays) -> Sensors:

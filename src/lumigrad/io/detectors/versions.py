@@ -25,6 +25,7 @@ _OPTIONAL_IN_2 = {
     *("outlines", "bulb_height_m", "dome_radius_m", "dome_height_m", "type_2", "type_3"),
     *("charge_spectrum", "threshold_curve", "jitter_ns", "walk_curve_ns", "integration_ns"),
     *("late_pulses", "after_pulses", "trigger", "trigger_hits"),
+    *("inner", "tail_ns", "tail_share", "reemission", "reemission_ns"),
 }
 """The names of the others that it lacks. A detector need not have these at all."""
 

@@ -1,6 +1,7 @@
 """Any detector as a complete TOML, with its long columns in tables beside it."""
 
 import os
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,11 +49,12 @@ def save_detector(
     spectra: dict[str, Any] = {}
     document: dict[str, Any] = {
         name: _keys(getattr(settings, name), name, spectra, spectra_path.name)
-        for name in ("geometry", "medium", "wall", "sensors")
+        for name in ("geometry", "medium", "wall", "sensors", "inner")
+        if getattr(settings, name)
     }
-    document["version"] = versions.needed_for(
-        f"{name}/{key}" for name, keys in document.items() for key in keys
-    )
+    if settings.inner:  # Without a base, its medium would start from the tank's.
+        document["inner"]["medium"]["base"] = "water"
+    document["version"] = versions.needed_for(_paths(document))
     document["sensors"]["file"] = sensors_path.name
     for key in sensors.keys() & {*PER_SENSOR, "masked"}:
         del document["sensors"][key]
@@ -68,6 +70,13 @@ def save_detector(
         write_table(staged.enter_context(atomic(sensors_path)), sensors)
         if spectra:
             write_table(staged.enter_context(atomic(spectra_path)), spectra)
+
+
+def _paths(section: dict[str, Any]) -> Iterator[str]:
+    """That of every key, as in `medium/scintillator/rise_ns`."""
+    for key, value in section.items():
+        yield key
+        yield from (f"{key}/{path}" for path in (_paths(value) if isinstance(value, dict) else ()))
 
 
 def _keys(

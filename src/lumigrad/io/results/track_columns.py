@@ -99,6 +99,7 @@ COLUMNS = (
     TrackColumn("stops_m", "float64", TrackFit, "stops_m"),
     TrackColumn("hard_losses_mev", "float64", TrackFit, "hard_losses_mev"),
     TrackColumn("outer_hits", "label", EventFit, "outer_hits"),
+    TrackColumn("log_ratio_noise", "float64", EventFit, "log_ratio_noise"),
     TrackColumn("pi0_mass_mev", "float64", EventFit, "pi0_mass_mev"),
     *(
         TrackColumn(f"log_ratio_{one}_{other}", "float64", EventFit, "log_ratios", f"{one}_{other}")
@@ -119,7 +120,9 @@ def fields_of(owner: type, row: Row, columns: Iterable[TrackColumn] = COLUMNS) -
     fields: dict[str, Any] = {}
     for column in (one for one in columns if one.owner is owner):
         if column.axis is None:
-            fields[column.field] = row[column.name]
+            is_blank = column.dtype == "float64" and math.isnan(row[column.name])
+            is_optional = getattr(owner, column.field, 0) is None
+            fields[column.field] = None if is_blank and is_optional else row[column.name]
         elif isinstance(column.axis, str):
             entries = fields.setdefault(column.field, {})
             if not math.isnan(row[column.name]):

@@ -104,7 +104,9 @@ class NumberingCheck:
             row = numbering.rows(hits.sensor)
             sensor = np.where(row >= 0, true_numbers[row], hits.sensor)
             fit = fitter(Hits(sensor, hits.charge_pe, hits.time_ns))
-            gain = (first.loss - fit.nll) / self._loss_error(hits) if fit.tracks else -1.0
+            # The loss of a point counts from another zero than that of a track.
+            is_track = fit.tracks and math.isnan(fit.log_ratio_noise)
+            gain = (first.loss - fit.nll) / self._loss_error(hits) if is_track else -1.0
             gains.append(min(gain, _MOST_GAIN[first.described, fit.described]))
             significance = sum(gains) / math.sqrt(len(gains))
             if not -1.2 < significance < needed:

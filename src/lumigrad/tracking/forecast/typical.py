@@ -54,6 +54,7 @@ def forecast(detector: Detector, particles: list[Particle]) -> list[TrackFit]:
     """
     detector = replace(detector, sensors=detector.sensors.all_alike())
     kinds = {one.kind for one in particles}
+    detector.require_one_volume("a forecast")
     emitters = {kind: load_emitter(kind).for_medium(detector.medium) for kind in kinds}
     sensors = KDTree(detector.geometry.positions_m())
     starts = (

@@ -52,9 +52,9 @@ class TrackFit:
     calibration_err: CalibrationError | None = None
     entering: bool = False
     """Whether it came from outside. Its position, time and energy are then those at the wall."""
-    stops_m: float = math.nan
+    stops_m: float | None = None
     """How far a pion or a proton shines."""
-    hard_losses_mev: float = math.nan
+    hard_losses_mev: float | None = None
     """The energy of the showers that were fitted on an entering muon's way."""
 
 
@@ -87,3 +87,5 @@ class EventFit:
     """Hits of the outer detector at the time of this flash, where the event has them."""
     subevents: tuple["EventFit", ...] = ()
     """The fits of the readout's other flashes in time order, if those were asked for."""
+    log_ratio_noise: float = math.nan
+    """ln L(event) - ln L(dark noise alone), for an event that was fitted as a point."""

@@ -103,8 +103,8 @@ def fitted_tracks(
             entering=track.entering,
             hard_losses_mev=sum((one.energy_mev for one in losses), 0.0)
             if track.entering
-            else math.nan,
-            stops_m=model.length_m(track) if is_hadron else math.nan,
+            else None,
+            stops_m=model.length_m(track) if is_hadron else None,
         )
 
     return tuple(map(with_errors, order))

@@ -10,7 +10,7 @@ from lumigrad.particles import species
 from lumigrad.tracking import tuning
 from lumigrad.tracking.choices import KINDS, PAIR, Choices
 from lumigrad.tracking.seeds.point import bright_point
-from lumigrad.tracking.stages.entering import as_entering
+from lumigrad.tracking.stages.entering import as_entering, starts_by_wall
 from lumigrad.tracking.stages.kinks import add_kink
 from lumigrad.tracking.stages.misfit import goodness_of
 from lumigrad.tracking.stages.rings import add_rings, as_gamma_pair, price_of_ring
@@ -101,15 +101,18 @@ def _single_tracks(model: LightModel, observed: Observed, choices: Choices) -> d
     if not math.isfinite(best.loss):
         return fits
     is_poor = not goodness_of(model, observed, best) < tuning.WORST_GOODNESS
-    is_walled = model.detector.geometry.shape.walled
-    if _ENTERING in kinds and is_walled and choices.tracks in (1, None) and not choices.kink:
-        fits[_ENTERING] = as_entering(model, observed, fits[_ENTERING], is_poor) or fits[_ENTERING]
-        if _winner(model, observed, fits).hypothesis.tracks[0].entering:
-            return fits
-    if is_poor and choices.tracks == 1 and not choices.kink:
+    may_enter = model.detector.geometry.shape.walled and choices.tracks in (1, None)
+    # A muon that leaves can be mistaken for one that starts there, and goes the other way.
+    is_doubtful = choices.tracks == 1 or (may_enter and starts_by_wall(model, best))
+    if is_poor and is_doubtful and not choices.kink:
         for kind, fit in fits.items():
             again = finished(model, observed, relocate(model, observed, point, fit))
             fits[kind] = min(fit, again, key=loss_of)
+        is_poor = (
+            goodness_of(model, observed, _winner(model, observed, fits)) > tuning.WORST_GOODNESS
+        )
+    if _ENTERING in kinds and may_enter and not choices.kink:
+        fits[_ENTERING] = as_entering(model, observed, fits[_ENTERING], is_poor) or fits[_ENTERING]
     return fits
 
 

@@ -16,6 +16,7 @@ from lumigrad.tracking.stages.single import (
     NEAR,
     best_descent,
     finished,
+    or_leaving,
     refined,
 )
 from lumigrad.tracking.stages.stage import Fit, fit_stage, fitted_light, loss_of
@@ -29,6 +30,11 @@ _LEAST_PATH_M = 4.0
 """A shorter muon with a shower could not be told from a shower alone."""
 
 
+def starts_by_wall(model: LightModel, fit: Fit) -> bool:
+    radius_m = model.detector.geometry.shape.half_size_m().min()
+    return -model.to_wall_m(fit.hypothesis)[0] < _NEAR_ENTRY * radius_m
+
+
 def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) -> Fit | None:
     """The muon from outside, unless `fit`, which starts inside, is clearly better.
 
@@ -36,18 +42,20 @@ def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) 
     """
     (track,) = fit.hypothesis.tracks
     trials = []
-    radius_m = model.detector.geometry.shape.half_size_m().min()
-    if -model.to_wall_m(fit.hypothesis)[0] < _NEAR_ENTRY * radius_m:
+    if starts_by_wall(model, fit):
         start = fit.hypothesis.with_tracks(replace(track, entering=True))
         near = fit_stage(model, observed, start, fit.indirect, NEAR, fit)
-        trials.append(refined(model, observed, near, fit.indirect))
+        trials.append(or_leaving(model, observed, refined(model, observed, near, fit.indirect)))
     if is_poor:
         rough = best_descent(model, observed, entering_guesses(model, observed, track.kind))
         trials.append(finished(model, observed, rough))
-    allowed = fit.loss + tuning.STARTING_PENALTY_PER_HIT * len(observed.lit)
-    if not any(trial.loss < allowed for trial in trials):
+    margin = tuning.STARTING_PENALTY_PER_HIT * len(observed.lit)
+    if not any(trial.loss < fit.loss + margin for trial in trials):
         return None
-    return min((_with_hard_losses(model, observed, trial) for trial in trials), key=loss_of)
+    best = min((_with_hard_losses(model, observed, trial) for trial in trials), key=loss_of)
+    # Where neither describes the event, it may have several rings, which have yet to be tried.
+    is_clear = not is_poor or best.loss < fit.loss - margin
+    return best if is_clear or goodness_of(model, observed, best) < tuning.WORST_GOODNESS else None
 
 
 def _with_hard_losses(model: LightModel, observed: Observed, fit: Fit) -> Fit:

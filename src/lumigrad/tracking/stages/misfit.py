@@ -9,12 +9,24 @@ from lumigrad.tracking.stages.stage import Fit, fitted_light
 
 
 def charge_goodness(model: LightModel, observed: Observed, expected_pe: np.ndarray) -> float:
+    return patch_misfit(
+        np.asarray(model.tracer.patch), observed, expected_pe, model.charge_dispersion
+    )
+
+
+def patch_misfit(
+    patch: np.ndarray,
+    observed: Observed,
+    expected_pe: np.ndarray,
+    dispersion: np.ndarray,
+    spread: float = tuning.PATCH_SPREAD,
+) -> float:
     """The chi-square per patch of sensors, with the error that a track's fluctuations leave."""
-    patch = np.asarray(model.tracer.patch)[observed.usable]
+    patch = patch[observed.usable]
     seen = np.bincount(patch, observed.charge_pe[observed.usable])
     expected = np.bincount(patch, expected_pe[observed.usable])
-    counting = np.bincount(patch, (expected_pe * model.charge_dispersion)[observed.usable])
-    variance = counting + (tuning.PATCH_SPREAD * expected) ** 2 + 1
+    counting = np.bincount(patch, (expected_pe * dispersion)[observed.usable])
+    variance = counting + (spread * expected) ** 2 + (spread / tuning.PATCH_SPREAD)
     counted = seen + expected > 1
     return float(np.sum(((seen - expected) ** 2 / variance)[counted]) / max(counted.sum(), 1))
 

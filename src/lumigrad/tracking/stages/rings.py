@@ -16,7 +16,7 @@ from lumigrad.tracking.seeds.directions import unexplained_rings
 from lumigrad.tracking.seeds.tracks import MEV_PER_M, energy_of_cone_mev, new_track, shortened
 from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish, refined
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, fitted_light, loss_of
-from lumigrad.tracking.tuning import HADRON_PENALTY, ring_penalty
+from lumigrad.tracking.tuning import naming_penalty, ring_penalty
 
 TRIAL = Stage(6, 2.0, sensors=512, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False)
 _NOISE = 100.0
@@ -133,8 +133,8 @@ def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Seq
     """Try each ring as each other charged particle, and then all of them as gammas."""
 
     def cost(fit: Fit) -> float:
-        hadrons = sum(species(track.kind).is_hadron for track in fit.hypothesis.tracks)
-        return fit.loss + HADRON_PENALTY * hadrons
+        tracks = sorted(fit.hypothesis.tracks, key=_light_mev, reverse=True)
+        return fit.loss + naming_penalty([track.kind for track in tracks])
 
     def better(fit: Fit, changes: dict[int, str]) -> Fit:
         tracks = list(fit.hypothesis.tracks)

@@ -1,0 +1,1 @@
+"""The likelihood of an event that is so small that all its light comes from one point."""

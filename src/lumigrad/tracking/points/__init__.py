@@ -1,0 +1,1 @@
+"""The fit of an event of a few MeV, whose light comes from one point."""
