@@ -34,10 +34,10 @@ def flat(**values):
     return table
 
 
-def mirror(name, surface):
+def mirror(name, surface, **more):
     finish = hold(g4.G4OpticalSurface(name, g4.unified, g4.ground, g4.dielectric_metal, 0.0))
     shares = {"SPECULARSPIKECONSTANT": float(surface.specular), "SPECULARLOBECONSTANT": 0, "BACKSCATTERCONSTANT": 0}
-    finish.SetMaterialPropertiesTable(flat(REFLECTIVITY=float(surface.reflectivity), **shares))
+    finish.SetMaterialPropertiesTable(flat(REFLECTIVITY=float(surface.reflectivity), **shares, **more))
     return finish
 
 
@@ -76,41 +76,54 @@ class Tank(g4.G4VUserDetectorConstruction):
         return world
 
 
-class Flash(g4.G4VUserPrimaryGeneratorAction):
-    def GeneratePrimaries(self, event):
-        source.GeneratePrimaryVertex(event)
-
-
 class Physics(g4.G4VModularPhysicsList):
     pass
 
 
-manager = g4.G4RunManagerFactory.CreateRunManager(g4.G4RunManagerType.SerialOnly)
-physics = Physics()
-for part in (g4.G4DecayPhysics(), g4.G4OpticalPhysics()):
-    physics.RegisterPhysics(hold(part))
-manager.SetUserInitialization(hold(Tank()))
-manager.SetUserInitialization(physics)
-source = g4.G4GeneralParticleSource()
-commands = [
-    f"/process/optical/processActivation {name} false"
-    for name in ("Cerenkov", "Scintillation", "OpMieHG", "OpWLS", "OpWLS2")
-]
-commands += [
-    "/gps/particle opticalphoton",
-    "/gps/energy 3.06 eV",
-    "/gps/number 1000",
-    "/gps/ang/type iso",
-    "/gps/polarization 0 0 0",
-]
-for command in commands:
-    if g4.G4UImanager.GetUIpointer().ApplyCommand(command):
-        raise SystemExit(f"Geant4 refused {command}")
-manager.SetUserAction(hold(Flash()))
-manager.Initialize()
-manager.BeamOn(10)
-start = time.process_time()
-manager.BeamOn(300)
-print(f"{300_000 / (time.process_time() - start):.0f}", flush=True)
-scratch.cleanup()
-os._exit(0)  # Geant4's destructors do not survive the interpreter's shutdown.
+def started(tank, position_m=(0, 0, 0)):
+    """Geant4's run manager, whose every event is a flash of 1000 photons."""
+    manager = g4.G4RunManagerFactory.CreateRunManager(g4.G4RunManagerType.SerialOnly)
+    physics = hold(Physics())
+    for part in (g4.G4DecayPhysics(), g4.G4OpticalPhysics()):
+        physics.RegisterPhysics(hold(part))
+    manager.SetUserInitialization(hold(tank))
+    manager.SetUserInitialization(physics)
+    source = g4.G4GeneralParticleSource()
+
+    class Flash(g4.G4VUserPrimaryGeneratorAction):
+        def GeneratePrimaries(self, event):
+            source.GeneratePrimaryVertex(event)
+
+    commands = [
+        f"/process/optical/processActivation {name} false"
+        for name in ("Cerenkov", "Scintillation", "OpMieHG", "OpWLS", "OpWLS2")
+    ]
+    commands += [
+        "/process/optical/boundary/setInvokeSD true",
+        "/gps/particle opticalphoton",
+        "/gps/energy 3.06 eV",
+        "/gps/number 1000",
+        "/gps/position {} {} {} m".format(*position_m),
+        "/gps/ang/type iso",
+        "/gps/polarization 0 0 0",
+    ]
+    for command in commands:
+        if g4.G4UImanager.GetUIpointer().ApplyCommand(command):
+            raise SystemExit(f"Geant4 refused {command}")
+    manager.SetUserAction(hold(Flash()))
+    manager.Initialize()
+    return manager
+
+
+def leave():
+    scratch.cleanup()
+    os._exit(0)  # Geant4's destructors do not survive the interpreter's shutdown.
+
+
+if __name__ == "__main__":
+    manager = started(Tank())
+    manager.BeamOn(10)
+    start = time.process_time()
+    manager.BeamOn(300)
+    print(f"{300_000 / (time.process_time() - start):.0f}", flush=True)
+    leave()

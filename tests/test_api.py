@@ -56,13 +56,13 @@ METHODS = {
 NAMES = """
 Calibration: detector runs estimates correlation unconstrained efficiency efficiency_err status goodness pulls
     uncertainty trail losses converged rays timing= sensor_spreads= overlays=
-Detector: geometry medium wall sensors numbering frame=
+Detector: geometry medium wall sensors numbering frame= inner=
 Draws: seed index count lattice=
 Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
 EmitterTracks: emitters=
 Event: number hits truth= identity= made_by= decays= neutrino=
 EventFit: status tracks= nll= mass_mev= log_ratio_mu_e= goodness= described= dropped_hits= history= evidence=
-    log_ratios= pi0_mass_mev= outer_hits= subevents=
+    log_ratios= pi0_mass_mev= outer_hits= subevents= log_ratio_noise=
 FirstArrival: time_ns
 Flash: position_m wavelength_nm photons
 Freedom: * free= fixed= prior=
@@ -87,7 +87,7 @@ Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
 Sample: events particle energy_mev= name=
 Shape:
-Shot: kind energy_mev direction=
+Shot: kind energy_mev= direction=
 Source:
 Tracing: rays= depth= thinning= relaxation=
 TrackFit: particle energy_err_mev position_err_m direction_err_deg t0_err_ns contained= kink= calibration_err= entering=
@@ -157,7 +157,7 @@ Emitter.fluctuating: energy_mev
 Emitter.conversion_m: energy_mev
 Emitter.for_medium: medium
 Emitter.require_energy: energy_mev
-Gun.single: kind energy_mev direction= **rest
+Gun.single: kind energy_mev= direction= **rest
 Inspection.light:
 Inspection.loss: *names
 Medium.optical_depth: optics segment
@@ -217,10 +217,10 @@ COLUMNS = """
 fits: event track status particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns energy_err_mev x_err_m y_err_m z_err_m
     t0_err_ns dir_err_deg nll mass_mev log_ratio_mu_e goodness energy_cal_err_mev x_cal_err_m y_cal_err_m z_cal_err_m
     t0_cal_err_ns dir_cal_err_deg kink_distance_m kink_dir_x kink_dir_y kink_dir_z described contained dropped_hits
-    format_version subevent entering stops_m hard_losses_mev outer_hits pi0_mass_mev log_ratio_pi0_mu log_ratio_pi0_e
-    log_ratio_pi0_gamma log_ratio_pi0_pi log_ratio_pi0_p log_ratio_mu_gamma log_ratio_mu_pi log_ratio_mu_p
-    log_ratio_e_gamma log_ratio_e_pi log_ratio_e_p log_ratio_gamma_pi log_ratio_gamma_p log_ratio_pi_p t0_from_origin_ns
-    run subrun event_id subevent_id time_origin_ns file
+    format_version subevent entering stops_m hard_losses_mev outer_hits log_ratio_noise pi0_mass_mev log_ratio_pi0_mu
+    log_ratio_pi0_e log_ratio_pi0_gamma log_ratio_pi0_pi log_ratio_pi0_p log_ratio_mu_gamma log_ratio_mu_pi
+    log_ratio_mu_p log_ratio_e_gamma log_ratio_e_pi log_ratio_e_p log_ratio_gamma_pi log_ratio_gamma_p log_ratio_pi_p
+    t0_from_origin_ns run subrun event_id subevent_id time_origin_ns file
 truth: event track particle energy_mev x_m y_m z_m dir_x dir_y dir_z t0_ns
 """
 

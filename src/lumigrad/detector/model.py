@@ -89,7 +89,7 @@ class Detector(eqx.Module):
     def with_geometry(
         self, shape: Shape, position_m: Any, radius_m: Any, facing: Any = None
     ) -> "Detector":
-        """The same medium, wall and kind of sensor in another shape.
+        """The same media, wall and kind of sensor in another shape.
 
         Give (n, 3) positions, and one radius or n. The shape's coordinates become the user's. The
         sensors are numbered from 0, are all whole spheres of the first type, and face along the
@@ -107,7 +107,8 @@ class Detector(eqx.Module):
             live=jnp.ones(count, bool),
         )
         geometry = Geometry.build(shape, position_m, radius_m, facing)
-        return Detector(geometry, self.medium, self.wall, sensors, Numbering(np.arange(count)))
+        numbering = Numbering(np.arange(count))
+        return Detector(geometry, self.medium, self.wall, sensors, numbering, inner=self.inner)
 
     def centred(self) -> "Detector":
         """The same detector for a user whose coordinates are the tank's own."""
