@@ -72,3 +72,15 @@ def test_real_sensors_of_version_2_keep_their_shapes_and_curves():
         assert np.unique(detector.geometry.solid_table().radius_m.round(3)) == pytest.approx([0.269, 0.342])
         assert sensors.late_pulses.delay_ns.tolist() == pytest.approx([1.9, 5.2])
         assert sensors.type_2.response.jitter_ns.value.tolist() == pytest.approx([0.6, 0.6])
+
+
+def test_whole_events_of_version_2_keep_their_decays_and_their_inner_volume():
+    with lg.read_events(SECOND / "interaction.h5") as events:
+        event, carried = events[0], events.detector
+    assert (event.neutrino.kind, event.decays[0].t0_ns, len(event.hits.outer_time_ns)) == ("nu_mu", 2001, 3)
+    for detector in (carried, lg.load_detector(SECOND / "nested.toml")):
+        assert detector.inner.shell.thickness_m == pytest.approx(0.1)
+        assert detector.target.scintillator.tail_ns.tolist() == pytest.approx([76.1, 397])
+    fit = lg.read_fits(SECOND / "flashes.csv")[0]
+    assert (fit.tracks[0].stops_m, fit.log_ratios, fit.outer_hits) == (0.75, {"mu_pi": -8.5}, 3)
+    assert fit.subevents[0].tracks[0].particle == event.decays[0]

@@ -107,3 +107,12 @@ def test_files_keep_both_volumes(tmp_path):
 def test_a_bad_inner_volume_is_refused(inner, message):
     with pytest.raises(lg.InputError, match=message):
         lg.preset("sk-like", geometry={"radius_m": 3, "height_m": 6, "sensors": 100}, inner=inner)
+
+
+def test_calibration_tells_the_inner_absorption_from_the_outer():
+    black = {"wall": {"reflectivity": 0}, "sensors": {"reflectivity": 0}}
+    start, true = (nested(CLEAR | {"index": 1.5, "absorption_m": length_m}, **black) for length_m in (4, 7))
+    light = {"source": "isotropic", "wavelength_nm": 400, "photons": 1e6}
+    runs = [lg.Run(name=f"z{z_m}", position_m=(0, 0, z_m), **light) for z_m in (0, 1.5, -1.9, 2.4)]
+    found = lg.calibrate(start, runs, lg.sample_runs(true, runs).counts, freedom=lg.Freedom(fixed=["efficiency"]))
+    assert abs(found["inner_absorption_m@400"].value - 7) < 3.5 * found["inner_absorption_m@400"].error < 1.5
