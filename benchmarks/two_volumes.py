@@ -16,7 +16,7 @@ from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.shapes import Sphere
 from lumigrad.transport.sampled import sample
 
-PHOTONS = 1_500_000
+PHOTONS, BATCHES = 3_000_000, 10
 RADII_M = {"inner": 3.6, "shell": 3.72, "tank": 4.6}
 MEDIA = {
     "inner": {"index": 1.49, "rayleigh_m": 15.0, "absorption_m": 20.0},
@@ -85,8 +85,11 @@ theirs = np.bincount(rows, minlength=len(POSITIONS_M))
 lg.use_cache()
 flash, key = lg.Flash(place_m, 405, PHOTONS), jax.random.key(0)
 photons = np.bincount(np.concatenate([one.row for one in sample(detector, flash, key)]), minlength=len(theirs))
-rays = np.asarray(lg.trace(detector, flash, key, lg.suited_tracing(detector, flash, 5 * PHOTONS)).tally, float)
-for name, ours, variance in (("photons", photons, photons + theirs), ("rays", rays, rays)):
+tracing = lg.suited_tracing(detector, flash, 2 * PHOTONS)
+batches = np.array([lg.trace(detector, flash, one, tracing).tally for one in jax.random.split(key, BATCHES)], float)
+rays, ray_variance = batches.mean(0), batches.var(0, ddof=1) / BATCHES
+print(f"the rays' own variance is {ray_variance.sum() / rays.sum():.2f} of that of Geant4's counts")
+for name, ours, variance in (("photons", photons, photons + theirs), ("rays", rays, rays + ray_variance)):
     excess, error = ours.sum() / theirs.sum() - 1, variance.sum() ** 0.5 / theirs.sum()
     chi2 = np.mean((ours - theirs) ** 2 / variance)
     print(f"{name}: total {100 * excess:+.2f} +- {100 * error:.2f} %, chi-square per sensor {chi2:.2f}", flush=True)
