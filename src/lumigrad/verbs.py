@@ -20,6 +20,7 @@ from lumigrad.simulation.event import Event
 from lumigrad.tracking.checks.run import RunChecks
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.results.fits import EventFit
+from lumigrad.tracking.telescope.noise import as_found
 from lumigrad.transport.sampled import Arrivals, sample
 from lumigrad.transport.tallies import Waveforms
 
@@ -45,12 +46,13 @@ def reconstruct(
         raise InputError(
             f"expected a Detector first, but found {type(detector).__name__}; see load_detector"
         )
-    fitter = Lazy(Reconstructor, detector, **options)
-    fitter.get()  # Bad options are refused here and now, not on a worker.
     if isinstance(events, Event | Hits):
         events = [events]
     elif not isinstance(events, Sized):
         events = list(events)
+    detector = as_found(detector, map(_hits_of, events))
+    fitter = Lazy(Reconstructor, detector, **options)
+    fitter.get()  # Bad options are refused here and now, not on a worker.
     fits = []
     checks = RunChecks(detector)
     with pool(workers, scheduler, usable_cores()) as map_:

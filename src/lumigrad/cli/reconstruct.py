@@ -67,6 +67,7 @@ def reconstruct(
     from lumigrad.batch.run import Batch
     from lumigrad.io.detectors.store import fingerprint
     from lumigrad.tracking.checks.run import RunChecks
+    from lumigrad.tracking.telescope.noise import MOST_READOUTS, as_found
 
     threads = use_threads(threads)
     with lg.read_events(path, detector=detector_name, **reading) as events:
@@ -85,6 +86,13 @@ def reconstruct(
         parts, fingerprints = [], []
         for found, some in events.by_detector(detector_name, numbers):
             detector = common.required(found, events)
+            if detector.geometry.is_telescope:
+                # Its noise is that of the file's first events, whichever of them are fitted.
+                first = sorted({*range(min(len(events), MOST_READOUTS)), some[0]})
+                groups = (group for _, group in events.by_detector(detector_name, first))
+                alike = next(group for group in groups if some[0] in group)
+                events.check(detector, alike)
+                detector = as_found(detector, map(events.hits, alike))
             fitter = Lazy(lg.Reconstructor, detector, **choices)
             fitter.get()  # Bad settings are refused here and now, not on a worker.
             events.check(detector, some)

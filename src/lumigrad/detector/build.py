@@ -30,6 +30,7 @@ from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.media import group_index
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, floats_or_none
+from lumigrad.optics.variation import Field, Layers
 from lumigrad.sensors.channels import Sensors, Tube
 from lumigrad.sensors.curves import ChargeCurve, Delays
 from lumigrad.sensors.response import Response
@@ -54,18 +55,39 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
     facing = placed.tank.inward(placed.position_m) if placed.facing is None else placed.facing
     numbering = Numbering(placed.numbers, placed.ignored)
+    layout = placed.position_m, placed.radius_m, facing
     geometry = Geometry.build(
-        shape, placed.position_m, placed.radius_m, facing, traceable, placed.outlines
+        shape, *layout, traceable, placed.outlines, settings.sensors.enlargement
     )
+    frame = Frame.of(placed.tank.centre_m, placed.tank.axes)
     return Detector(
         geometry=geometry,
         inner=_inner(settings.inner, geometry) if settings.inner else None,
-        medium=_medium(settings.medium),
+        medium=dataclasses.replace(_medium(settings.medium), **_variation(settings, shape, frame)),
         wall=_surface(settings.wall),
         sensors=_sensors(settings.sensors, numbering, placed.type_of),
         numbering=numbering,
-        frame=Frame.of(placed.tank.centre_m, placed.tank.axes),
+        frame=frame,
     )
+
+
+def _variation(settings: Settings, shape: Shape, frame: Frame) -> dict[str, Any]:
+    """The medium's `layers` or its `field`, in the tank's frame."""
+    given = settings.medium
+    if inner := settings.inner:
+        media = given, inner.medium, *([inner.shell.medium] if inner.shell else [])
+        if any(one.layers or one.field or one.mie_liu_share for one in media):
+            raise InputError(
+                "with [inner], no medium can have layers, a field or a mie_liu_share; remove it"
+            )
+    if given.layers:
+        values = given.layers.evenly_spaced()
+        values["bottom_m"] -= frame.centre_m[2]
+        return {"layers": Layers(up=frame.direction_to_tank([0, 0, 1]), **values)}
+    if given.field:
+        grids = {name: np.array(grid) for name, grid in given.field}
+        return {"field": Field(shape.half_size_m(), **grids)}
+    return {}
 
 
 def _inner(given: InnerSettings, geometry: Geometry) -> Inner:
@@ -113,6 +135,7 @@ def _medium(given: MediumSettings) -> Medium:
         cherenkov_index=floats(spectra.INDEX.evaluate(given.cherenkov_index or given.index)),
         scintillator=_scintillator(given.scintillator) if given.scintillator else None,
         density_g_per_cm3=given.density_g_per_cm3,
+        mie_liu_share=floats_or_none(given.mie_liu_share),
     )
 
 

@@ -53,9 +53,9 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
             **dataclasses.asdict(frame),
             "sensor_radius_m": None if np.ptp(radius_m) else radius_m[0],
         },
-        "medium": _medium(detector.medium),
+        "medium": _medium(detector.medium) | _variation(detector),
         "wall": _surface(detector.wall),
-        "sensors": _sensors(detector) | {"file": measured},
+        "sensors": _sensors(detector) | {"file": measured, "enlargement": geometry.enlargement},
     }
     if inner := detector.inner:
         sections["inner"] = _plain(inner.shape) | {"medium": _whole_medium(inner.medium)}
@@ -63,6 +63,19 @@ def settings_of(detector: Detector, place: str = "the detector") -> Settings:
             thickness_m, medium = float(_short(shell.thickness_m)), _whole_medium(shell.medium)
             sections["inner"]["shell"] = {"thickness_m": thickness_m, "medium": medium}
     return override(Settings(), sections, place)
+
+
+def _variation(detector: Detector) -> dict[str, Any]:
+    if layers := detector.medium.layers:
+        keys = _plain(layers)
+        bottom_m, thickness_m, _ = map(keys.pop, ("bottom_m", "thickness_m", "up"))
+        z_m = bottom_m + thickness_m * (np.arange(len(layers.absorption)) + 0.5)
+        return {"layers": {"z_m": (z_m + detector.frame.centre_m[2]).round(9), **keys}}
+    if field := detector.medium.field:
+        keys = _plain(field)
+        del keys["half_size_m"]
+        return {"field": keys}
+    return {}
 
 
 def _whole_medium(medium: Medium) -> dict[str, Any]:
@@ -81,6 +94,8 @@ def _medium(medium: Medium) -> dict[str, Any]:
         "cherenkov_index": _spectrum(medium.cherenkov_index, spectra.INDEX),
         "density_g_per_cm3": medium.density_g_per_cm3,
     }
+    if medium.mie_liu_share is not None:
+        keys["mie_liu_share"] = _short(medium.mie_liu_share)
     if medium.scintillator is not None:
         spectrum = _spectrum(medium.scintillator.spectrum, spectra.EMISSION)
         keys["scintillator"] = _plain(medium.scintillator) | {"spectrum": spectrum}

@@ -28,6 +28,8 @@ class Measured:
     """Only the formats that list modules in the open, not sensors on a wall, name a medium."""
     likely_radius_m: float | None = None
     """The radius in the detector whose sensors these replace, for a file that gives no size."""
+    tubes: "Measured | None" = None
+    """The single tubes, if the rows here are whole modules. A detector with domes takes those."""
     source: str = "sensors.file"
     format: str = "positions"
     notes: tuple[str, ...] = ()

@@ -135,7 +135,10 @@ def _facings(tube: TubeSettings, section: str) -> np.ndarray:
         )
     counts = np.array(tube.module_rings.tubes, int)
     polar = np.radians(np.repeat(tube.module_rings.angle_deg, counts))
-    azimuth = np.concatenate([2 * np.pi * np.arange(count) / count for count in counts])
+    turns = [np.arange(count) / count for count in counts]
+    if polar.max() > np.pi / 2:  # The rings of a whole sphere are close, and so are staggered.
+        turns = [turn + ring % 2 / (2 * len(turn)) for ring, turn in enumerate(turns)]
+    azimuth = 2 * np.pi * np.concatenate(turns)
     across = np.sin(polar) * [np.cos(azimuth), np.sin(azimuth)]
     return np.vstack([np.cos(polar), across]).T
 

@@ -140,8 +140,9 @@ def _medium(
 def _named_medium(name: Any, section: str = "medium") -> schema.MediumSettings:
     if not isinstance(name, str) or name not in MEDIA:
         raise unknown("medium", name, MEDIA, f"{section}.base")
-    keys = ("mie_asymmetry", "density_g_per_cm3", "scintillator")
+    keys = ("mie_asymmetry", "mie_liu_share", "density_g_per_cm3", "scintillator")
     values = {key: getattr(MEDIA[name], key) for key in keys}
+    values["group_index"] = name if MEDIA[name].group_index else None
     return schema.MediumSettings.model_validate(dict.fromkeys(MODELLED_KEYS, name) | values)
 
 
@@ -160,7 +161,10 @@ def _sensors(base: Settings, changes: Mapping[str, Any]) -> SensorSettings:
                 "set it in a detector TOML, or through load_detector"
             )
     if "file" in changes:
-        measured = replace(changes["file"], likely_radius_m=base.geometry.sensor_radius_m)
+        measured = changes["file"]
+        if measured.tubes and changes.get("dome_radius_m", base.sensors.dome_radius_m) not in (None, "none"):
+            measured = measured.tubes
+        measured = replace(measured, likely_radius_m=base.geometry.sensor_radius_m)
         changes = {**changes, "file": measured}
     for name in OTHER_TYPES:
         if changes.get(name) not in (None, "none"):
@@ -199,7 +203,8 @@ def _changed(base: S, changes: Mapping[str, Any], section: str) -> S:
         return model(**values)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"{section}.{first['loc'][0]}: {_cause(first)}") from None
+        key = ".".join(map(str, first["loc"][: 1 + (first["loc"][0] in ("layers", "field"))]))
+        raise InputError(f"{section}.{key}: {_cause(first)}") from None
 
 
 def _cause(error: Mapping[str, Any]) -> str:
@@ -208,7 +213,7 @@ def _cause(error: Mapping[str, Any]) -> str:
     if error["type"] == "value_error":
         return message
     if error["type"] == "missing":
-        in_list = len(error["loc"]) > 1
+        in_list = isinstance(error["loc"][-1], int)
         return "too few values; add the rest" if in_list else "missing; give it a value"
     rule = (message[0].lower() + message[1:]).replace("input should", "it must")
     return f"found {error['input']!r:.60}, but {rule}"

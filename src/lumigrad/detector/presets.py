@@ -6,7 +6,7 @@ All but `sk-like`, which is the paper's idealised tank, make the physical choice
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from lumigrad.detector import wcsim
+from lumigrad.detector import telescopes, wcsim
 from lumigrad.detector.overrides import override
 from lumigrad.detector.settings import Settings
 from lumigrad.errors import unknown
@@ -107,6 +107,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "medium": {"base": "sea"},
         "sensors": _MODULES,
     },
+    "km3net": {"geometry": _strings(115, 20, 18, 9, 0.0475), **telescopes.KM3NET},
+    "icecube": {"geometry": _strings(78, 125, 60, 17, 0.1651), **telescopes.ICECUBE},
     "wcsim-sk": {"geometry": _cylinder(16.84, 36.2, 11_096, 0.254), **wcsim.SUPER_K},
     "wcsim-hk": {"geometry": _cylinder(32.4, 65.751, 19_746, 0.254), **wcsim.HYPER_K},
     "wcsim-wcte": {"geometry": _cylinder(1.538, 2.714, 2_014, 0.04), **wcsim.WCTE},

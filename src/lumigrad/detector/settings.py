@@ -10,7 +10,8 @@ from lumigrad.detector import spectra
 from lumigrad.detector.measured import Measured
 from lumigrad.detector.spectra import Spectral
 from lumigrad.detector.tube_settings import SensorSettings, SurfaceSettings
-from lumigrad.detector.values import Count, Float, Length, Section, Triple, bounds_of
+from lumigrad.detector.values import OR_NONE, Count, Float, Length, Section, Triple, bounds_of
+from lumigrad.detector.variation import FieldSettings, LayerSettings
 
 Index = Annotated[Spectral, PlainValidator(spectra.INDEX.parse)]
 
@@ -95,6 +96,16 @@ class MediumSettings(Section):
     """By default it is `index`."""
     density_g_per_cm3: Annotated[Float, Field(ge=1e-4, le=25, allow_inf_nan=False)] = 1.0
     scintillator: ScintillatorSettings | None = None
+    mie_liu_share: Annotated[Annotated[Float, Field(ge=0, le=1)] | None, OR_NONE] = None
+    layers: Annotated[LayerSettings | None, OR_NONE] = None
+    field: Annotated[FieldSettings | None, OR_NONE] = None
+
+    @field_validator("field")
+    @classmethod
+    def _not_with_layers(cls, field: Any, info: ValidationInfo) -> Any:
+        if field and info.data.get("layers"):
+            raise ValueError('the medium has layers too; set one of the two to "none"')
+        return field
 
 
 class ShellSettings(Section):

@@ -156,8 +156,8 @@ def _of_media(field: str) -> dict[str, media.Curve]:
     return {name: getattr(material, field) for name, material in media.MEDIA.items()}
 
 
-def _group_index_of(index: media.Curve) -> media.Curve:
-    return lambda nm: media.group_index(nm, index(nm))
+def _group_index_of(material: media.Material) -> media.Curve:
+    return material.group_index or (lambda nm: media.group_index(nm, material.index(nm)))
 
 
 RAYLEIGH = Quantity(_of_media("rayleigh_per_m"), 1e-6, np.inf, is_length=True)
@@ -165,7 +165,7 @@ MIE = Quantity(_of_media("mie_per_m"), 1e-6, np.inf, is_length=True)
 ABSORPTION = Quantity(_of_media("absorption_per_m"), 1e-6, np.inf, is_length=True)
 INDEX = Quantity(_of_media("index") | {"photonsim": media.photonsim_index}, 1.0, 10.0)
 GROUP_INDEX = Quantity(
-    {name: _group_index_of(index) for name, index in _of_media("index").items()}, 1.0, 10.0
+    {name: _group_index_of(material) for name, material in media.MEDIA.items()}, 1.0, 10.0
 )
 EFFICIENCY = Quantity(EFFICIENCIES, 0.0, 1.0, dark_outside=True)
 FACTOR = Quantity({"black-sheet": wcsim.black_sheet}, 0.0, 100.0)

@@ -49,6 +49,14 @@ def _by_angle(given: Any) -> tuple[float, ...]:
     return values.factors(given, "expected factors at evenly spaced cosines from 0 (grazing) to 1")
 
 
+def _coincidences(given: Any) -> tuple[float, ...]:
+    expected = "expected up to 8 rates of at most 1e6, for two tubes, three tubes and so on"
+    rates_hz = values.numbers(given, 1, expected)
+    if len(rates_hz) > 8 or not np.all((rates_hz >= 0) & (rates_hz <= 1e6)):
+        raise ValueError(expected)
+    return tuple(rates_hz.tolist())
+
+
 def _spectrum(given: Any) -> Knots:
     """Check a spectrum of charges, which has to be in photoelectrons."""
     found = knots(0, LARGEST, most_pe=20)(given)
@@ -94,6 +102,8 @@ class TubeSettings(SurfaceSettings):
     """The relative width of one photoelectron's charge."""
     charge_spectrum: Annotated[Knots | None, optional(_spectrum)] = None
     dark_rate_hz: Annotated[Float, bounds_of("dark_rate_hz")] = 4200.0
+    coincidences_hz: Annotated[tuple[float, ...] | None, optional(_coincidences)] = None
+    """How often two, three and more tubes of a module see one decay in the water."""
 
     integration_ns: Annotated[_Duration | None, OR_NONE] = None
     threshold_pe: Annotated[Float, bounds_of("threshold_pe")] = 0.25
@@ -142,6 +152,8 @@ class SensorSettings(TubeSettings):
     trigger_hits: Annotated[Count | None, OR_NONE] = None
     """With this, only the hits in `window_ns` about each trigger are read out."""
     trigger_window_ns: _Duration = 200.0
+    enlargement: Annotated[Annotated[Float, Field(gt=1, le=100)] | None, OR_NONE] = None
+    """This makes an open array a telescope. Rays enlarge its modules by up to this factor."""
     efficiency: _EachSensor = 1.0
     time_offset_ns: _EachSensor = 0.0
     gain_scale: _EachSensor = 1.0

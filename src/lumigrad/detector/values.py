@@ -91,7 +91,7 @@ def per_sensor(given: Any) -> float | PerSensor:
     return PerSensor(sensor.astype(np.int64), value.astype(float))
 
 
-def _numbers(given: Any, dimensions: int, expected: str) -> np.ndarray:
+def numbers(given: Any, dimensions: int, expected: str) -> np.ndarray:
     """A list of finite numbers, or a list of such lists, which is not empty."""
     try:
         values = np.asarray(given)
@@ -105,7 +105,7 @@ def _numbers(given: Any, dimensions: int, expected: str) -> np.ndarray:
 
 def factors(given: Any, expected: str) -> tuple[float, ...]:
     """Check a list of two or more factors."""
-    values = _numbers(given, 1, expected)
+    values = numbers(given, 1, expected)
     if len(values) < 2 or not np.all((values >= 0) & (values < 100)):
         raise ValueError(expected)
     return tuple(values.tolist())
@@ -119,7 +119,7 @@ def grid(low: float, high: float) -> Callable[[Any], tuple[tuple[float, ...], ..
             f"expected up to {MOST_ON_MAP} rows of equally many, up to {MOST_ON_MAP}, numbers from "
             f"{low:g} to {high:g}, as in [[0.5, 1, 1], [0.6, 1, 1]]"
         )
-        values = _numbers(given, 2, expected)
+        values = numbers(given, 2, expected)
         if max(values.shape) > MOST_ON_MAP or values.min() < low or values.max() > high:
             raise ValueError(expected)
         return tuple(map(tuple, values.tolist()))
@@ -134,7 +134,7 @@ def _columns(given: Any, kind: Any, most: int) -> Any:
     expected = f"expected {{{lists}}}, with equally many finite numbers in each, up to {most}"
     if not isinstance(given, Mapping) or set(given) != set(kind._fields):
         raise ValueError(expected)
-    columns = [_numbers(given[name], 1, expected).tolist() for name in kind._fields]
+    columns = [numbers(given[name], 1, expected).tolist() for name in kind._fields]
     if len({len(column) for column in columns}) > 1 or len(columns[0]) > most:
         raise ValueError(expected)
     return kind(*map(tuple, columns))

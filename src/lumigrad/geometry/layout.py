@@ -11,7 +11,7 @@ from jax import Array
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from lumigrad.geometry.grid import Grid, build_grid
+from lumigrad.geometry.grid import MARGIN, Grid, build_grid
 from lumigrad.geometry.outlines import NO_MODULE, Outlines, SolidTable
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.solids import Solids
@@ -32,6 +32,8 @@ class Geometry(eqx.Module):
     _outlines: Outlines | None = None
     _solids: Solids | None = None
     """Both are None if every sensor is a whole sphere."""
+    enlargement: float | None = eqx.field(static=True, default=None)
+    """Only a telescope has one: the largest factor by which rays enlarge its modules."""
 
     @staticmethod
     def build(
@@ -41,6 +43,7 @@ class Geometry(eqx.Module):
         facing: Any = None,
         traceable: bool = True,
         outlines: Outlines | None = None,
+        enlargement: float | None = None,
     ) -> "Geometry":
         """The geometry of sensors at (n, 3) positions, with one radius for all or n radii.
 
@@ -59,6 +62,7 @@ class Geometry(eqx.Module):
             facing=wall_normal(shape, centre) if facing is None else _columns(facing),
             spacing_m=jnp.asarray(_spacing_m(shape, position_m, radius_m), float),
             _grid=None,
+            enlargement=None if enlargement is None or shape.walled else float(enlargement),
         )
         if outlines is not None and not outlines.is_plain:
             geometry = replace(geometry, _outlines=jax.device_put(outlines))
@@ -68,7 +72,13 @@ class Geometry(eqx.Module):
         if not traceable:
             return geometry
         spacing_m = _spacing_m(shape, position_m, radius_m)
-        return replace(geometry, _grid=build_grid(shape, position_m, radius_m, spacing_m))
+        reach_m = radius_m * max((geometry.enlargement or 1) / (1 + MARGIN), 1)
+        return replace(geometry, _grid=build_grid(shape, position_m, reach_m, spacing_m))
+
+    @property
+    def is_telescope(self) -> bool:
+        """Whether its modules are so sparse that their shadows and reflections are left out."""
+        return self.enlargement is not None
 
     @property
     def solids(self) -> Solids:

@@ -68,6 +68,8 @@ class SolidTable(NamedTuple):
         centre_m, axis = position_m[first], facing[first]
         if (domes := in_module[first]).any():
             centre_m[domes] = _meeting_points_m(position_m, facing, solid)[domes]
+            is_sparse = domes & (np.bincount(solid) < 3)  # So few axes may not fix a point.
+            centre_m[is_sparse] = (position_m - 0.93 * sphere_m[:, None] * facing)[first[is_sparse]]
             axis[domes] = _mean_directions(facing, solid)[domes]
         foot_m = centre_m + sunk_m[first, None] * axis
         return SolidTable(centre_m, sphere_m[first], axis, foot_m, solid, rim)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lumigrad.optics import wcsim
+from lumigrad.optics import telescopes, wcsim
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -113,6 +113,8 @@ class Material:
     mie_asymmetry: float
     density_g_per_cm3: float = 1.0
     scintillator: Mapping[str, Any] | None = None
+    mie_liu_share: float | None = None
+    group_index: Curve | None = None
 
 
 def _wbls(
@@ -198,5 +200,23 @@ MEDIA = {
         index=lambda nm: _index_through(nm, 473, 1.35, steepness=1.25),
         mie_asymmetry=0.8,
         density_g_per_cm3=1.038,  # As in JGeane.hh of KM3NeT's jppy.
+    ),
+    "deep-sea": Material(
+        rayleigh_per_m=lambda nm: telescopes.SEA_MOLECULAR_SHARE * telescopes.sea_scattering(nm),
+        mie_per_m=lambda nm: (1 - telescopes.SEA_MOLECULAR_SHARE) * telescopes.sea_scattering(nm),
+        absorption_per_m=telescopes.sea_absorption,
+        index=telescopes.sea_index,
+        mie_asymmetry=0.924,
+        density_g_per_cm3=1.038,
+    ),
+    "deep-ice": Material(
+        rayleigh_per_m=np.zeros_like,
+        mie_per_m=telescopes.ice_scattering,
+        absorption_per_m=telescopes.ice_absorption,
+        index=telescopes.ice_index,
+        mie_asymmetry=telescopes.ICE_ASYMMETRY,
+        density_g_per_cm3=0.92,
+        mie_liu_share=0.45,
+        group_index=telescopes.ice_group_index,
     ),
 }

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from lumigrad.geometry.vector import Vec, lookup
-from lumigrad.optics.spectrum import at, floats, floats_or_none
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, at, floats, floats_or_none
+from lumigrad.optics.telescopes import pure_ice_absorption
+from lumigrad.optics.variation import Factors, Field, Layers
 
 LIGHT_M_PER_NS = 0.299792458
 CHERENKOV_BAND_NM = (1239.842 / 4.51, 1239.842 / 1.84)
@@ -87,6 +89,18 @@ class Optics(NamedTuple):
     mie_per_m: Array
     absorption_per_m: Array
     ns_per_m: Array
+    pure_per_m: Array | None = None
+    """The part of the absorption that is the pure ice's, where layers tell it from the dust's."""
+
+    def scaled(self, factors: Factors) -> "Optics":
+        absorption_per_m = self.absorption_per_m * factors.absorption
+        if self.pure_per_m is not None and factors.pure is not None:
+            absorption_per_m += self.pure_per_m * (factors.pure - factors.absorption)
+        return self._replace(
+            rayleigh_per_m=self.rayleigh_per_m * factors.scattering,
+            mie_per_m=self.mie_per_m * factors.scattering,
+            absorption_per_m=absorption_per_m,
+        )
 
     @property
     def scattering_per_m(self) -> Array:
@@ -124,11 +138,11 @@ class OpticalDepth(NamedTuple):
 
 
 class Medium(eqx.Module):
-    """A uniform medium.
+    """A medium that is uniform, but for its `layers` or its `field`.
 
-    For one that varies with position, subclass it and override `optical_depth`.
+    For one that varies in another way, subclass it and override `optical_depth`.
 
-    All fields but `mie_asymmetry`, `scintillator` and `density_g_per_cm3` are spectra.
+    The rates and the indices are spectra.
     """
 
     rayleigh_per_m: Array = eqx.field(converter=floats)
@@ -147,13 +161,22 @@ class Medium(eqx.Module):
     scintillator: Scintillator | None = None
     density_g_per_cm3: float = eqx.field(static=True, default=1.0, kw_only=True, converter=float)
     """Tracks are longer in a lighter medium. It is part of the emitters, and so has no gradient."""
+    mie_liu_share: Array | None = eqx.field(converter=floats_or_none, default=None, kw_only=True)
+    """The share of Mie scatters that follow the simplified Liu law, not Henyey and Greenstein's."""
+    layers: Layers | None = eqx.field(default=None, kw_only=True)
+    field: Field | None = eqx.field(default=None, kw_only=True)
 
     def optics(self, wavelength_nm: Array) -> Optics:
+        pure_per_m = None
+        if self.layers and self.layers.pure_absorption is not None:
+            pure = jnp.minimum(floats(pure_ice_absorption(WAVELENGTHS_NM)), self.absorption_per_m)
+            pure_per_m = at(pure, wavelength_nm)
         return Optics(
             rayleigh_per_m=at(self.rayleigh_per_m, wavelength_nm),
             mie_per_m=at(self.mie_per_m, wavelength_nm),
             absorption_per_m=at(self.absorption_per_m, wavelength_nm),
             ns_per_m=at(self.group_index, wavelength_nm) / LIGHT_M_PER_NS,
+            pure_per_m=pure_per_m,
         )
 
     def optical_depth(self, optics: Optics, segment: Segment) -> OpticalDepth:
@@ -161,6 +184,8 @@ class Medium(eqx.Module):
 
         It has to be differentiable in the length.
         """
+        if self.variation:
+            optics = optics.scaled(self.variation.mean(segment.start_m, segment.end_m))
         return OpticalDepth(
             absorption=optics.absorption_per_m * segment.length_m,
             scattering=optics.scattering_per_m * segment.length_m,
@@ -195,5 +220,14 @@ class Medium(eqx.Module):
         return self.scintillator is not None and self.scintillator.reemission is not None
 
     @property
+    def variation(self) -> Layers | Field | None:
+        return self.layers or self.field
+
+    @property
+    def has_own_depth(self) -> bool:
+        """Whether a subclass has replaced `optical_depth`."""
+        return type(self).optical_depth is not Medium.optical_depth
+
+    @property
     def is_uniform(self) -> bool:
-        return type(self).optical_depth is Medium.optical_depth
+        return not (self.variation or self.has_own_depth)

@@ -96,6 +96,8 @@ class Response(eqx.Module):
     """Second pulses, which follow some photoelectrons."""
     integration_ns: float | None = eqx.field(static=True, default=None)
     """For how long a hit gathers charge. By default each sensor has one hit in an event."""
+    coincidences_hz: Array | None = eqx.field(converter=floats_or_none, default=None)
+    """How often two, three and more tubes of a module fire together, on top of the dark rate."""
 
     # The time of one photoelectron.
 

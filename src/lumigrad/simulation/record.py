@@ -9,6 +9,10 @@ from jax import Array
 from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.model import Detector
+from lumigrad.emission.energetic import Energetic, Losses
+from lumigrad.geometry.vector import Vec
+from lumigrad.sensors.coincidences import coincidences
+from lumigrad.transport.flight import birth_efficiency
 from lumigrad.emission.source import Photons, Source
 from lumigrad.geant4.light import Light
 from lumigrad.geant4.session import Followed
@@ -19,7 +23,7 @@ from lumigrad.particles import Particle, species
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.tracks import Track
-from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches
+from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches, sample
 
 _STEP_MARGIN_M = 0.01
 """Longer than any step in water, so one that starts further outside makes no light inside."""
@@ -50,6 +54,10 @@ class Recorder:
             if isinstance(track, Followed):
                 decays += [self._decay(row, particle, turn) for row in track.decays]
                 track = track.steps
+            if isinstance(track, Losses):
+                for row, time_ns in sample(self.detector, self._source(particle, track), _key(rng)):
+                    made.append(Pulses.ideal(row, time_ns + particle.t0_ns, place))
+                continue
             for born in self._photons(particle, track, turn, rng):
                 placed = replace(
                     born,
@@ -61,7 +69,11 @@ class Recorder:
         sensors = self.detector.sensors
         if not tracks:  # Noise alone is read out as if a clock had triggered it.
             sensors = replace(sensors, trigger=None)
-        row, charge_pe, time_ns, made_by = sensors.digitise(Pulses.joined(made), rng)
+        light = Pulses.joined(made)
+        if self.detector.geometry.is_telescope:
+            sensors = replace(sensors, window_ns=_readout_ns(light, sensors.response.window_ns))
+        light = Pulses.joined([light, coincidences(self.detector.geometry, sensors, rng)])
+        row, charge_pe, time_ns, made_by = sensors.digitise(light, rng)
         return Event(
             number=number,
             hits=Hits(self.detector.numbering.numbers[row], charge_pe, time_ns),
@@ -69,6 +81,15 @@ class Recorder:
             made_by=made_by,
             decays=tuple(sorted(decays, key=lambda electron: electron.t0_ns)),
         )
+
+    def _source(self, particle: Particle, losses: Losses) -> Source:
+        """As far as it is inside the detector."""
+        detector, frame = self.detector, self.detector.frame
+        start_m, way = frame.point_to_tank(particle.position_m), particle.direction
+        span_m = detector.geometry.shape.span(Vec.of(start_m), Vec.of(frame.direction_to_tank(way)))
+        inside = losses.within(max(float(span_m[1]), 1e-3))
+        density, efficiency = detector.medium.density_g_per_cm3, birth_efficiency(detector)
+        return Energetic.of(inside, particle.position_m, way, density, efficiency)
 
     def _decay(self, row: np.ndarray, parent: Particle, turn: np.ndarray) -> Particle:
         """One of `Followed.decays`, where and when the placed steps have it."""
@@ -101,6 +122,13 @@ class Recorder:
         else:
             for source in track:
                 yield from photon_batches(source, medium, _key(rng), self._share)
+
+
+def _readout_ns(light: Pulses, margins_ns: tuple[float, float]) -> tuple[float, float]:
+    """A telescope reads out its `window_ns` about the bulk of the light."""
+    bulk_ns = np.percentile(light.time_ns, [0, 95]) if len(light.row) else np.zeros(2)
+    opens_ns, closes_ns = (bulk_ns + margins_ns).tolist()
+    return opens_ns, max(closes_ns, opens_ns + 1)
 
 
 def medium_at(detector: Detector, position_m: Triple) -> Medium:

@@ -23,7 +23,7 @@ from lumigrad.simulation.event import Event
 from lumigrad.simulation.gun import Gun, Shot
 from lumigrad.simulation.interactions import Interaction, Interactions
 from lumigrad.simulation.record import Recorder, medium_at
-from lumigrad.simulation.tracks import Geant4Tracks, Track, Tracks, choose_tracks
+from lumigrad.simulation.tracks import Geant4Tracks, TelescopeTracks, Track, Tracks, choose_tracks
 
 Particles = Gun | Interactions | Particle | Sequence[Particle]
 _PLAIN = ("mu", "e", "gamma")
@@ -189,6 +189,9 @@ def maker_for(
     shots = [] if are_interactions else [shot.typical() for gun in guns for shot in gun.shots]
     if isinstance(tracks, str) and not guns:
         return choose_tracks("emitter")  # Noise alone needs no Geant4.
+    across_m = 2 * float(np.linalg.norm(detector.geometry.shape.half_size_m()))
+    if tracks == "auto" and detector.geometry.is_telescope and not decays:
+        tracks = TelescopeTracks(across_m)
     if isinstance(tracks, str):
         for shot in shots if tracks != "emitter" else ():
             require_particle(shot.kind)  # Before Geant4 starts, which takes seconds.
@@ -198,7 +201,6 @@ def maker_for(
                 warn("muons do not decay, since that needs Geant4 and its real data sets")
         reach_m = math.inf
         if any(gun.entering for gun in guns):
-            across_m = 2 * float(np.linalg.norm(detector.geometry.shape.half_size_m()))
             reach_m = 1.1 * across_m * detector.medium.density_g_per_cm3
         tracks = choose_tracks(tracks, bool(decays), reach_m)
     if decays and not (isinstance(tracks, Geant4Tracks) and tracks.decays):

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from lumigrad.emission import energetic
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.source import Photons, Source
 from lumigrad.emission.tables import Emitter
@@ -20,8 +21,8 @@ from lumigrad.optics.medium import Medium
 from lumigrad.particles import Particle, species
 from lumigrad.simulation.gun import isotropic
 
-Track = session.Followed | Steps | Photons | Sequence[Source]
-"""Geant4's steps in water, single photons, or sources to draw photons from."""
+Track = session.Followed | Steps | Photons | energetic.Losses | Sequence[Source]
+"""Geant4's steps in water, single photons, a telescope's losses, or sources of photons."""
 MOST_MEV = 1e5
 MOST_PASSING_MEV = 1e6
 """For a muon that is followed only as far as the detector reaches."""
@@ -138,6 +139,31 @@ class EmitterTracks:
                 "no emitter follows its interactions"
             )
         return (self._emitters.get(name) or load_emitter(name)).for_medium(medium)
+
+
+class TelescopeTracks:
+    """Straight muons with random losses, up to `reach_m`. Any other particle is a cascade."""
+
+    description = "parametrised muons and cascades"
+
+    def __init__(self, reach_m: float) -> None:
+        self._reach_m = reach_m
+
+    def require(self, kind: str, energy_mev: float, medium: Medium) -> None:
+        species(kind)  # It refuses an unknown one.
+        if energy_mev > energetic.MOST_MEV:
+            raise InputError(
+                f"energy {energy_mev:g} MeV is too high; give at most {energetic.MOST_MEV:g} MeV"
+            )
+
+    def track(self, kind: str, energy_mev: float, seed: int, medium: Medium) -> energetic.Losses:
+        if species(kind).emitter != "mu":
+            return energetic.cascade(energy_mev, species(kind).is_hadron)
+        rng = np.random.default_rng(seed)
+        return energetic.muon(energy_mev, self._reach_m, medium.density_g_per_cm3, rng)
+
+    def close(self) -> None:
+        """There is nothing to free."""
 
 
 def choose_tracks(name: str, decays: bool = False, reach_m: float = math.inf) -> Tracks:

@@ -35,6 +35,8 @@ from lumigrad.tracking.stages.subevents import (
     other_flashes,
     without_others,
 )
+from lumigrad.tracking.telescope.fit import KINDS as TELESCOPE_KINDS
+from lumigrad.tracking.telescope.fit import TelescopeFit
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -89,6 +91,14 @@ class Reconstructor:
         self._variations = tuple(variations)
         self._plain = model == "plain"
         self._seed = seed
+        self._in_telescope = detector.geometry.is_telescope
+        is_one_track = tracks in (1, "auto") and {*choices.kinds} <= {*TELESCOPE_KINDS}
+        has_extras = method == "rays" or kink or variations or emitters or choices.all_flashes
+        if self._in_telescope and (has_extras or not is_one_track):
+            raise InputError(
+                "a telescope's event is fitted as one muon or one cascade; give the particle as "
+                'mu, e or auto and no other option, or set [sensors] enlargement = "none"'
+            )
         self._emitters = _load_emitters((*choices.ring_kinds, DECAY_KIND), emitters or {}, detector)
         is_usual = method == "quadrature" and not (kink or variations)
         self._tries_points = is_usual and choices.allows_point and _has_points(detector)
@@ -110,6 +120,10 @@ class Reconstructor:
 
     def _fit(self, hits: Hits, values: Values) -> EventFit:
         readout = Readout.of(hits, self._detector)
+        if self._in_telescope and not values.equal_times:
+            with self._setting_up:
+                fit = self._telescope_fit
+            return fit(readout)
         observed = readout.main_flash(self._detector)
         if len(observed.lit) < FEWEST_HITS:
             return EventFit("too_few_hits")
@@ -142,6 +156,10 @@ class Reconstructor:
         if result and result.tracks and self._choices.all_flashes:
             return replace(result, subevents=other_points(fit, readout, observed, self._detector))
         return result
+
+    @cached_property
+    def _telescope_fit(self) -> TelescopeFit:
+        return TelescopeFit(self._detector, self._choices.kinds)
 
     @cached_property
     def _most_point_pe(self) -> float:

@@ -81,6 +81,13 @@ POINT_ENERGY_SPREAD = 0.05
 """What the lumps of one small ring add to the relative error of its energy."""
 NOISE_LOG_RATIO = 16.0
 """A point-like event has to be this much likelier than noise alone, which seldom reaches it."""
+TELESCOPE_PENALTY = 1.0
+"""The loss that each parameter more than a passing muon's has to gain."""
+TELESCOPE_ERROR_FACTOR, TELESCOPE_FLOOR_DEG, TELESCOPE_ENERGY_SPREAD = 1.3, 0.1, 0.2
+TELESCOPE_TEMPERATURE = 3.0
+"""A rival minimum with this much more loss counts e times less in the error of the direction."""
+TELESCOPE_NOISE_LOG_RATIO = 40.0
+"""As `NOISE_LOG_RATIO`. A long readout of a large array has more chances."""
 _FAINT_PION, _LONE_GAMMA = 25.0, 20.0
 _DISPERSION_POWER = 0.15
 """Tubes with noisier charges resolve less of the scattering at a track's start."""

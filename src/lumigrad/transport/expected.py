@@ -33,6 +33,7 @@ from lumigrad.optics.medium import Optics
 from lumigrad.optics.spectrum import at
 from lumigrad.transport import flight as legs
 from lumigrad.transport.flight import Flight
+from lumigrad.transport.sparse import is_sparse, trace_sparse
 from lumigrad.transport.tallies import Charge, Deposits, Tally
 
 MOST_RAYS = 1_000_000_000
@@ -104,7 +105,11 @@ def trace(
 
     It is differentiable in both, in forward and in reverse mode.
     """
-    return trace_guided(detector, None, source, key, tracing or Tracing(), tally or Charge())
+    tracing, tally = tracing or Tracing(), tally or Charge()
+    if is_sparse(detector) and not tracing.relaxation:
+        thinning = tracing.thinning or 0.75
+        return Traced(*trace_sparse(detector, source, key, tracing.rays, thinning, tally))
+    return trace_guided(detector, None, source, key, tracing, tally)
 
 
 def trace_guided(
@@ -175,11 +180,15 @@ def _split_pool(tracing: Tracing) -> tuple[int, int]:
 def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
     """Rays that weigh nothing, and whose numbers are harmless."""
     zeros, ones = jnp.zeros(size), jnp.ones(size)
-    optics = Optics(*[0.01 * ones] * 4)
+
+    def optics_in(detector: Detector) -> Optics:
+        return jax.tree.map(lambda _: 0.01 * ones, detector.medium.optics(400 * ones))
+
+    optics = optics_in(detector)
     direction = Vec(0.6 * ones, zeros, 0.8 * ones)
     volume = jnp.zeros(size, jnp.int32) if detector.inner else None
     flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics, volume)
-    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics, zeros) if guide else None)
+    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics_in(guide), zeros) if guide else None)
 
 
 def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:

@@ -139,21 +139,28 @@ def arrive(
 
     The chance leaves out `birth_efficiency`, and the sensor's own efficiency.
     """
-    medium, sensors, segment = detector.medium, detector.sensors, flight.segment(length_m)
-    sensor, wavelength_nm = jnp.maximum(sensor, 0), flight.wavelength_nm
-    incidence = incidence_on(detector.geometry, sensor, segment.end_m, flight.direction)
+    medium, segment = detector.medium, flight.segment(length_m)
+    acceptance, delay_ns = recording(detector, flight, jnp.maximum(sensor, 0), segment.end_m)
+    transmission = jnp.exp(-medium.optical_depth(flight.optics, segment).total)
+    arrival_ns = flight.time_ns + medium.travel_time_ns(flight.optics, segment)
+    return transmission * acceptance, arrival_ns + delay_ns
 
-    def recording(tube: SensorType) -> tuple[Array, Array]:
+
+def recording(
+    detector: Detector, flight: Flight, sensor: Array, point_m: Vec
+) -> tuple[Array, Array]:
+    """That chance for light that has reached a point of each sensor, and the glass's delay."""
+    sensors, wavelength_nm = detector.sensors, flight.wavelength_nm
+    incidence = incidence_on(detector.geometry, sensor, point_m, flight.direction)
+
+    def of(tube: SensorType) -> tuple[Array, Array]:
         chance = tube.acceptance(incidence, wavelength_nm)
         if sensors.type_of is not None or _reemits(detector):
             best = at(birth_efficiency(detector), wavelength_nm)
             chance *= at(tube.quantum_efficiency, wavelength_nm) / jnp.maximum(best, _TINY)
         return chance, tube.delay_ns(incidence)
 
-    acceptance, delay_ns = sensors.ask(recording, sensor)
-    transmission = jnp.exp(-medium.optical_depth(flight.optics, segment).total)
-    arrival_ns = flight.time_ns + medium.travel_time_ns(flight.optics, segment)
-    return transmission * acceptance, arrival_ns + delay_ns
+    return sensors.ask(of, sensor)
 
 
 def onward_chance(detector: Detector, flight: Flight, hit: Hit) -> Array:
@@ -187,7 +194,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     normal = surface_normal(detector.geometry, flight.segment(path_m).end_m, hit.solid)
 
     polar = draws.uniform(2)
-    mie_cosine = scattering.mie_cosine(_asymmetry(detector, flight), polar)
+    mie_cosine = scattering.mie_cosine(_asymmetry(detector, flight), polar, medium.mie_liu_share)
     cosine = jnp.where(is_mie, mie_cosine, scattering.rayleigh_cosine(polar))
     reemitted = None
     if _reemits(detector):
@@ -217,7 +224,8 @@ def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) 
     """
     medium, optics = detector.medium, flight.optics
     depth, rates = medium.depth_and_rates(optics, flight.segment(bounce.path_m))
-    mie_density = scattering.mie_density(_asymmetry(detector, flight), bounce.mie_cosine)
+    asymmetry = _asymmetry(detector, flight)
+    mie_density = scattering.mie_density(asymmetry, bounce.mie_cosine, medium.mie_liu_share)
     mie_per_m = optics.mie_per_m * mie_density
     local_factor = (rates.scattering + _TINY) / (optics.scattering_per_m + _TINY)
     scatter = local_factor * jnp.where(bounce.is_mie, mie_per_m, optics.rayleigh_per_m)

@@ -17,6 +17,7 @@ from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
 from lumigrad.sensors.types import SensorType
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.sampled import survival
+from lumigrad.transport.sparse import is_sparse, suited_thinning
 
 _DEPTHS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _THINNINGS = (0.25, 0.5, 0.75, 0.875, 0.9375)
@@ -38,6 +39,8 @@ def suited_tracing(
     Not for use under `jit`. They come from a short list, so that similar detectors share compiled
     code.
     """
+    if is_sparse(detector) and not relaxation:
+        return Tracing(rays, thinning=suited_thinning(detector))
     alive = survival(detector, source, jax.random.key(0))
     enough = (depth for depth in _DEPTHS if depth >= len(alive) or alive[depth] <= untraced)
     depth = next(enough, _DEPTHS[-1])

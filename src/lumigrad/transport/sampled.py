@@ -19,6 +19,7 @@ from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import at, spectrum_on
 from lumigrad.transport import flight as legs
+from lumigrad.transport.sparse import deposits_of, is_sparse
 from lumigrad.transport.volumes import volume_at
 
 _BLOCK = 4096
@@ -27,6 +28,10 @@ _UNBORN = -1
 """The volume of a photon that has yet to fly."""
 _MOST_LEGS = 10_000
 """Only a lossless mirror box keeps a photon this long."""
+_PHOTONS_PER_RAY = 8
+_MOST_RAYS = 2**19
+_MOST_PE = 5000
+"""A telescope's tube gets no more photoelectrons than about this from one source."""
 
 
 class Arrivals(NamedTuple):
@@ -39,11 +44,29 @@ class Arrivals(NamedTuple):
 
 def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]:
     """The photoelectrons of one firing of a source, batch by batch: the paper's Algorithm 2."""
+    if is_sparse(detector):
+        yield _from_rays(detector, source, _generator(key))
+        return
     share = detection_ceiling(detector)
     medium = legs.source_medium(detector, source)
     birth, flight = jax.random.split(key)
     for number, photons in enumerate(photon_batches(source, medium, birth, share)):
         yield detect(detector, photons, jax.random.fold_in(flight, number), share)
+
+
+def _from_rays(detector: Detector, source: Source, rng: np.random.Generator) -> Arrivals:
+    """In a telescope, each deposit of a ray is the mean of a Poisson draw.
+
+    That is as random as nature while deposits are well below one photoelectron.
+    """
+    photons, weight = _some_photons(source, detector.medium, _BLOCK, rng)
+    efficiency = spectrum_on(legs.birth_efficiency(detector), photons.wavelength_nm)
+    rays = int(np.clip(np.mean(weight * efficiency) / _PHOTONS_PER_RAY, _BLOCK, _MOST_RAYS))
+    row, mean_pe, time_ns, _ = deposits_of(detector, source, _seed(rng), rays)
+    mean_pe = mean_pe * np.asarray(detector.sensors.live_efficiency(), float)[row]
+    total_pe = np.bincount(row, mean_pe)[row]
+    counts = rng.poisson(mean_pe * np.minimum(_MOST_PE / (total_pe + 1e-30), 1))
+    return Arrivals(np.repeat(row, counts), np.repeat(time_ns.astype(float), counts))
 
 
 def detection_ceiling(detector: Detector) -> float:

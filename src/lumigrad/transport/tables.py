@@ -182,11 +182,13 @@ def _transmission(
     shares = jax.nn.softmax(log_light, axis=1)
     importance = jnp.maximum(jnp.exp((log_survival - log_survival[0]) / 2), 1e-3)
 
-    means = Optics(*(jnp.sum(shares * values[None], axis=1) for values in optics))
+    means = jax.tree.map(lambda values: jnp.sum(shares * values[None], axis=1), optics)
     variance = jnp.sum(shares * (optics.ns_per_m[None] - means.ns_per_m[:, None]) ** 2, axis=1)
     return Transmission(
         log_survival=Curve.through(distance_m, log_survival, 4, importance),
-        mean_optics=tuple(Curve.through(distance_m, mean, 2, importance) for mean in means),
+        mean_optics=tuple(
+            Curve.through(distance_m, mean, 2, importance) for mean in jax.tree.leaves(means)
+        ),
         dispersion_ns_per_m=jnp.sqrt(jnp.average(variance, weights=importance) + 1e-12),
     )
 

@@ -13,6 +13,7 @@ from lumigrad.detector.presets import preset_settings
 from lumigrad.detector.settings import Settings
 from lumigrad.io.detectors.sensor_files import wcsim_root
 
+_KM3NET_TUBES = 31
 _SAME_TUBE = 0.25
 """Tubes whose areas differ by less than this share are taken to have the same dark rate."""
 
@@ -46,7 +47,11 @@ def _on_base(base: Settings, sections: dict[str, Any], place: str) -> Settings:
 
 def _on_nearest_preset(sections: dict[str, Any], place: str) -> Settings:
     shape = override(Settings(), sections, place).geometry.shape
-    name = _nearest_preset(sections["sensors"]["file"], shape)
+    measured = sections["sensors"]["file"]
+    name = _nearest_preset(measured, shape)
+    is_alone = sections == {"sensors": {"file": measured}}
+    if is_alone and name == "orca-like" and _tubes_per_module(measured) == _KM3NET_TUBES:
+        name = "km3net"
     base = preset_settings(name)
     if all(key in sections.get("medium", ()) for key in MODELLED_KEYS):
         # A medium that is stated whole, as a saved one is, must not take the preset's density.
@@ -74,6 +79,12 @@ def _nearest_preset(measured: Measured, shape: str | None) -> str:
     if shape_of(measured, shape) != "strings":
         return "super-k"
     return "icecube-like" if measured.medium == "ice" else "orca-like"
+
+
+def _tubes_per_module(measured: Measured) -> int:
+    if measured.module is None or measured.facing is None:
+        return 1
+    return int(np.unique(measured.module, return_counts=True)[1].max())
 
 
 def _is_wcsim_root(measured: Measured) -> bool:

@@ -18,6 +18,7 @@ from lumigrad.errors import InputError, unknown
 from lumigrad.io import limits
 from lumigrad.io.detectors import versions
 from lumigrad.io.detectors.bases import layered
+from lumigrad.io.detectors.layers import read_layers
 from lumigrad.io.detectors.sensor_files import read_sensor_file
 from lumigrad.io.detectors.sensor_files.stored import read_stored_settings
 from lumigrad.io.detectors.tables import read_per_sensor, read_spectrum
@@ -157,6 +158,11 @@ def _with_files(document: _Document, folder: Path, prefix: str) -> dict[str, Any
     files = document.sensors
     given = {**(document.model_extra or {}), "sensors": files.model_extra or {}}
     sections = _with_spectra(given, folder, prefix)
+    medium = sections.get("medium")
+    name = medium.get("layers") if isinstance(medium, dict) else None
+    if isinstance(medium, dict) and isinstance(name, str | Path) and name != "none":
+        found = read_layers(_beside(folder, name, f"{prefix}medium.layers"))
+        sections["medium"] = found | medium | {"layers": found["layers"]}
     if files.file is not None:
         path = _beside(folder, files.file, f"{prefix}sensors.file")
         if _is_toml(path):

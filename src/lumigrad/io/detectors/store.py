@@ -31,6 +31,7 @@ from lumigrad.io.hdf5 import COMPRESSION, open_hdf5
 from lumigrad.io.tables.damage import damaged
 from lumigrad.optics.medium import Medium, Scintillator, Surface
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.optics.variation import Field, Layers
 from lumigrad.sensors.channels import Sensors, Tube
 from lumigrad.sensors.curves import ChargeCurve, Delays
 from lumigrad.sensors.response import Response
@@ -61,6 +62,9 @@ _POSITIVE = (
     "inner/shape/",
     "inner/shell/thickness_m",
     "geometry/radius_m",
+    "geometry/enlargement",
+    "medium/layers/thickness_m",
+    "medium/field/",
     "medium/density_g_per_cm3",
     "sensors/saturation_pe",
 )
@@ -133,6 +137,7 @@ def _layout_arrays(detector: Detector) -> dict[str, np.ndarray]:
     shaped = {} if outlines.is_plain else outlines._asdict()
     return {
         **{f"geometry/outlines/{name}": values for name, values in shaped.items()},
+        **({"geometry/enlargement": np.array(most)} if (most := geometry.enlargement) else {}),
         "geometry/position_m": geometry.positions_m().astype(geometry.centre.x.dtype),
         "geometry/facing": np.column_stack([facing.x, facing.y, facing.z]),
         "geometry/radius_m": np.asarray(geometry.radius_m),
@@ -199,7 +204,17 @@ def _inner(arrays: Arrays, shape: Any) -> Inner | None:
 def _medium(arrays: Arrays, path: str) -> Medium:
     light = _under(arrays, f"{path}/scintillator")
     scintillator = Scintillator(**light) if light else None
-    return Medium(**_under(arrays, path), scintillator=scintillator)
+    layers, field = (_under(arrays, f"{path}/{name}") for name in ("layers", "field"))
+    if len({column.shape for name, column in layers.items() if name != "up"} - {()}) > 1:
+        raise ValueError(f"the columns of {path}/layers differ in length")
+    if any(grid.ndim != 3 for name, grid in field.items() if name != "half_size_m"):
+        raise ValueError(f"the grids of {path}/field do not have three axes")
+    return Medium(
+        **_under(arrays, path),
+        scintillator=scintillator,
+        layers=Layers(**layers) if layers else None,
+        field=Field(**field) if field else None,
+    )
 
 
 def _sensors(arrays: Arrays) -> Sensors:

@@ -65,7 +65,7 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
     if column := table.find("ignored"):
         used &= ~column.flags()
     for key in PER_SENSOR:
-        if column := table.find(key):
+        if column := table.find(key, f"relative_{key}"):
             values = _values(column, key)
             given = ~np.isnan(values)
             found[key] = {"sensor": numbers[given], "value": values[given]}

@@ -26,6 +26,7 @@ _OPTIONAL_IN_2 = {
     *("charge_spectrum", "threshold_curve", "jitter_ns", "walk_curve_ns", "integration_ns"),
     *("late_pulses", "after_pulses", "trigger", "trigger_hits"),
     *("inner", "tail_ns", "tail_share", "reemission", "reemission_ns"),
+    *("layers", "field", "mie_liu_share", "enlargement", "coincidences_hz"),
 }
 """The names of the others that it lacks. A detector need not have these at all."""
 

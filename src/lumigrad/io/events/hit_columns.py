@@ -24,10 +24,13 @@ ALIASES = {
 `tube` is not one: WCSim's tubes count from 1, so they would be misread with no sign of it.
 """
 HITS = ("sensor", "charge", "time")
+_TOT = "tot_ns"
+"""KM3NeT's time over threshold, which stands in for a charge that is missing."""
 _OTHERS = {
     "event_id": "eventid",
     "time_origin": "timeorigin",
     "part": f"(file|filename|sourcefile|job|spill|batch|dataset){NUMBER}",
+    "tot": "tot|timeoverthreshold",
     "count": "(n|num|numberof)(hits?|digits?|pulses?)",
 }
 """More columns that are heeded if they are there."""
@@ -59,10 +62,18 @@ def find_columns(table: Table, named: Mapping[str, str]) -> dict[str, Column]:
     for name, pattern in (PATTERNS | _OTHERS).items():
         if name not in found and (columns := _matching(flat, pattern, found)):
             found[name] = columns[0]
+    if is_tot(found["charge"]):
+        found["tot"] = found["charge"]
+    elif "tot" in found and not (is_tot(found["tot"]) and found["charge"].counts is None):
+        del found["tot"]
     if "sensor" not in named:
         beside_hits = flat if found["sensor"].counts is None else lists
         found |= {f"group {one.name}": one for one in _matching(beside_hits, _GROUPS, found)}
     return found
+
+
+def is_tot(column: Column) -> bool:
+    return units.split_name(column.name) == units.split_name(_TOT)
 
 
 def _last_key(column: Column) -> str:
@@ -90,6 +101,8 @@ def _quantity(table: Table, name: str) -> Column | None:
 def _required(table: Table, name: str, named: Mapping[str, str]) -> Column:
     try:
         found = None if name in named else _quantity(table, name)
+        if name == "charge" and name not in named:
+            found = found or table.find(_TOT)
         return found or table.column(name, named=named.get(name))
     except InputError as error:
         raise type(error)(f"{error}, or say which it is with --column {name}=NAME") from None
@@ -106,7 +119,7 @@ def _require_different(found: Mapping[str, Column]) -> None:
 
 def require_photoelectrons(charge: Column, given_unit: str | None) -> None:
     """Refuse a charge whose name shows that it is in another unit, unless the user converts it."""
-    if given_unit or charge.unit == "pe":
+    if given_unit or charge.unit == "pe" or is_tot(charge):
         return
     if unit := units.raw_unit(charge.name) or charge.unit:
         raise InputError(

@@ -16,6 +16,7 @@ from lumigrad.io.events.sorted_hits import ROW
 from lumigrad.io.tables.columns import Column
 from lumigrad.io.tables.labels import ABSENT, PATTERNS, Labeller
 from lumigrad.io.tables.table import read_chosen
+from lumigrad.sensors.tubes import charge_of_tot
 
 KEY = ("entry", "part", "run", "subrun", "event", "subevent", "event_id", "time_origin")
 """What tells events apart, in the order by which they are sorted.
@@ -106,7 +107,7 @@ def _hits(found: Mapping[str, Column], units: Mapping[str, str]) -> np.ndarray:
     hits = np.zeros(len(sensor.cells), ROW)
     hits["sensor"] = sensor.integers()
     sensor.require(hits["sensor"] >= 0, "is negative; count sensors from 0")
-    hits["charge"] = found["charge"].in_unit("pe", units.get("charge"), finite=False)
+    hits["charge"] = _charges_pe(found, units.get("charge"))
     hits["time"] = time.in_unit("ns", units.get("time"), finite=False)
     large = np.flatnonzero(_is_large(hits["time"]))
     if len(large) and not _holds_floats(time):
@@ -115,6 +116,17 @@ def _hits(found: Mapping[str, Column], units: Mapping[str, str]) -> np.ndarray:
         parts = [divmod(exact[row] * to_ns, SECOND_NS) for row in large]
         hits["second"][large], hits["time"][large] = np.array(parts, float).T
     return hits
+
+
+def _charges_pe(found: Mapping[str, Column], unit: str | None) -> np.ndarray:
+    """Where a hit has no charge, its time over threshold gives one."""
+    charge, tot = found["charge"], found.get("tot")
+    if tot is None or (unit and hit_columns.is_tot(charge)):
+        return charge.in_unit("pe", unit, finite=False)
+    if hit_columns.is_tot(charge):
+        return charge_of_tot(charge.numbers(finite=False))
+    charge_pe = charge.in_unit("pe", unit, finite=False)
+    return np.where(np.isnan(charge_pe), charge_of_tot(tot.numbers(finite=False)), charge_pe)
 
 
 def _is_large(time_ns: np.ndarray) -> np.ndarray:

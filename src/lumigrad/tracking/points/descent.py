@@ -1,5 +1,6 @@
 """A fit of a spot from several starts, as one compiled program."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jax import Array
 
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import Vec
+from lumigrad.inference.compiled import minimised
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.likelihoods.points.linearise import Lit, Readers, hit_terms, noise_loss
 from lumigrad.likelihoods.points.spot import LOG_PHOTONS, POSITION, SIZE, TURN, PointLight, Spot
@@ -17,7 +19,6 @@ _ROUGH_STEPS = 4
 _EXACT_STEPS = 4
 _TIMELY_SHARE = 0.87
 """Of the light, in the hits that a rough descent looks at."""
-_LEAST_DAMPING = 1e-3
 _INSET_M = 0.02
 
 
@@ -99,31 +100,7 @@ def _model(setting: Setting, lit: Lit, emission: Any, scale: Array, axes: Array,
 
 
 def _minimised(setting: Setting, model: Any, start: Array, steps: int) -> tuple[Array, Quadratic]:
-    """Levenberg and Marquardt's method, as in `minimise`, for a fixed number of evaluations."""
-    unit = setting.longest_step
-
-    def step(_: Array, state: Any) -> Any:
-        trial, vector, local, damping = state
-        tried = model(trial)
-        is_better = tried.loss < local.loss
-        vector, local = jax.tree.map(
-            lambda new, old: jnp.where(is_better, new, old), (trial, tried), (vector, local)
-        )
-        damping = jnp.where(is_better, jnp.maximum(damping / 4, _LEAST_DAMPING), 4 * damping + 0.03)
-        matrix = local.curvature * jnp.outer(unit, unit)
-        matrix += jnp.diag(damping * jnp.diag(matrix) + 0.1)
-        move = -_solved(matrix, local.gradient * unit)
-        trial = vector + unit * move / jnp.maximum(jnp.abs(move).max(), 1)
-        return _inside(setting.volume, trial), vector, local, damping
-
-    unknown: Any = jnp.asarray(jnp.inf), jnp.zeros(SIZE), jnp.eye(SIZE)
-    state = start, start, Quadratic(*unknown), jnp.asarray(_LEAST_DAMPING)
-    _, vector, local, _ = jax.lax.fori_loop(0, steps, step, state)
-    return vector, local
-
-
-def _solved(matrix: Array, vector: Array) -> Array:
-    return jax.scipy.linalg.solve(matrix, vector, assume_a="pos")
+    return minimised(model, start, setting.longest_step, steps, partial(_inside, setting.volume))
 
 
 def _inside(volume: Shape, vector: Array) -> Array:

@@ -64,7 +64,8 @@ def _with_hard_losses(model: LightModel, observed: Observed, fit: Fit) -> Fit:
         if goodness_of(model, observed, fit) < tuning.LUMPY_GOODNESS:
             break
         richer = _with_another_loss(model, observed, fit)
-        if not fit.loss - richer.loss > tuning.ring_penalty(observed.charge_pe.sum()):
+        earns = fit.loss - richer.loss > tuning.ring_penalty(observed.charge_pe.sum())
+        if not (earns and _path_m(model, richer) > _LEAST_PATH_M):
             break
         fit = richer
     return fit

@@ -62,6 +62,7 @@ def checked(found: Measured, path: Path) -> Measured:
     return replace(
         found,
         source=str(path),
+        tubes=found.tubes and replace(found.tubes, source=str(path)),
         numbers=numbers[order],
         position_m=found.position_m[order],
         radius_m=None if found.radius_m is None else found.radius_m[order],

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,13 +70,22 @@ def read(path: Path, unit: str) -> Measured:
     notes = ["each module is one spherical sensor, numbered by its module id"]
     if not optical.all():
         notes.append(f"{np.count_nonzero(~optical)} base modules have no tubes and take no part")
+    named: dict[str, Any] = {"medium": "sea", "format": f"{FORMAT} (version {version})"}
+    tubes = Measured(
+        positions_m(tube, unit),
+        np.arange(counts.sum()),
+        facing=directions(tube, "d"),
+        module=np.repeat(np.arange(len(counts)), counts),
+        notes=("each tube is a sensor, numbered from 0 in the order of the file",),
+        **named,
+    )
     return Measured(
         centres_m,
         numbers[optical],
         ignored=numbers[~optical],
-        medium="sea",
-        format=f"{FORMAT} (version {version})",
         notes=tuple(notes),
+        tubes=tubes,
+        **named,
     )
 
 

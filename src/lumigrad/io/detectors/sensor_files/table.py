@@ -57,7 +57,7 @@ def read(
         )
     assumptions: list[str] = []
     column = _by_name(table, named) if table.has_header or named else _by_place(table, assumptions)
-    values = {key: found for key in PER_SENSOR if (found := table.find(key))}
+    values = {key: found for key in PER_SENSOR if (found := table.find(key, f"relative_{key}"))}
     used = [*column.values(), *values.values()]
     unread = [other for other in table.columns if other not in used]
     off, status_notes = _switched_off(table, named, unread, assumptions)

@@ -31,6 +31,7 @@ from lumigrad.io.root.branch import Branch
 from lumigrad.io.tables.damage import WrongKind, damaged
 from lumigrad.io.tables.table import read_table
 from lumigrad.sensors.hits import Hits
+from lumigrad.sensors.tubes import charge_of_tot
 from lumigrad.simulation.event import Identity
 
 if TYPE_CHECKING:
@@ -42,22 +43,12 @@ _TUBE_NOISE_HZ = 8000
 _FRAME_NS = 1e8
 _OUTGOING = (0, 1, 1001, -1001, 2001)
 """The status of a track: none in early files, final, and a lepton as it was before its flight."""
-_PE_AT_TOT_NS = {
-    **{4: 0.249, 10: 0.305, 15: 0.412, 20: 0.624, 23: 0.829, 25: 1.01, 28: 1.38, 30: 1.67},
-    **{40: 3.16, 60: 6.28, 100: 13.6, 140: 24.2, 170: 38.7, 190: 61.1, 200: 91.0, 209: 304.0},
-}
-"""KM3NeT's own charge for a time over threshold, from the hits of the event KM3-230213A."""
 _NEEDED = ("hits.dom_id", "hits.channel_id", "hits.t", "hits.tot")
 
 
 def matches(trees: Mapping[str, Any]) -> bool:
     """Whether the trees of a ROOT file are KM3NeT's."""
     return "hits.dom_id" in trees.get("E", ()) or "KM3NET_EVENT" in trees
-
-
-def charge_of_tot(tot_ns: np.ndarray) -> np.ndarray:
-    """Photoelectrons for a time over threshold. The curve diverges, so it is cut off."""
-    return np.interp(tot_ns, list(_PE_AT_TOT_NS), list(_PE_AT_TOT_NS.values()))
 
 
 class Km3netEvents(TelescopeEvents):
@@ -159,6 +150,13 @@ class Km3netEvents(TelescopeEvents):
         )
         return 0.0
 
+    @property
+    def _preset(self) -> str:
+        return "km3net"
+
+    def _suits_preset(self, listed: Measured) -> bool:
+        return listed.tubes is not None
+
     @cached_property
     def _has_detx(self) -> bool:
         """Whether the user gave a `.detx`, alone or in a detector TOML."""
@@ -178,12 +176,16 @@ class Km3netEvents(TelescopeEvents):
     @cached_property
     def _sensors(self) -> Measured:
         listed, tubes = self._settings.sensors.file, self._tubes
-        if tubes is None or (listed and not self._has_detx):
+        has_domes = self._settings.sensors.dome_radius_m
+        if tubes is None or (listed and (has_domes or not self._has_detx)):
             return super()._sensors
         self._require_positions(tubes.position_m)
         count = len(tubes.channel)
         radius_m = np.full(count, _TUBE_RADIUS_M)
         found = Measured(tubes.position_m, np.arange(count), radius_m, tubes.facing, medium="sea")
+        if has_domes:
+            module = np.unique(tubes.module_id, return_inverse=True)[1]
+            found = replace(found, module=module, radius_m=None)
         if listed is None:
             return self._lit_sensors(found)
         found = replace(found, format=listed.format, assumptions=listed.assumptions)

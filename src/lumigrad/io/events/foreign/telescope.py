@@ -24,6 +24,7 @@ from lumigrad.io.detectors.file import load_detector, load_settings
 from lumigrad.io.detectors.sensor_files.checks import checked
 from lumigrad.io.events.event_file import BLOCK, DetectorSource, EventFile
 from lumigrad.io.events.foreign.truth import Track, leading_lepton
+from lumigrad.optics.telescopes import ICECUBE_DEPTH_M
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits
 
@@ -32,10 +33,8 @@ if TYPE_CHECKING:
 
 NEAR_M = 0.5
 """The farthest that a hit may be from its sensor."""
-_ICECUBE_DEPTH_M = 1948.07
-"""IceCube counts z from this depth, and Prometheus from the surface."""
 NO_HITS = Hits(*np.empty((3, 0)))
-_PRESETS = {"ice": "icecube-like", "sea": "orca-like"}
+_PRESETS = {"ice": "icecube", "sea": "orca-like"}
 
 
 class PlacedHits(NamedTuple):
@@ -107,7 +106,20 @@ class TelescopeEvents(EventFile):
 
     @cached_property
     def _settings(self) -> Settings:
-        return load_settings(_PRESETS[self.medium] if self._given is None else self._given)
+        """A sensor file that is given alone has the rest of its settings from this telescope."""
+        settings = load_settings(self._preset if self._given is None else self._given)
+        listed = settings.sensors.file
+        if listed and isinstance(self._given, str | Path) and listed.source == str(Path(self._given)):
+            if self._suits_preset(listed):
+                return load_settings(self._preset, sensors={"file": self._given})
+        return settings
+
+    @property
+    def _preset(self) -> str:
+        return _PRESETS[self.medium]
+
+    def _suits_preset(self, listed: Measured) -> bool:
+        return self.medium == "ice" and not listed.format.startswith("lumigrad")
 
     @cached_property
     def _changes(self) -> dict[str, Any]:
@@ -129,7 +141,7 @@ class TelescopeEvents(EventFile):
             raise InputError(
                 f"{self.path}: it has no hits, and so no sensors; give -d with the geometry file"
             )
-        physics = "" if self._given else f", in the {self.medium} of {_PRESETS[self.medium]}"
+        physics = "" if self._given else f", in the {self.medium} of {self._preset}"
         warn(
             f"{self.path}: it holds no geometry, so the detector is just the "
             f"{len(found.numbers):,} sensors that have a hit, numbered for this file "
@@ -144,7 +156,7 @@ class TelescopeEvents(EventFile):
     @cached_property
     def _shift_m(self) -> np.ndarray:
         """From the file's frame to the detector's, as the first event with hits shows."""
-        shifts_m = np.outer([0, 1, -1], [0, 0, _ICECUBE_DEPTH_M])
+        shifts_m = np.outer([0, 1, -1], [0, 0, ICECUBE_DEPTH_M])
         if self._given is None or self._settings.sensors.file is None:
             return shifts_m[0]
         events = (self._placed_hits(number).position_m for number in range(len(self)))

@@ -1,0 +1,125 @@
+"""Factors on a medium's rates that depend on the place: layers in depth, and a field in 3-D.
+
+Points are in the tank's frame. Every factor is differentiable.
+"""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lumigrad.geometry.vector import Vec, take
+from lumigrad.optics.spectrum import floats, floats_or_none
+
+_PAST_EDGE_M = 2e-3
+"""A step goes so far into the next layer, which is more than single precision can miss."""
+_STEPS_PER_CELL = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+class Factors(NamedTuple):
+    absorption: Any
+    scattering: Any
+    pure: Any = None
+    """On the part of the absorption that is the pure ice's own, if that has a factor of its own."""
+
+
+class Layers(eqx.Module):
+    """Uniform layers of one thickness, from the bottom up. The outermost two go on for ever."""
+
+    up: Array = eqx.field(converter=floats)
+    bottom_m: Array = eqx.field(converter=floats)
+    """How far along `up` the first one begins."""
+    thickness_m: Array = eqx.field(converter=floats)
+    absorption: Array = eqx.field(converter=floats)
+    scattering: Array = eqx.field(converter=floats)
+    pure_absorption: Array | None = eqx.field(converter=floats_or_none, default=None)
+
+    def at(self, point_m: Vec) -> Factors:
+        return take(self._factors, self._row(self._place(point_m)))
+
+    def steady_m(self, point_m: Vec, direction: Vec) -> Array:
+        """How far each ray goes before the factors change."""
+        place, rise = self._place(point_m), direction.dot(Vec.of(self.up))
+        left = jnp.where(rise > 0, jnp.floor(place) + 1 - place, place - jnp.floor(place))
+        return (left * self.thickness_m + _PAST_EDGE_M) / (jnp.abs(rise) + 1e-6)
+
+    def mean(self, start_m: Vec, end_m: Vec) -> Factors:
+        """Over each straight way, exactly."""
+        places = self._place(start_m), self._place(end_m)
+        low, high = jnp.minimum(*places), jnp.maximum(*places)
+        first, last = self._row(low), self._row(high)
+        crosses = last > first
+        second = jnp.minimum(first + 1, last)
+
+        def mean(factors: Array) -> Array:
+            below = jnp.cumsum(factors) - factors
+            total = take(below, last) - take(below, second)
+            total += take(factors, first) * (second - low) + take(factors, last) * (high - last)
+            span = jnp.where(crosses, high - low, 1.0)
+            return jnp.where(crosses, total / span, take(factors, first))
+
+        return jax.tree.map(mean, self._factors)
+
+    @property
+    def _factors(self) -> Factors:
+        return Factors(self.absorption, self.scattering, self.pure_absorption)
+
+    def _place(self, point_m: Vec) -> Array:
+        return (point_m.dot(Vec.of(self.up)) - self.bottom_m) / self.thickness_m
+
+    def _row(self, place: Array) -> Array:
+        return jnp.clip(place, 0, len(self.absorption) - 1).astype(jnp.int32)
+
+
+class Field(eqx.Module):
+    """Two grids (x, y, z) whose corners are those of the tank's box, and linear between nodes."""
+
+    half_size_m: Array = eqx.field(converter=floats)
+    absorption: Array = eqx.field(converter=floats)
+    scattering: Array = eqx.field(converter=floats)
+
+    def at(self, point_m: Vec) -> Factors:
+        shares = [
+            (coordinate / self.half_size_m[axis] + 1) / 2
+            for axis, coordinate in enumerate((point_m.x, point_m.y, point_m.z))
+        ]
+        return Factors(on_grid(self.absorption, shares), on_grid(self.scattering, shares))
+
+    def steady_m(self, point_m: Vec, direction: Vec) -> Array:
+        """How far they hardly change."""
+        nodes = max(*self.absorption.shape, *self.scattering.shape)
+        return 2 * self.half_size_m.min() / (_STEPS_PER_CELL * nodes)
+
+    def mean(self, start_m: Vec, end_m: Vec) -> Factors:
+        """Over each straight way, by Gauss's quadrature."""
+        shape = jnp.broadcast_shapes(*(part.shape for part in jax.tree.leaves((start_m, end_m))))
+        shares = floats((_NODES + 1) / 2).reshape(-1, *[1] * len(shape))
+        points_m = jax.tree.map(lambda start, end: start + shares * (end - start), start_m, end_m)
+        weights = floats(_WEIGHTS / 2).reshape(shares.shape)
+        return jax.tree.map(lambda factors: jnp.sum(weights * factors, 0), self.at(points_m))
+
+
+def on_grid(grid: Array, shares: list[Array]) -> Array:
+    """Linear interpolation at a share from 0 to 1 of each axis. An axis may have a single node."""
+    sides = []
+    for share, count, stride in zip(shares, grid.shape, _strides(grid.shape), strict=True):
+        place = jnp.clip(share, 0, 1) * (count - 1)
+        below = jnp.minimum(place.astype(jnp.int32), max(count - 2, 0))
+        both = [(below * stride, below + 1 - place), ((below + 1) * stride, place - below)]
+        sides.append(both[:count])
+    total: Any = 0.0
+    for corner in product(*sides):
+        index, weight = corner[0]
+        for offset, factor in corner[1:]:
+            index, weight = index + offset, weight * factor
+        total += weight * take(grid.ravel(), index)
+    return total
+
+
+def _strides(shape: tuple[int, ...]) -> list[int]:
+    return [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]

@@ -1,0 +1,237 @@
+"""From the scan's lines and points to the minima of an event's loss."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from lumigrad.emission import energetic
+from lumigrad.geometry.patterns import on_sphere
+from lumigrad.geometry.vector import single
+from lumigrad.inference.compiled import minimised
+from lumigrad.likelihoods.telescope import loss
+from lumigrad.likelihoods.telescope.light import TelescopeLight
+from lumigrad.likelihoods.telescope.loss import Guess, Readings
+from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.tracking.telescope.scan import Solutions
+
+PASSING, STARTING, CASCADE = np.array(
+    [[1, 1, 1, 1, 1, 0, 0, 1, 0], [1, 1, 1, 1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1, 0, 0, 1]], float
+)
+"""The parameters that each hypothesis frees."""
+FAR_M = 2e4
+"""A passing muon starts and ends this far away."""
+_FINE, _COARSE = np.int32(0), np.int32(1)
+_LONGEST_STEP = single([8, 8, 30, 0.25, 0.25, 12, 1, 1.5, 1.5])
+_SHAKE = np.array([1.5, 1.5, 1, 0, 0, 2.5, 0.3, 0.3, 0.3])
+_RANKED, _DESCENDED = 32, 4
+"""So many guesses go through one compiled call."""
+
+
+class Minima(NamedTuple):
+    """Best first."""
+
+    guess: Guess
+    loss: np.ndarray
+    curvature: np.ndarray
+
+    def at(self, chosen: Any) -> "Minima":
+        return jax.tree.map(lambda column: column[chosen], self)
+
+
+def joined(*parts: Minima) -> Minima:
+    whole = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    return whole.at(np.argsort(whole.loss, kind="stable"))
+
+
+@dataclass
+class Search:
+    light: TelescopeLight
+    readings: Readings
+    position_m: np.ndarray
+    """Of the event's modules,"""
+    weight: np.ndarray
+    """and how much each counts."""
+    effort: float
+    """A factor on the number of guesses."""
+
+    def __post_init__(self) -> None:
+        self._rng = np.random.default_rng(0)
+
+    def passing(self, lines: Solutions) -> Minima:
+        """A muon with no ends, from each line."""
+        guesses = self._near_hits(_guesses(lines, PASSING, start=-FAR_M, length=2 * FAR_M))
+        guesses = self._as_bright(distinct(guesses, self._many(256)), loss.LOG_SHOWERS, -1)
+        return self._descend(self._best(guesses, 16), _COARSE, 8)
+
+    def cascades(self, points: Solutions) -> Minima:
+        """A cascade alone, from each of the best points in many directions."""
+        points = points.at(apart(points.place_m / 6, 3))
+        ways = on_sphere(self._many(32), 1.0)
+        turned = Solutions(*(np.repeat(column, len(ways), 0) for column in points))
+        turned = turned._replace(direction=np.tile(ways, (len(points.loss), 1)))
+        guesses = self._as_bright(_guesses(turned, CASCADE, 0.0, 1e-3), loss.LOG_CASCADE, 6)
+        centre_m = energetic.shower_centre_m(guesses.vector[:, loss.LOG_CASCADE], self.light.density)
+        guesses.vector[:, loss.START] = -centre_m
+        return self._descend(self._best(guesses, 4), _COARSE, 12)
+
+    def starting(self, passing: Minima, cascades: Minima) -> Minima:
+        """A muon with both ends: a part of a passing one, or one that leaves a cascade."""
+        lines = _repeated(distinct(passing.guess, 8), self._many(32))
+        count, rng = len(lines.vector), self._rng
+        emitted_m = self._emitted_m(lines)
+        near = rng.choice(len(self.weight), (count, 3), p=self.weight / self.weight.sum())
+        start_m = np.take_along_axis(emitted_m, near, 1).min(1) - rng.exponential(6, count)
+        is_first = rng.random(count) < 0.3
+        start_m = np.where(is_first, emitted_m.min(1) - rng.exponential(10, count), start_m)
+        length_m = np.maximum(emitted_m.max(1) - start_m, 10) + rng.exponential(100, count)
+        lines.vector[:, loss.START], lines.vector[:, loss.LOG_LENGTH] = start_m, np.log(length_m)
+        brightest = cascades.guess.vector[0, loss.LOG_CASCADE]
+        lines.vector[:, loss.LOG_CASCADE] = brightest - rng.uniform(0, 4, count)
+        lines.vector[:, loss.LOG_SHOWERS] -= rng.uniform(0, 1, count)
+
+        leaving = _turned(_repeated(_at_centre(cascades.at([0]).guess, self.light), self._many(192)), rng, 0.6)
+        leaving.vector[:, loss.LOG_LENGTH] = np.log(150)
+        leaving.vector[:, loss.LOG_SHOWERS] = -1
+        leaving.vector[:, loss.LOG_CASCADE] -= 0.5
+        parts = [
+            self._best(guesses._replace(free=np.broadcast_to(STARTING, guesses.free.shape)), most)
+            for guesses, most in ((lines, 12), (leaving, 8))
+        ]
+        return joined(*(self._descend(part, _COARSE, 10) for part in parts))
+
+    def polished(self, rough: Minima, most: int) -> Minima:
+        """With sharp times. Each is also shaken, which finds the minima next to it."""
+        found = self._descend(distinct(rough.guess, self._many(most)), _FINE, 12)
+        shaken = _turned(_repeated(distinct(found.guess, 2), self._many(4 * most)), self._rng, 0.06)
+        shaken.vector[:] += _SHAKE * shaken.free * self._rng.standard_normal(shaken.vector.shape)
+        found = joined(found, self._descend(self._best(shaken, most), _FINE, 12))
+        return joined(self._descend(found.at(slice(_DESCENDED)).guess, _FINE, 16), found)
+
+    def _many(self, usual: int) -> int:
+        return max(round(self.effort * usual), min(usual, _DESCENDED))
+
+    def _losses(self, guesses: Guess) -> np.ndarray:
+        return np.nan_to_num(self._in_batches(_losses, guesses, _RANKED, _COARSE), nan=np.inf)
+
+    def _best(self, guesses: Guess, most: int) -> Guess:
+        return distinct(_at(guesses, np.argsort(self._losses(guesses))), self._many(most))
+
+    def _as_bright(self, guesses: Guess, place: int, faintest: float) -> Guess:
+        """All with the amount of light that suits the first."""
+        trials = _repeated(_at(guesses, [0]), _RANKED)
+        trials.vector[:, place] = faintest + 0.6 * np.arange(_RANKED)
+        guesses.vector[:, place] = trials.vector[np.argmin(self._losses(trials)), place]
+        return guesses
+
+    def _descend(self, guesses: Guess, blur: Any, steps: int) -> Minima:
+        vector, value, curvature = self._in_batches(_descend, guesses, _DESCENDED, blur, np.int32(steps))
+        found = _rebased(guesses._replace(vector=vector))
+        return joined(Minima(found, np.nan_to_num(value, nan=np.inf), curvature))
+
+    def _in_batches(self, kernel: Any, guesses: Guess, size: int, *settings: Any) -> Any:
+        count = len(guesses.vector)
+        rows = np.resize(np.arange(count), (-(-count // size), size))
+        batches = (jax.tree.map(single, _at(guesses, some)) for some in rows)
+        results = [kernel(self.light, self.readings, batch, *settings) for batch in batches]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count].astype(float), *results)
+
+    def _emitted_m(self, guesses: Guess) -> np.ndarray:
+        """Where on each line each module's direct light starts."""
+        offset_m = self.position_m - guesses.origin_m[:, None]
+        along_m = np.einsum("gmx,gx->gm", offset_m, guesses.axes[:, 0])
+        aside_m = np.sqrt(np.maximum(np.sum(offset_m**2, axis=2) - along_m**2, 0))
+        return self.light.front.emitted_at_m(along_m, aside_m)
+
+    def _near_hits(self, guesses: Guess) -> Guess:
+        return _advanced(guesses, np.average(np.asarray(self._emitted_m(guesses)), 1, self.weight))
+
+
+def distinct(guesses: Guess, most: int) -> Guess:
+    """The first ones that differ from all before them."""
+    start = np.where(guesses.free[:, [loss.START]], guesses.vector[:, [loss.START]], 0)
+    places_m = guesses.origin_m + start * guesses.axes[:, 0]
+    return _at(guesses, apart(np.hstack([guesses.axes[:, 0] / 0.05, places_m / 4]), most))
+
+
+def apart(points: np.ndarray, most: int) -> list[int]:
+    """The places of the first points that are more than 1 from all those chosen before."""
+    chosen: list[int] = []
+    is_left = np.ones(len(points), bool)
+    while len(chosen) < most and is_left.any():
+        chosen.append(int(np.argmax(is_left)))
+        is_left &= np.sum((points - points[chosen[-1]]) ** 2, axis=1) > 1
+    return chosen
+
+
+def _guesses(found: Solutions, free: np.ndarray, start: float, length: float) -> Guess:
+    vector = np.zeros((len(found.loss), loss.SIZE))
+    vector[:, loss.T0], vector[:, loss.START] = found.t0_ns, start
+    vector[:, loss.LOG_LENGTH] = np.log(length)
+    return Guess(vector, found.place_m, _axes(found.direction), np.tile(free, (len(vector), 1)))
+
+
+def _axes(direction: np.ndarray, across: np.ndarray | None = None) -> np.ndarray:
+    """`axes_along` for many directions."""
+    across = np.eye(3)[np.abs(direction).argmin(1)] if across is None else across
+    third = np.cross(direction, across)
+    axes = np.stack([direction, np.cross(third, direction), third], axis=1)
+    return axes / np.linalg.norm(axes, axis=2, keepdims=True)
+
+
+def _at(guesses: Guess, chosen: Any) -> Guess:
+    return Guess(*(column[chosen] for column in guesses))
+
+
+def _repeated(guesses: Guess, times: int) -> Guess:
+    return _at(guesses, np.repeat(np.arange(len(guesses.vector)), times))
+
+
+def _turned(guesses: Guess, rng: np.random.Generator, spread_rad: float) -> Guess:
+    direction = guesses.axes[:, 0]
+    return guesses._replace(axes=_axes(direction + rng.normal(0, spread_rad, direction.shape)))
+
+
+def _at_centre(guesses: Guess, light: TelescopeLight) -> Guess:
+    """Counted from the middle of their cascades."""
+    centre_m = energetic.shower_centre_m(guesses.vector[:, loss.LOG_CASCADE], light.density)
+    return _advanced(guesses, guesses.vector[:, loss.START] + centre_m)
+
+
+def _advanced(guesses: Guess, by_m: np.ndarray) -> Guess:
+    """The same paths, counted from further along."""
+    vector = guesses.vector.copy()
+    vector[:, loss.T0] += by_m / LIGHT_M_PER_NS
+    vector[:, loss.START] -= by_m
+    return guesses._replace(vector=vector, origin_m=guesses.origin_m + by_m[:, None] * guesses.axes[:, 0])
+
+
+def _rebased(guesses: Guess) -> Guess:
+    """The same paths, with their origins and first axes on them."""
+    vector, across = guesses.vector.copy(), guesses.axes[:, 1:]
+    shift_m, turn = (np.einsum("gk,gkx->gx", vector[:, part], across) for part in (loss.ACROSS, loss.TURN))
+    vector[:, loss.ACROSS] = vector[:, loss.TURN] = 0
+    axes = _axes(guesses.axes[:, 0] + turn, across[:, 0])
+    return Guess(vector, guesses.origin_m + shift_m, axes, guesses.free)
+
+
+@eqx.filter_jit
+def _losses(light: TelescopeLight, readings: Readings, guesses: Guess, blur: Array) -> Array:
+    return jax.vmap(lambda guess: loss.loss_of(light, readings, guess, blur))(guesses)
+
+
+@eqx.filter_jit
+def _descend(
+    light: TelescopeLight, readings: Readings, guesses: Guess, blur: Array, steps: Array
+) -> tuple[Array, Any, Any]:
+    def descend(guess: Guess) -> tuple[Array, Any, Any]:
+        def model(vector: Array) -> Any:
+            return loss.linearised(light, readings, guess._replace(vector=vector), blur)
+
+        vector, local = minimised(model, guess.vector, _LONGEST_STEP, steps)
+        return vector, local.loss, local.curvature
+
+    return jax.vmap(descend)(guesses)
