@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.inputs.freedom import Freedom, with_grids
 from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
@@ -30,6 +30,7 @@ _RAYS_PER_COUNT = 1.2
 """In water, this many rays per photoelectron add about a tenth to the counts' variance."""
 _MOST_DEFAULT_RAYS = 12_000_000
 _LEAST_RAYS_PER_SENSOR = 200
+_MOST_ENTRIES = 450
 
 
 @usual_modes()
@@ -63,7 +64,14 @@ def calibrate(
     data = _checked_counts(detector, runs, counts, "efficiency" not in freedom.fixed)
     if times is not None:
         _check_times(times, *counts.shape)
-    parameters = Parameters(detector, runs, freedom.choose(detector, runs))
+    free = freedom.choose(detector, runs)
+    detector = with_grids(detector, {one.quantity for one in free})
+    parameters = Parameters(detector, runs, free)
+    if (entries := len(parameters.entries())) > _MOST_ENTRIES:
+        raise InputError(
+            f"fit: {entries} factors of layers or of a field are free, and the limit is "
+            f"{_MOST_ENTRIES}; give the detector fewer layers or a coarser grid"
+        )
     rays = _default_rays(detector, data) if rays is None else Tracing(rays).rays
 
     settings = (__version__, detector.frame, runs, parameters.free, loss, rays, seed)

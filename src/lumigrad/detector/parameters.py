@@ -246,8 +246,16 @@ CURVES = _by_name(
     Parameter("late_pulses", "", _SHARE, Logit(), f"{_RESPONSE}.late_pulses.chance"),
 )
 """Like the maps, these are arrays that a detector need not have."""
+VARIATION = _by_name(
+    *(
+        Parameter(f"{rate}_{kind}", "", _POSITIVE, _LOG, f"medium.{kind}.{rate}")
+        for kind in ("layers", "field")
+        for rate in ("absorption", "scattering")
+    )
+)
+"""And so are these factors on the medium's rates."""
 PARAMETERS = SPECTRA | SCATTERING | REFLECTION | SCALES | SCINTILLATION | RESPONSE
-PARAMETERS |= INNER | TINTS | MAPS | CURVES
+PARAMETERS |= INNER | TINTS | MAPS | CURVES | VARIATION
 
 
 def with_values(detector: Detector, values: Mapping[str, Any]) -> Detector:

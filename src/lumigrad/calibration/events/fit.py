@@ -22,6 +22,7 @@ from lumigrad.transport.expected import Tracing
 
 _MOST_SEARCH_STEPS = 20
 _FINAL_STEPS = 3
+_TWIN_ROUNDS = 2
 _SEARCH_SHARE = 4
 """A step of the search has this many times fewer rays than a final one."""
 _SEARCHED = 3.0
@@ -105,7 +106,14 @@ class _Fit:
             point = self._search(point, few_rays)
         for tracks in self.tracks:
             tracks.warn_of_losses()
-            tracks.measure_bias(point, self.seed, self.map_, self._tick)
+        # The bias depends on the detector, so it is measured again if removing it leads far.
+        for round_ in range(_TWIN_ROUNDS if self.tracks else 0):
+            for tracks in self.tracks:
+                tracks.measure_bias(point, (self.seed + round_) % 2**32, self.map_, self._tick)
+            point, _ = self._step(point, rays)
+            if self.left[-1] < _SEARCHED * size:
+                break
+            point, _ = self._step(point, rays)
 
         points: list[np.ndarray] = []
         for _ in range(_MOST_SEARCH_STEPS // 2):

@@ -38,9 +38,6 @@ GAIN, PHOTONS = "mean_gain", "photons"
 """These two are no field of a detector: they multiply every charge, or the light of one run."""
 _DARK_RATE = {"dark_rate_hz": replace(PARAMETERS["dark_rate_hz"], transform=Logarithm())}
 """Flashes measure it to a share of its size, be that a hundred hertz or a hundred thousand."""
-_ENTRY_SPREAD = 0.5
-_BEND_SPREAD = 0.3
-"""The priors of the entries of a map or a curve: about its start, and on its second differences."""
 _KNOTS_PE = np.array([0.5, 1, 2, 4, 8, 16, 40, 100])
 _SPECTRUM_KNOTS_PE = np.array([0, 0.15, 0.3, 0.5, 0.7, 0.9, 1.1, 1.35, 1.6, 2, 2.5, 3.5, 6, 12])
 _NEUTRAL: Mapping[str, Any] = {
@@ -183,29 +180,6 @@ class Knobs(Parameters):
         return [
             place for place in places if self.free[place].wavelength_nm in (None, wavelength_nm)
         ]
-
-    def priors(self, point: np.ndarray) -> Quadratic:
-        """With those that keep maps and curves smooth, and near their start where data are few."""
-        loss, gradient, curvature = super().priors(point)
-        precision = self._smoothness.T @ self._smoothness
-        pull = precision @ point
-        return Quadratic(loss + point @ pull / 2, gradient + pull, curvature + precision)
-
-    @cached_property
-    def _smoothness(self) -> np.ndarray:
-        """Rows that turn a point into pulls. Entries that are not free count as unchanged."""
-        size = len(self.free)
-        rows = [np.zeros((0, size))]
-        for name, tube in dict.fromkeys((one.quantity, one.tube) for one in self.free if one.entry):
-            shape = np.shape(PARAMETERS[name].of_type(tube).value_in(self.detector))
-            grid = np.zeros((*shape, size))
-            for place, one in enumerate(self.free):
-                if (one.quantity, one.tube) == (name, tube):
-                    grid[(*one.entry, place)] = 1
-            rows.append(grid.reshape(-1, size) / _ENTRY_SPREAD)
-            for axis in range(len(shape)) if name != "late_pulses" else ():
-                rows.append(np.diff(grid, 2, axis).reshape(-1, size) / _BEND_SPREAD)
-        return np.vstack(rows)
 
 
 def _is_reference(one: FreeParameter, detector: Detector, names: set[str]) -> bool:

@@ -39,7 +39,7 @@ from lumigrad.transport.planning import indirect_tracing
 KINDS = tuple(kind for kind in EMITTING if not (species(kind).converts or species(kind).is_hadron))
 """Those whose light starts at their vertex."""
 FEWEST_EVENTS = 5
-TWIN_STEPS = 3
+TWIN_STEPS = 2
 _SENSORS = 2048
 """So many sensors with a hit, and half as many without, stand for all."""
 _LONGEST_STEP = np.array([0.3, 0.3, 0.3, 1.5, 0.05, 0.05, 0.15])

@@ -18,6 +18,8 @@ POSITION = ("x_m", "y_m", "z_m")
 DIRECTION = ("dir_x", "dir_y", "dir_z")
 COLUMNS = (*OPTICS, *POSITION, *DIRECTION, *FACTORS)
 """The names of a row of conditions. A length enters as its inverse, as the detector holds it."""
+Entries = tuple[tuple[str, tuple[int, ...]], ...]
+"""Some factors of layers or of a field, each by the name of its array and its place in that."""
 
 
 def conditions(detector: Detector, run: Run) -> np.ndarray:
@@ -34,6 +36,16 @@ def conditions(detector: Detector, run: Run) -> np.ndarray:
 def columns(table: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """A copy of the named entries of a row of conditions, or of each row of a table."""
     return table[..., [COLUMNS.index(name) for name in names]]
+
+
+def with_entries(detector: Detector, entries: Entries, factors: Any) -> Detector:
+    """The detector with new values for these. It is differentiable in them."""
+    for name in dict.fromkeys(name for name, _ in entries):
+        own = [place for place, (other, _) in enumerate(entries) if other == name]
+        index = tuple(np.transpose([entries[place][1] for place in own]))
+        array = PARAMETERS[name].leaf_of(detector).at[index].set(factors[np.array(own)])
+        detector = PARAMETERS[name].with_leaf(detector, array)
+    return detector
 
 
 def main_axis(run: Run) -> int:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Annotated, Any, NamedTuple
@@ -20,15 +20,20 @@ from lumigrad.detector.parameters import (
     REFLECTION,
     SCATTERING,
     SPECTRA,
+    VARIATION,
     Linear,
     Logarithm,
 )
 from lumigrad.detector.values import Section
 from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.optics.spectrum import floats
+from lumigrad.optics.variation import Field
 
 _CLOSED_FORM = ("efficiency", "time_offset_ns", "transit_spread_ns")
 USUALLY_FREE = ("rayleigh_m", "absorption_m", "quantum_efficiency", *REFLECTION)
 USUALLY_FREE += ("inner_rayleigh_m", "inner_absorption_m")
+FIELDS = ("absorption_field", "scattering_field")
+_USUAL_GRID = (4, 4, 4)
 _VECTOR_OF = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
 _TURN = Linear(0.05)
 """The transform of a component of a laser's direction."""
@@ -45,7 +50,7 @@ class Menu(NamedTuple):
 
     @staticmethod
     def of_counts(detector: Detector, runs: Sequence[Run]) -> "Menu":
-        return Menu(list(_candidates(detector, runs)), USUALLY_FREE, _CLOSED_FORM)
+        return Menu(list(_candidates(with_grids(detector, FIELDS), runs)), USUALLY_FREE, _CLOSED_FORM)
 
 
 class Prior(NamedTuple):
@@ -134,6 +139,20 @@ class Freedom(Section):
                     raise InputError(f"fit.prior: {name} takes no prior; leave it free, or fix it")
 
 
+def with_grids(detector: Detector, names: Collection[str]) -> Detector:
+    """The detector with a neutral grid for each of these `FIELDS` that it does not have."""
+    wanted, medium = [name for name in FIELDS if name in names], detector.medium
+    if not wanted or medium.layers or medium.has_own_depth or detector.inner:
+        return detector
+    uniform = floats(np.ones((1, 1, 1)))
+    field = medium.field or Field(floats(detector.geometry.shape.half_size_m()), uniform, uniform)
+    detector = replace(detector, medium=replace(medium, field=field))
+    for row in map(VARIATION.__getitem__, wanted):
+        if (grid := row.leaf_of(detector)).size == 1:
+            detector = row.with_leaf(detector, np.full(_USUAL_GRID, grid.item()))
+    return detector
+
+
 def _is_usually_free(one: FreeParameter, menu: Menu, detector: Detector) -> bool:
     if one.tube:
         return one.quantity == "light_scale" or (
@@ -165,6 +184,10 @@ def _candidates(detector: Detector, runs: Sequence[Run]) -> Iterator[FreeParamet
     every_run = tuple(range(len(runs)))
     for name, row in (SCATTERING | REFLECTION).items():
         yield FreeParameter(name, every_run, value_of(detector, name, None), row.transform)
+    for name, row in VARIATION.items():
+        factors = row.leaf_of(detector)
+        for entry, factor in () if factors is None else np.ndenumerate(np.asarray(factors)):
+            yield FreeParameter(name, every_run, float(factor), row.transform, entry=entry)
 
     sources = np.array(source_names(runs))
     shift = Linear(float(detector.geometry.spacing_m))

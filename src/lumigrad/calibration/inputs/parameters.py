@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lumigrad.calibration.inputs.conditions import COLUMNS, adjusted, conditions, moved
+from lumigrad.calibration.inputs.conditions import COLUMNS, Entries, adjusted, conditions, moved, with_entries
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS, Transform
+from lumigrad.detector.parameters import PARAMETERS, VARIATION, Transform
 from lumigrad.inference.gauss_newton import Quadratic
 
 _WEAK_PRIOR = 3.0
 """The width, in coordinates, of a prior about the start. It holds what the data leave free."""
+_ENTRY_SPREAD = 0.5
+_BEND_SPREAD = 0.3
+"""The priors of the entries of an array: about its start, and on its second differences."""
 
 
 def label(name: str, wavelength_nm: float | None) -> str:
@@ -36,7 +40,7 @@ class FreeParameter:
     tube: int = 0
     """The place of the type of sensor that it belongs to."""
     entry: tuple[int, ...] = ()
-    """Its place in a map or a curve."""
+    """Its place in a map, a curve, the layers or a field."""
 
     @property
     def owner(self) -> str | None:
@@ -51,6 +55,11 @@ class FreeParameter:
     @property
     def label(self) -> str:
         return label(self.name, self.wavelength_nm)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the detector's, and no entry of an array."""
+        return not (self.source or self.entry)
 
     def can_move(self) -> bool:
         """False for a process that the start switches off, since no ray then takes its paths."""
@@ -74,15 +83,21 @@ class Parameters:
         pairs = zip(self.free, self.values(point), strict=True)
         return np.array([one.transform.slope(value) for one, value in pairs])
 
+    def entries(self) -> Entries:
+        """The free factors of layers or of a field, which end each row of conditions."""
+        return tuple((one.quantity, one.entry) for one in self.free if one.quantity in VARIATION)
+
     def conditions(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The table of conditions (runs, columns), and its Jacobian (runs, columns, parameters)."""
+        entries = self.entries()
         table = np.array([conditions(self.detector, run) for run in self.runs])
+        table = np.pad(table, ((0, 0), (0, len(entries))))
         jacobian = np.zeros((*table.shape, len(self.free)))
         rows = zip(self.free, self.values(point), self.slopes(point), strict=True)
         for place, (one, value, slope) in enumerate(rows):
             if not one.source and PARAMETERS[one.quantity].inverse:
                 value, slope = 1 / value, -slope / value**2
-            column = COLUMNS.index(one.quantity)
+            column = [*COLUMNS, *entries].index((one.quantity, one.entry) if one.entry else one.quantity)
             table[one.runs, column] = value
             jacobian[one.runs, column, place] = slope
         return table, jacobian
@@ -92,15 +107,19 @@ class Parameters:
         return list(map(moved, self.runs, table))
 
     def detector_at(self, point: np.ndarray) -> Detector:
-        pairs = zip(self.free, self.values(point), strict=True)
-        values = {(one.name, one.wavelength_nm): value for one, value in pairs if not one.source}
-        return adjusted(self.detector, values, self.wavelengths_nm())
+        pairs = list(zip(self.free, self.values(point), strict=True))
+        values = {(one.name, one.wavelength_nm): value for one, value in pairs if one.is_plain}
+        factors = np.array([value for one, value in pairs if one.quantity in VARIATION])
+        varied = with_entries(self.detector, self.entries(), factors)
+        return adjusted(varied, values, self.wavelengths_nm())
 
     def wavelengths_nm(self) -> list[float]:
         return sorted({run.wavelength_nm for run in self.runs})
 
     def priors(self, point: np.ndarray) -> Quadratic:
-        """The loss of the user's priors, and of a weak one on each parameter that has none."""
+        """The loss of the user's priors, of a weak one on each parameter that has none, and of
+        those that keep arrays smooth, and near their start where data are few.
+        """
         values, slopes = self.values(point), self.slopes(point)
         pull = point / _WEAK_PRIOR
         pull_slope = np.full(len(point), 1 / _WEAK_PRIOR)
@@ -109,4 +128,22 @@ class Parameters:
                 mean, width = one.prior
                 pull[place] = (values[place] - mean) / width
                 pull_slope[place] = slopes[place] / width
-        return Quadratic(pull @ pull / 2, pull * pull_slope, np.diag(pull_slope**2))
+        pulls = np.concatenate([pull, self._smoothness @ point])
+        jacobian = np.vstack([np.diag(pull_slope), self._smoothness])
+        return Quadratic(pulls @ pulls / 2, pulls @ jacobian, jacobian.T @ jacobian)
+
+    @cached_property
+    def _smoothness(self) -> np.ndarray:
+        """Rows that turn a point into pulls. Entries that are not free count as unchanged."""
+        size = len(self.free)
+        rows = [np.zeros((0, size))]
+        for name, tube in dict.fromkeys((one.quantity, one.tube) for one in self.free if one.entry):
+            shape = np.shape(PARAMETERS[name].of_type(tube).value_in(self.detector))
+            grid = np.zeros((*shape, size))
+            for place, one in enumerate(self.free):
+                if (one.quantity, one.tube) == (name, tube):
+                    grid[(*one.entry, place)] = 1
+            rows.append(grid.reshape(-1, size) / _ENTRY_SPREAD)
+            for axis in range(len(shape)) if name != "late_pulses" else ():
+                rows.append(np.diff(grid, 2, axis).reshape(-1, size) / _BEND_SPREAD)
+        return np.vstack(rows)

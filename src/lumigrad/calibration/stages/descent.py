@@ -158,12 +158,12 @@ class Descent:
     ) -> Light:
         """Fresh light at a point. `batches_ahead`, of later steps, only serves the progress."""
         table, _ = self.parameters.conditions(point)
-        tasks = []
+        tasks, entries = [], self.parameters.entries()
         for half, place in np.ndindex(2, len(table)):
             run = self.parameters.runs[place]
             seed = (self.seed, self._stage, step, half, place)
             columns = self._source_columns[place]
-            tasks.append(Task(run, table[place], columns, batches, tracing, seed))
+            tasks.append(Task(run, table[place], columns, batches, tracing, seed, entries))
 
         total = self._batches_done + len(tasks) * (batches + batches_ahead)
         work = partial(trace_run, self.parameters.detector, any(self._source_columns))

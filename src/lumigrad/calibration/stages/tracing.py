@@ -19,8 +19,10 @@ from lumigrad.calibration.inputs.conditions import (
     DIRECTION,
     FACTORS,
     OPTICS,
+    Entries,
     columns,
     moved,
+    with_entries,
 )
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import key_of
@@ -49,6 +51,8 @@ class Task(NamedTuple):
     batches: int
     tracing: Tracing
     seed: tuple[int, ...]
+    entries: Entries = ()
+    """Those with which `conditions` ends."""
 
 
 class TracedRun(NamedTuple):
@@ -64,10 +68,11 @@ def trace_run(detector: Detector, with_sources: bool, task: Task) -> TracedRun:
     """Do one task. Only `with_sources` do the derivatives have columns for the source."""
     batches = np.array([_batch(detector, task, number) for number in range(task.batches)])
     derivatives = len(COLUMNS) - len(FACTORS) if with_sources else len(OPTICS)
-    mean = np.pad(batches.mean(0), ((0, 0), (0, 0), (0, derivatives - len(OPTICS))))
+    skipped = (len(COLUMNS) if task.entries else derivatives) - len(OPTICS)
+    mean = np.insert(batches.mean(0), np.full(skipped, 1 + len(OPTICS)), 0, axis=-1)
     for column in task.source_columns:
         size = _difference_step(detector, task, COLUMNS[column])
-        step = size * np.eye(len(COLUMNS))[column]
+        step = size * np.eye(len(task.conditions))[column]
         ahead = _batch(detector, task._replace(conditions=task.conditions + step), task.batches)
         behind = _batch(detector, task._replace(conditions=task.conditions - step), task.batches)
         mean[..., 1 + column] = (ahead[..., 0] - behind[..., 0]) / (2 * size)
@@ -95,9 +100,10 @@ def _batch(detector: Detector, task: Task, number: int) -> np.ndarray:
     """The light of one batch and its derivatives in the optics, in the shape of `_linearised`."""
     one_photon = moved(task.run, task.conditions).model_copy(update={"photons": 1.0})
     lamp = turned_lamp(one_photon, detector.frame, (*task.seed, number))
-    optics = floats(columns(task.conditions, OPTICS))
+    optics = floats(np.append(columns(task.conditions, OPTICS), task.conditions[len(COLUMNS) :]))
     keys = [key_of(*task.seed, number, n) for n in range(TRACES_PER_BATCH[task.run.source])]
-    traces = [_linearised(optics, detector.centred(), lamp, key, task.tracing) for key in keys]
+    centred = detector.centred()
+    traces = [_linearised(optics, centred, lamp, key, task.tracing, task.entries) for key in keys]
     return np.mean(traces, axis=0)
 
 
@@ -145,20 +151,22 @@ class _DirectAndIndirect(Tally):
 
 @eqx.filter_jit
 def _linearised(
-    optics: Array, detector: Detector, lamp: Source, key: Array, tracing: Tracing
+    optics: Array, detector: Detector, lamp: Source, key: Array, tracing: Tracing, entries: Entries
 ) -> Array:
     """One trace, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
 
     rows = [PARAMETERS[name] for name in OPTICS]
-    held = np.flatnonzero([row.leaf_of(detector) is not None for row in rows])
+    held = np.flatnonzero([row.leaf_of(detector) is not None for row in rows] + [True] * len(entries))
 
     def light(optics: Array) -> tuple[Array, Array]:
         varied = with_values(detector, {"quantum_efficiency": 1.0})
-        for place, leaf in zip(held, optics, strict=True):
+        plain = len(held) - len(entries)
+        for place, leaf in zip(held[:plain], optics[:plain], strict=True):
             varied = rows[place].with_leaf(varied, leaf)
+        varied = with_entries(varied, entries, optics[plain:])
         tally = trace(varied, lamp, key, tracing, _DirectAndIndirect()).tally
         return tally, tally
 
     slopes, value = jax.jacfwd(light, has_aux=True)(optics[held])
-    every_slope = jnp.zeros((*value.shape, len(OPTICS))).at[..., held].set(slopes)
+    every_slope = jnp.zeros((*value.shape, len(optics))).at[..., held].set(slopes)
     return jnp.concatenate([value[..., None], every_slope], axis=-1)

@@ -1,6 +1,6 @@
-"""The light of a muon that starts in a cascade, from the tables.
+"""The light of a muon and of one cascade on its way, from the tables.
 
-A muon that passes through starts far away, and a cascade alone has a muon of no length.
+A muon that passes through has its ends far away, and a cascade alone has a muon of no length.
 
 Where the medium varies, the tables are read at a scaled distance and delay. That is exact if all
 rates change by one factor, and the factors are taken as their means along the direct light's way.
@@ -40,7 +40,10 @@ class Path(NamedTuple):
     direction: Vec
     t0_ns: Array
     start_m: Array
+    """Of the cascade."""
+    lead_m: Array
     length_m: Array
+    """How far the muon goes before that and after it."""
     showers: Array
     """Their light over that of the bare muon."""
     log_cascade_mev: Array
@@ -128,7 +131,7 @@ class TelescopeLight(eqx.Module):
         source_m = path.through_m + path.direction * emitted_m
 
         def between_ends(width_m: Array) -> Array:
-            started, stopped = (emitted_m - path.start_m - end_m for end_m in (0, path.length_m))
+            started, stopped = (emitted_m - path.start_m - end_m for end_m in (-path.lead_m, path.length_m))
             return jax.nn.sigmoid(started / width_m) - jax.nn.sigmoid(stopped / width_m)
 
         scattered = 1 - 0.85 * jnp.exp(-aside_m * self.blur_per_m)

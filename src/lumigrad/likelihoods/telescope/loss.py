@@ -73,6 +73,7 @@ class Guess(NamedTuple):
     axes: Any
     free: Any
     """1 for each parameter that is fitted, and else 0."""
+    lead_m: Any
 
     def path(self, vector: Any) -> Path:
         """Each entry of the vector may be an array, with a copy for each sensor."""
@@ -83,6 +84,7 @@ class Guess(NamedTuple):
             direction=(first + second * turn[0] + third * turn[1]).unit(),
             t0_ns=vector[T0],
             start_m=vector[START],
+            lead_m=self.lead_m,
             length_m=jnp.exp(vector[LOG_LENGTH]),
             showers=jnp.exp(vector[LOG_SHOWERS]),
             log_cascade_mev=vector[LOG_CASCADE],

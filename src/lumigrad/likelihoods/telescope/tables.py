@@ -101,7 +101,7 @@ class Tables(NamedTuple):
         distances_m = _NEAREST_M * np.exp(_LOG_STEP * np.arange(DISTANCES))
         on_ring = np.asarray(self.log_mean[BARE]) + np.log(distances_m)
         reach_m = float(np.interp(_FADED, on_ring[0] - np.minimum.accumulate(on_ring), distances_m))
-        earlier = np.asarray(self.tube[BARE, np.searchsorted(distances_m, reach_m / 4), ..., 1]).sum((0, 1))
+        earlier = np.asarray(self.tube[BARE, np.searchsorted(distances_m, reach_m / 7), ..., 1]).sum((0, 1))
         lag_ns = np.interp(0.3 * earlier[-1], earlier, _DELAYS_NS)
         return reach_m, float(np.hypot(lag_ns, 4.0))
 

@@ -48,5 +48,6 @@ class TelescopeFit:
         if "mu" in self._kinds:
             passing = search.passing(scan(*times, _LINES, is_line=True))
             starting = search.starting(passing, cascades)
-            found += [search.polished(passing, 4), search.polished(starting, 8)]
+            entering = search.entering(passing, starting)
+            found += map(search.polished, (passing, entering, starting), (4, 4, 8))
         return result_of(found, self._detector, layout, event, origin_ns)

@@ -9,6 +9,7 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission import energetic
 from lumigrad.inference.gauss_newton import covariance
 from lumigrad.likelihoods.telescope import loss
+from lumigrad.likelihoods.telescope.loss import Guess
 from lumigrad.likelihoods.telescope.tables import Front
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.particles import Particle
@@ -30,7 +31,7 @@ def result_of(
     found: Sequence[Minima], detector: Detector, layout: Layout, event: Bursts, origin_ns: float
 ) -> EventFit:
     """`found` has the minima of each hypothesis that was tried."""
-    minima = joined(*(one._replace(loss=one.loss + _penalty(one.guess.free[0])) for one in found))
+    minima = joined(*(one._replace(loss=one.loss + _penalty(one.at(0).guess)) for one in found))
     if not np.isfinite(minima.loss[0]):
         return EventFit("no_minimum")
     best = minima.at(0)
@@ -53,8 +54,10 @@ def result_of(
     )
 
 
-def _penalty(free: np.ndarray) -> float:
-    return tuning.TELESCOPE_PENALTY * (free.sum() - PASSING.sum())
+def _penalty(guess: Guess) -> float:
+    """For each parameter more than a passing muon's. Muons enter more often than they start."""
+    freedom = guess.free.sum() - PASSING.sum() - 2 * bool(guess.lead_m)
+    return tuning.TELESCOPE_PENALTY * freedom
 
 
 def _errors(minimum: Minima) -> np.ndarray:
@@ -80,11 +83,11 @@ def _cone_deg(minima: Minima) -> float:
 def _track(
     best: Minima, cone_deg: float, detector: Detector, layout: Layout, origin_ns: float
 ) -> TrackFit:
-    (vector, origin_m, axes, free), errors, frame = best.guess, _errors(best), detector.frame
+    (vector, origin_m, axes, free, lead_m), errors, frame = best.guess, _errors(best), detector.frame
     density, length_m = detector.medium.density_g_per_cm3, math.exp(vector[loss.LOG_LENGTH])
     cascade_mev, along_m = math.exp(vector[loss.LOG_CASCADE]), vector[loss.START]
     starts, stops = (_is_within(layout, origin_m + at_m * axes[0]) for at_m in (along_m, along_m + length_m))
-    is_cascade = np.array_equal(free, CASCADE)
+    is_cascade, starts = np.array_equal(free, CASCADE), starts and not lead_m
     entering = not (starts or is_cascade)
     contained = starts and (is_cascade or (stops and errors[loss.LOG_LENGTH] < 0.5))
 
@@ -130,8 +133,8 @@ def _is_within(layout: Layout, point_m: np.ndarray) -> bool:
 
 def _early_share(best: Minima, detector: Detector, layout: Layout, event: Bursts) -> float:
     """Of the event's modules, by their charge, that have a burst before any light can come."""
-    vector, origin_m, axes, _ = best.guess
-    ends_m = vector[loss.START] + np.array([0, math.exp(vector[loss.LOG_LENGTH])])
+    vector, origin_m, axes, _, lead_m = best.guess
+    ends_m = vector[loss.START] + np.array([-lead_m, math.exp(vector[loss.LOG_LENGTH])])
     first_ns = Front.of(detector).first_ns(layout.centre_m[event.module] - origin_m, axes[0], ends_m)
     is_early = event.time_ns < vector[loss.T0] + first_ns - _EARLY_NS
     return float(np.average(is_early, weights=np.log1p(event.charge_pe)))

@@ -24,6 +24,7 @@ PASSING, STARTING, CASCADE = np.array(
 """The parameters that each hypothesis frees."""
 FAR_M = 2e4
 """A passing muon starts and ends this far away."""
+_LONG_M = 500.0
 _FINE, _COARSE = np.int32(0), np.int32(1)
 _LONGEST_STEP = single([8, 8, 30, 0.25, 0.25, 12, 1, 1.5, 1.5])
 _SHAKE = np.array([1.5, 1.5, 1, 0, 0, 2.5, 0.3, 0.3, 0.3])
@@ -98,10 +99,22 @@ class Search:
         leaving.vector[:, loss.LOG_SHOWERS] = -1
         leaving.vector[:, loss.LOG_CASCADE] -= 0.5
         parts = [
-            self._best(guesses._replace(free=np.broadcast_to(STARTING, guesses.free.shape)), most)
+            self._best(guesses._replace(free=0 * guesses.free + STARTING), most)
             for guesses, most in ((lines, 12), (leaving, 8))
         ]
         return joined(*(self._descend(part, _COARSE, 10) for part in parts))
+
+    def entering(self, passing: Minima, starting: Minima) -> Minima:
+        """A muon from outside that has one hard loss, and may stop."""
+        lines = _repeated(distinct(passing.guess, 4), self._many(16))
+        count, rng = len(lines.vector), self._rng
+        near = rng.choice(len(self.weight), count, p=self.weight**3 / np.sum(self.weight**3))
+        lines.vector[:, loss.START] = self._emitted_m(lines)[np.arange(count), near]
+        lines.vector[:, loss.LOG_LENGTH] = np.log(_LONG_M)
+        lines.vector[:, loss.LOG_CASCADE] = starting.guess.vector[0, loss.LOG_CASCADE] + rng.normal(0, 1, count)
+        guesses = jax.tree.map(lambda *parts: np.concatenate(parts), lines, distinct(starting.guess, 4))
+        guesses = guesses._replace(free=0 * guesses.free + STARTING, lead_m=0 * guesses.lead_m + FAR_M)
+        return self._descend(self._best(guesses, 8), _COARSE, 10)
 
     def polished(self, rough: Minima, most: int) -> Minima:
         """With sharp times. Each is also shaken, which finds the minima next to it."""
@@ -171,7 +184,7 @@ def _guesses(found: Solutions, free: np.ndarray, start: float, length: float) ->
     vector = np.zeros((len(found.loss), loss.SIZE))
     vector[:, loss.T0], vector[:, loss.START] = found.t0_ns, start
     vector[:, loss.LOG_LENGTH] = np.log(length)
-    return Guess(vector, found.place_m, _axes(found.direction), np.tile(free, (len(vector), 1)))
+    return Guess(vector, found.place_m, _axes(found.direction), np.tile(free, (len(vector), 1)), 0 * found.loss)
 
 
 def _axes(direction: np.ndarray, across: np.ndarray | None = None) -> np.ndarray:
@@ -215,7 +228,7 @@ def _rebased(guesses: Guess) -> Guess:
     shift_m, turn = (np.einsum("gk,gkx->gx", vector[:, part], across) for part in (loss.ACROSS, loss.TURN))
     vector[:, loss.ACROSS] = vector[:, loss.TURN] = 0
     axes = _axes(guesses.axes[:, 0] + turn, across[:, 0])
-    return Guess(vector, guesses.origin_m + shift_m, axes, guesses.free)
+    return guesses._replace(vector=vector, origin_m=guesses.origin_m + shift_m, axes=axes)
 
 
 @eqx.filter_jit
