@@ -61,7 +61,8 @@ def cascades(detector, fits, rows):
     found = [fit.tracks[0].particle if fit.tracks else None for fit, _ in pairs]
     true = [row for _, row in pairs]
     misses_m = [
-        math.dist(one.position_m, triple(row, "{}_m")) if one else math.inf for one, row in zip(found, true, strict=True)
+        math.dist(one.position_m, triple(row, "{}_m")) if one else math.inf
+        for one, row in zip(found, true, strict=True)
     ]
     ratios = [one.energy_mev / float(row["energy_mev"]) for one, row in zip(found, true, strict=True) if one]
     print(f"{len(pairs)} start inside: median vertex {np.median(misses_m):.1f} m, energy times {np.median(ratios):.2f}")

@@ -45,7 +45,9 @@ def beside_reference(args):
         noise = np.sqrt(np.mean(batches.var(0, ddof=1) / 8 / batches.mean(0) ** 2) * seconds / their_seconds)
         their_noise = np.sqrt(np.mean(float(row["variance_over_poisson"]) / theirs["crossings"]))
 
-        waves = np.asarray(lg.trace(even, flash, jax.random.key(0), lg.Tracing(1_500_000, thinning=0.75), BINNING).tally)
+        waves = np.asarray(
+            lg.trace(even, flash, jax.random.key(0), lg.Tracing(1_500_000, thinning=0.75), BINNING).tally
+        )
         ends_ns = BINNING.bin_ns * np.arange(1, BINNING.bins + 1)
         late = [np.interp(0.5, np.cumsum(wave) / wave.sum(), ends_ns) for wave in waves[lit]] / theirs["t50_ns"] - 1
         print(f"{row['name']}, {len(lit)} modules: median charge {np.median(ratio) - 1:+.1%},", end=" ")
@@ -97,7 +99,8 @@ def tank(args):
     for what, spectrum, weights in (("the patch", -1, patch), ("the gradient", 0, inner)):
         weights = np.append(spectrum, weights)
         moved = weights[1:] @ np.log(grid.ravel())
-        print(f"{what}: {moved + weights @ offsets:.3f} +- {(weights @ covariance @ weights) ** 0.5:.3f}, true {moved:.3f}")
+        error = (weights @ covariance @ weights) ** 0.5
+        print(f"{what}: {moved + weights @ offsets:.3f} +- {error:.3f}, true {moved:.3f}")
     pulls = (offsets[1:] - offsets[0]) / np.sqrt(np.diag(covariance)[1:] + covariance[0, 0] - 2 * covariance[0, 1:])
     print(f"all nodes: pulls of rms {np.sqrt(np.mean(pulls**2)):.2f}")
 

@@ -74,7 +74,7 @@ InputWarning:
 Inspection: detector hits particles
 Laser: position_m direction wavelength_nm photons numerical_aperture=
 Medium: rayleigh_per_m mie_per_m absorption_per_m mie_asymmetry index group_index cherenkov_index scintillator= *
-    density_g_per_cm3=
+    density_g_per_cm3= mie_liu_share= layers= field=
 Particle: kind energy_mev position_m direction t0_ns=
 Profile: photons yield_spread s_max_m centre_m length_m angle_rad delay_ns spread_ns tilt_modes offset_modes shift_modes
     deposit_mev deposit_centre_m deposit_length_m deposit_delay_ns loss_shares
@@ -84,6 +84,7 @@ Resolution: events failed vertex_cm direction_deg momentum_percent t0_ns right_p
     cover_direction cover_energy intervals particles= rings= entering= decays= tagged= decay_vertex_cm= false_flashes=
 Response: transit_spread_ns charge_spread= threshold_pe= dark_rate_hz= time_walk_ns= saturation_pe= window_ns=
     charge_spectrum= threshold_curve= jitter_ns= walk_curve_ns= late_pulses= after_pulses= integration_ns=
+    coincidences_hz=
 Run: * name source position_m wavelength_nm photons direction= numerical_aperture= flashes=
 Sample: events particle energy_mev= name=
 Shape:
@@ -133,7 +134,7 @@ write_events: path events detector= * layout= seed= origin=
 write_fits: path fits
 write_times: path detector runs hits
 write_truth: path truth * identities= neutrinos=
-(Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m
+(Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m pure_per_m=
 (OpticalDepth): absorption scattering
 (Segment): start_m direction length_m
 (LogProb): charge time

@@ -65,7 +65,7 @@ def display(
     def view(number: int) -> View:
         hits, tracks = parts[number], flashes[number]
         particles = [track.particle for track in tracks]
-        if not particles:
+        if not particles or detector.geometry.is_telescope:
             return View(hits, particles, None)
         common.say("predicting the light of the fitted tracks")
         try:

@@ -83,10 +83,10 @@ def _variation(settings: Settings, shape: Shape, frame: Frame) -> dict[str, Any]
     if given.layers:
         values = given.layers.evenly_spaced()
         values["bottom_m"] -= frame.centre_m[2]
-        return {"layers": Layers(up=frame.direction_to_tank([0, 0, 1]), **values)}
+        return {"layers": Layers(up=floats(frame.direction_to_tank([0, 0, 1])), **values)}
     if given.field:
-        grids = {name: np.array(grid) for name, grid in given.field}
-        return {"field": Field(shape.half_size_m(), **grids)}
+        grids = {name: floats(np.array(grid)) for name, grid in given.field}
+        return {"field": Field(floats(shape.half_size_m()), **grids)}
     return {}
 
 

@@ -162,7 +162,10 @@ def _sensors(base: Settings, changes: Mapping[str, Any]) -> SensorSettings:
             )
     if "file" in changes:
         measured = changes["file"]
-        if measured.tubes and changes.get("dome_radius_m", base.sensors.dome_radius_m) not in (None, "none"):
+        if measured.tubes and changes.get("dome_radius_m", base.sensors.dome_radius_m) not in (
+            None,
+            "none",
+        ):
             measured = measured.tubes
         measured = replace(measured, likely_radius_m=base.geometry.sensor_radius_m)
         changes = {**changes, "file": measured}

@@ -67,7 +67,9 @@ class LayerSettings(Section):
         count = len(z_m) if is_even else int(min(8 * np.ptp(z_m) / gaps_m.min() + 1, MOST_LAYERS))
         centres_m, thickness_m = np.linspace(z_m[0], z_m[-1], count, retstep=True)
         nearest = np.argsort(self.z_m)[np.searchsorted(z_m[:-1] + gaps_m / 2, centres_m)]
-        given = {name: np.take(column, nearest) for name, column in self if column and name != "z_m"}
+        given = {
+            name: np.take(column, nearest) for name, column in self if column and name != "z_m"
+        }
         neutral = dict.fromkeys(("absorption", "scattering"), np.ones(count))
         return neutral | given | {"bottom_m": z_m[0] - thickness_m / 2, "thickness_m": thickness_m}
 

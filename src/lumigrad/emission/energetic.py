@@ -49,7 +49,9 @@ class Losses(NamedTuple):
 
     def within(self, most_m: float) -> "Losses":
         is_within = self.along_m < most_m
-        return Losses(min(self.length_m, most_m), self.along_m[is_within], self.energy_mev[is_within])
+        return Losses(
+            min(self.length_m, most_m), self.along_m[is_within], self.energy_mev[is_within]
+        )
 
 
 def cascade(energy_mev: float, is_hadron: bool = False) -> Losses:
@@ -116,8 +118,12 @@ def energy_of_range_mev(length_m: float, density: float) -> float:
 
 
 def energy_of_showers_mev(ratio: float) -> float:
-    """That of a muon whose showers make, on average, `ratio` times the light of its bare track."""
-    ratios = _SOFT_LIGHT + _SHOWER_M_PER_MEV * _hard_mev_per_m(_ENERGIES_MEV)
+    """That of a muon whose frequent showers make `ratio` times the light of its bare track.
+
+    The gammas are left out, since most muons cross an array without a large one.
+    """
+    frequent_mev_per_m = _hard_mev_per_m(_ENERGIES_MEV) - _RADIATED_PER_M / 2 * _ENERGIES_MEV
+    ratios = _SOFT_LIGHT + _SHOWER_M_PER_MEV * frequent_mev_per_m
     return float(np.interp(ratio, ratios, _ENERGIES_MEV))
 
 
@@ -151,7 +157,9 @@ class Energetic(Source):
     ) -> "Energetic":
         """It starts at time 0."""
         rng = np.random.default_rng(0)
-        lights_m = np.append(_SOFT_LIGHT * losses.length_m, shower_track_m(losses.energy_mev, density))
+        lights_m = np.append(
+            _SOFT_LIGHT * losses.length_m, shower_track_m(losses.energy_mev, density)
+        )
         owner = np.searchsorted(np.cumsum(lights_m), _LEVELS * lights_m.sum())
         start_m, energy_mev = (np.append(1, column)[owner] for column in losses[1:])
         scale_m = _SHOWER_SCALE_M / density

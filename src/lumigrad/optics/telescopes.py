@@ -16,7 +16,23 @@ SEA_MOLECULAR_SHARE = 0.17
 _SEA_ATMOSPHERES = 295
 """Between the depths of ORCA and of ARCA, whose indices differ by 0.0015."""
 _SEA_NM = (300, 310, 330, 350, 375, 412, 440, 475, 488, 510, 532, 555, 650, 676, 715)
-_SEA_ABSORPTION_M = (5.95, 11.9, 16.4, 20.6, 29.5, 48.5, 67.5, 59, 55.1, 26.1, 19.9, 14.7, 2.8, 2.3, 1)
+_SEA_ABSORPTION_M = (
+    5.95,
+    11.9,
+    16.4,
+    20.6,
+    29.5,
+    48.5,
+    67.5,
+    59,
+    55.1,
+    26.1,
+    19.9,
+    14.7,
+    2.8,
+    2.3,
+    1,
+)
 
 
 def sea_absorption(nm: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from lumigrad.jax_modes import usual_modes
 from lumigrad.particles import Particle
 from lumigrad.plots.charts import chart_of
 from lumigrad.plots.scene import FAINTEST_PE, caption, cone, lit_sensors, time_span_ns, track_colour
+from lumigrad.plots.telescope import telescope_figure
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.tracking.inspect import ExpectedLight
 
@@ -34,8 +35,10 @@ def event_figure(
     """Maps of charge and time, with the rings of `particles`.
 
     With `light`, each has its prediction beside it, and in a scintillator a third row divides the
-    light by origin.
+    light by origin. A telescope has a picture of its own.
     """
+    if detector.geometry.is_telescope and light is None:
+        return telescope_figure(detector, hits, particles, title)
     maps = _Maps(detector, particles)
     lit = lit_sensors(detector, hits)
     rows = 1 if light is None else 2 + int(light.scintillation_pe.any())

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.ticker import EngFormatter
 from scipy.linalg import null_space
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.likelihoods.observed import gate_of, ns_per_m
-from lumigrad.particles import Particle
+from lumigrad.particles import Particle, species
 from lumigrad.sensors.hits import Hits, Pulses, is_sound
 
 FAINTEST_PE = 0.1
@@ -56,7 +57,9 @@ def track_colour(number: int) -> str:
 
 
 def caption(particle: Particle) -> str:
-    return f"{particle.kind}, {particle.energy_mev:.0f} MeV"
+    if particle.energy_mev < 1e5:
+        return f"{particle.kind}, {particle.energy_mev:.0f} MeV"
+    return f"{particle.kind}, {EngFormatter('eV', places=0)(1e6 * particle.energy_mev)}"
 
 
 def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
@@ -64,12 +67,21 @@ def cone(detector: Detector, particle: Particle) -> tuple[np.ndarray, np.ndarray
 
     Both are (n, 3) points in the tank's frame. They end on the wall, or in an open array a few
     modules away. A particle below threshold has no ring, and one that starts outside has neither.
+    In a telescope, a muon is a line through the whole array, and a cascade a short one.
     """
     shape = detector.geometry.shape
     start_m = detector.frame.point_to_tank(particle.position_m)
     if shape.depth_m(start_m) < -_ON_THE_WALL_M:
         return np.zeros((0, 3)), np.zeros((0, 3))
     axis = detector.frame.direction_to_tank(particle.direction) / np.linalg.norm(particle.direction)
+    if detector.geometry.is_telescope:
+        far_m = np.linalg.norm(np.abs(detector.geometry.positions_m()).max(0))
+        ends = (
+            (0, 0.2)
+            if species(particle.kind).showers
+            else np.array([-1, 1]) - start_m @ axis / far_m
+        )
+        return start_m + far_m * np.outer(ends, axis), np.zeros((0, 3))
     angle = cherenkov_angle_rad(detector.medium, particle.momentum_mev / particle.total_energy_mev)
     azimuth = np.linspace(0, 2 * np.pi, 721 if angle > 0 else 0)
     across = np.column_stack([np.cos(azimuth), np.sin(azimuth)]) @ null_space([axis]).T

@@ -10,19 +10,19 @@ from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.energetic import Energetic, Losses
-from lumigrad.geometry.vector import Vec
-from lumigrad.sensors.coincidences import coincidences
-from lumigrad.transport.flight import birth_efficiency
 from lumigrad.emission.source import Photons, Source
 from lumigrad.geant4.light import Light
 from lumigrad.geant4.session import Followed
 from lumigrad.geant4.steps import Steps
 from lumigrad.geometry.frame import Triple
+from lumigrad.geometry.vector import Vec
 from lumigrad.optics.medium import Medium
 from lumigrad.particles import Particle, species
+from lumigrad.sensors.coincidences import coincidences
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.tracks import Track
+from lumigrad.transport.flight import birth_efficiency
 from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches, sample
 
 _STEP_MARGIN_M = 0.01
@@ -71,7 +71,8 @@ class Recorder:
             sensors = replace(sensors, trigger=None)
         light = Pulses.joined(made)
         if self.detector.geometry.is_telescope:
-            sensors = replace(sensors, window_ns=_readout_ns(light, sensors.response.window_ns))
+            window_ns = _readout_ns(light, sensors.response.window_ns)
+            sensors = replace(sensors, response=replace(sensors.response, window_ns=window_ns))
         light = Pulses.joined([light, coincidences(self.detector.geometry, sensors, rng)])
         row, charge_pe, time_ns, made_by = sensors.digitise(light, rng)
         return Event(

@@ -188,7 +188,9 @@ def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
     direction = Vec(0.6 * ones, zeros, 0.8 * ones)
     volume = jnp.zeros(size, jnp.int32) if detector.inner else None
     flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics, volume)
-    return _Pool(flight, zeros, jnp.zeros(size, jnp.int32), (optics_in(guide), zeros) if guide else None)
+    return _Pool(
+        flight, zeros, jnp.zeros(size, jnp.int32), (optics_in(guide), zeros) if guide else None
+    )
 
 
 def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:

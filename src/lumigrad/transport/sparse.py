@@ -68,9 +68,7 @@ def is_sparse(detector: Detector) -> bool:
     return detector.geometry.is_telescope and not detector.medium.has_own_depth
 
 
-def step(
-    medium: Medium, walkers: Walkers, longest_m: Array, draws: Draws
-) -> tuple[Walkers, Array]:
+def step(medium: Medium, walkers: Walkers, longest_m: Array, draws: Draws) -> tuple[Walkers, Array]:
     """Each ray at its next scatter, or sooner, and the length of that step.
 
     A free path has no memory, so a step may be cut short anywhere.
@@ -107,7 +105,7 @@ def _score(log_density: Array) -> Array:
     return jnp.zeros_like(log_density)
 
 
-_score.defjvp(lambda primals, tangents: (_score(*primals), *tangents))
+_score.defjvp(lambda primals, tangents: (_score(primals[0]), tangents[0]))
 
 
 def suited_thinning(detector: Detector) -> float:
@@ -155,13 +153,14 @@ def deposits_of(detector: Detector, source: Source, seed: np.ndarray, rays: int)
     survivors, parts, emitted = _idle(detector, source, seed, kept), [], 0.0
     fresh_rounds = math.ceil(rays / (_POOL - kept))
     for number in range(fresh_rounds + _MOST_ROUNDS):
-        job = seed, np.array(rays), survivors, np.array(number)
+        job: Any = seed, np.array(rays), survivors, np.array(number)
         survivors, deposits, weight = _compiled_round(detector, source, *job)
         deposits, emitted = jax.device_get(deposits), emitted + float(weight)
         parts.append([column[deposits.charge_pe > 0] for column in deposits])
         if number >= fresh_rounds and not np.asarray(survivors.weight).sum() > 1e-4 * emitted:
             break
-    return Deposits(*map(np.concatenate, zip(*parts, strict=True)))
+    columns: Any = map(np.concatenate, zip(*parts, strict=True))
+    return Deposits(*columns)
 
 
 @eqx.filter_jit
@@ -232,7 +231,11 @@ def _next_disc(detector: Detector, walkers: Walkers) -> tuple[Array, Array, Arra
 
     solid, ahead_m = reduce(keep_nearer, candidates, (candidates[0], jnp.full_like(ball_m, 1e9)))
     along_m, impact_m2 = closest_approach(origin, direction, ball_centre)
-    return solid, ahead_m, jnp.maximum(along_m + safe_sqrt(ball_m**2 - impact_m2), grid.voxel_m / 20)
+    return (
+        solid,
+        ahead_m,
+        jnp.maximum(along_m + safe_sqrt(ball_m**2 - impact_m2), grid.voxel_m / 20),
+    )
 
 
 def _disc_m(detector: Detector, radius_m: Array, flown_m: Array) -> Array:

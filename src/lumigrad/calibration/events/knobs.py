@@ -30,7 +30,6 @@ from lumigrad.detector.parameters import (
 )
 from lumigrad.detector.tube_settings import PER_SENSOR
 from lumigrad.errors import InputError
-from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 from lumigrad.sensors.curves import ChargeCurve
 

@@ -50,7 +50,9 @@ class Menu(NamedTuple):
 
     @staticmethod
     def of_counts(detector: Detector, runs: Sequence[Run]) -> "Menu":
-        return Menu(list(_candidates(with_grids(detector, FIELDS), runs)), USUALLY_FREE, _CLOSED_FORM)
+        return Menu(
+            list(_candidates(with_grids(detector, FIELDS), runs)), USUALLY_FREE, _CLOSED_FORM
+        )
 
 
 class Prior(NamedTuple):

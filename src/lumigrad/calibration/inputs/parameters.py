@@ -6,7 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lumigrad.calibration.inputs.conditions import COLUMNS, Entries, adjusted, conditions, moved, with_entries
+from lumigrad.calibration.inputs.conditions import (
+    COLUMNS,
+    Entries,
+    adjusted,
+    conditions,
+    moved,
+    with_entries,
+)
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, VARIATION, Transform
@@ -97,7 +104,9 @@ class Parameters:
         for place, (one, value, slope) in enumerate(rows):
             if not one.source and PARAMETERS[one.quantity].inverse:
                 value, slope = 1 / value, -slope / value**2
-            column = [*COLUMNS, *entries].index((one.quantity, one.entry) if one.entry else one.quantity)
+            column = [*COLUMNS, *entries].index(
+                (one.quantity, one.entry) if one.entry else one.quantity
+            )
             table[one.runs, column] = value
             jacobian[one.runs, column, place] = slope
         return table, jacobian

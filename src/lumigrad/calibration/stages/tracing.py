@@ -156,7 +156,9 @@ def _linearised(
     """One trace, of shape (direct or indirect, sensor, value and then derivatives in `optics`)."""
 
     rows = [PARAMETERS[name] for name in OPTICS]
-    held = np.flatnonzero([row.leaf_of(detector) is not None for row in rows] + [True] * len(entries))
+    held = np.flatnonzero(
+        [row.leaf_of(detector) is not None for row in rows] + [True] * len(entries)
+    )
 
     def light(optics: Array) -> tuple[Array, Array]:
         varied = with_values(detector, {"quantum_efficiency": 1.0})

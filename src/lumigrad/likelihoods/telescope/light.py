@@ -19,9 +19,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission import energetic
-from lumigrad.geometry.vector import Vec, lookup, safe_sqrt, take
+from lumigrad.geometry.vector import Vec, safe_sqrt, take
 from lumigrad.likelihoods.telescope import tables
-from lumigrad.likelihoods.telescope.tables import BARE, CASCADE, SHOWERS, Front, Tables
+from lumigrad.likelihoods.telescope.tables import CASCADE, Front, Tables
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.optics.spectrum import floats, spectrum_at
 from lumigrad.optics.variation import Field, Layers
@@ -87,12 +87,15 @@ class TelescopeLight(eqx.Module):
 
     def on_tubes(
         self, path: Path, position_m: Vec, facing: Vec, time_ns: Array, blur: Array
-    ) -> ArrivalCounts:
-        """`blur` is a place in `BLURS_NS`."""
+    ) -> tuple[ArrivalCounts, Array]:
+        """Also each time's delay behind the direct light. `blur` is a place in `BLURS_NS`."""
         mean_pe, places, direct_ns, scale = self._sources(path, position_m, facing)
         places = *places, tables.delay_place((time_ns[None] - direct_ns) * scale)
         charge, earlier, rate = _interpolated(self.tables.tube, places, blur * len(mean_pe))
-        return ArrivalCounts(*(jnp.sum(mean_pe * one, 0) for one in (charge, earlier, rate * scale)))
+        light = (jnp.sum(mean_pe * one, 0) for one in (charge, earlier, rate * scale))
+        return ArrivalCounts(*light), time_ns - jnp.sum(mean_pe * direct_ns, 0) / (
+            mean_pe.sum(0) + 1e-12
+        )
 
     def _sources(self, path: Path, position_m: Vec, facing: Vec) -> tuple[Any, ...]:
         """With the source as a first axis: the mean light, its places in the tables, the time of
@@ -131,7 +134,9 @@ class TelescopeLight(eqx.Module):
         source_m = path.through_m + path.direction * emitted_m
 
         def between_ends(width_m: Array) -> Array:
-            started, stopped = (emitted_m - path.start_m - end_m for end_m in (-path.lead_m, path.length_m))
+            started, stopped = (
+                emitted_m - path.start_m - end_m for end_m in (-path.lead_m, path.length_m)
+            )
             return jax.nn.sigmoid(started / width_m) - jax.nn.sigmoid(stopped / width_m)
 
         scattered = 1 - 0.85 * jnp.exp(-aside_m * self.blur_per_m)
@@ -159,16 +164,21 @@ def _interpolated(table: Array, places: tuple[Array, ...], first: Any = 0) -> Ar
 
 
 @_interpolated.defjvp
-def _interpolated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _interpolated_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
     value, *slopes = _with_slopes(*primals)
-    return value, sum(slope * change[None] for slope, change in zip(slopes, tangents[1], strict=True))
+    return value, sum(
+        slope * change[None] for slope, change in zip(slopes, tangents[1], strict=True)
+    )
 
 
 def _with_slopes(table: Array, places: tuple[Array, ...], first: Any) -> list[Array]:
     """Linear interpolation, and its slope along each axis."""
     *sizes, values = table.shape
     rows = first + jnp.arange(len(places[0]))[:, None]
-    below = [jnp.clip(place.astype(jnp.int32), 0, size - 2) for place, size in zip(places, sizes[1:], strict=True)]
+    below = [
+        jnp.clip(place.astype(jnp.int32), 0, size - 2)
+        for place, size in zip(places, sizes[1:], strict=True)
+    ]
     strides = np.cumprod([1, *sizes[:0:-1]], dtype=np.int32)[::-1]
     # Written as a sum, this is not worked out again for each corner.
     lowest = jnp.sum(jnp.stack(jnp.broadcast_arrays(rows, *below)) * strides[:, None, None], 0)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import cauchy
 
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.inference.gauss_newton import Quadratic
@@ -18,17 +19,27 @@ from lumigrad.likelihoods.telescope.light import Path, TelescopeLight
 from lumigrad.sensors.counting import first_arrival_density
 
 SIZE = 9
-ACROSS, T0, TURN, START, LOG_LENGTH, LOG_SHOWERS, LOG_CASCADE = slice(0, 2), 2, slice(3, 5), 5, 6, 7, 8
+ACROSS, T0, TURN, START, LOG_LENGTH, LOG_SHOWERS, LOG_CASCADE = (
+    slice(0, 2),
+    2,
+    slice(3, 5),
+    5,
+    6,
+    7,
+    8,
+)
 """The places in a vector of parameters."""
 _PRIOR_MEAN = np.array([0, 0, 0, 0, 0, 0, np.log(150), np.log(0.5), np.log(1e4)])
 _PRIOR_WIDTH = np.array([np.inf] * 6 + [2.0, 1.5, 2.5])
-SHAPE = 2.0
+_SHAPE = 2.0
 """Of the gamma prior on each module's factor, whose variance is the inverse of this."""
 _LATE_SHARE = 0.15
 """Of the bright tubes, whose first hit comes no sooner than a lone photoelectron would."""
 _STRAY_SHARE = 0.02
 """Of a module's light, which any of its tubes may get at any time near the event."""
-_STRAY_NS = 300.0
+_STRAY_NS = 100.0
+_FOREIGN = 1.0
+"""The loss of putting a tube's light down to some other particle, for each photoelectron."""
 
 
 class Modules(NamedTuple):
@@ -99,7 +110,7 @@ def loss_of(light: TelescopeLight, readings: Readings, guess: Guess, blur: Array
 
 
 def linearised(light: TelescopeLight, readings: Readings, guess: Guess, blur: Array) -> Quadratic:
-    """The Fisher matrix is the outer product of the hits' scores, and that of the modules' light."""
+    """The Fisher matrix is the outer product of the hits' scores, and the modules' own."""
     lit, modules = readings.lit, readings.modules
 
     def with_slopes(function: Any, count: int) -> tuple[Array, Array]:
@@ -121,7 +132,7 @@ def linearised(light: TelescopeLight, readings: Readings, guess: Guess, blur: Ar
 
     each, scores = with_slopes(of_hits, len(lit.count))
     thinned_pe = modules.share * module_pe
-    information = SHAPE * thinned_pe / (SHAPE + thinned_pe)
+    information = _SHAPE * thinned_pe / (_SHAPE + thinned_pe)
     prior = _prior(guess)
     terms: Any = (
         each.sum() + _of_modules(modules, module_pe).sum() + prior.loss,
@@ -138,7 +149,7 @@ def _module_pe(light: TelescopeLight, modules: Modules, path: Path) -> Array:
 def _of_modules(modules: Modules, module_pe: Array) -> Array:
     """The light that each expects, with the factor that suits its count, and that factor's cost."""
     count = modules.share * modules.count
-    return count + SHAPE * jnp.log((SHAPE + modules.share * module_pe) / (SHAPE + count))
+    return count + _SHAPE * jnp.log((_SHAPE + modules.share * module_pe) / (_SHAPE + count))
 
 
 def _of_hits(
@@ -146,20 +157,24 @@ def _of_hits(
 ) -> Array:
     lit, (opens_ns, closes_ns) = readings.lit, readings.gate_ns
     count, share = take((readings.modules.count, readings.modules.share), lit.module)
-    factor = (SHAPE + share * count) / (SHAPE + share * module_pe)
-    seen = light.on_tubes(path, lit.position_m, lit.facing, lit.time_ns, blur)
+    factor = (_SHAPE + share * count) / (_SHAPE + share * module_pe)
+    seen, late_ns = light.on_tubes(path, lit.position_m, lit.facing, lit.time_ns, blur)
     charge_pe, earlier_pe, rate_per_ns = (factor * lit.efficiency * part for part in seen)
     stray_pe = _STRAY_SHARE * factor * module_pe / readings.tubes
     noise_pe = lit.noise_per_ns * (closes_ns - opens_ns)
 
     total_pe = charge_pe + stray_pe + noise_pe
-    lone = (rate_per_ns + stray_pe / _STRAY_NS + lit.noise_per_ns) / total_pe
+    lone = (
+        rate_per_ns + stray_pe * cauchy.pdf(late_ns, scale=_STRAY_NS) + lit.noise_per_ns
+    ) / total_pe
     later = 1 - (earlier_pe + lit.noise_per_ns * (lit.time_ns - opens_ns)) / total_pe
     first = first_arrival_density(lit.count, later, lone)
     density = first + _LATE_SHARE * (lone - first)
-    weight = jnp.maximum(share * lit.count, 0)
+    weight = share * lit.count
     gain = weight * jnp.log(total_pe / noise_pe) + jnp.log(density * (closes_ns - opens_ns))
-    return jnp.where(lit.count > 0, -gain, 0.0)
+    further = jnp.maximum(weight - 1, 0)
+    foreign = further * jnp.log((1 + further) / noise_pe) - _FOREIGN * (2 + further)
+    return jnp.where(lit.count > 0, -jnp.logaddexp(gain, foreign), 0.0)
 
 
 def _prior(guess: Guess) -> Quadratic:

@@ -36,7 +36,7 @@ _NEAREST_M, _FARTHEST_M = 1.0, 700.0
 _LOG_STEP = np.log(_FARTHEST_M / _NEAREST_M) / (DISTANCES - 1)
 _EARLIEST_NS, _LATEST_NS, _EVEN_NS = -120.0, 6000.0, 4.0
 _DELAY_ENDS = np.arcsinh(np.array([_EARLIEST_NS, _LATEST_NS]) / _EVEN_NS)
-_DELAYS_NS = _EVEN_NS * np.sinh(np.linspace(*_DELAY_ENDS, DELAYS))
+_DELAYS_NS = _EVEN_NS * np.sinh(np.linspace(_DELAY_ENDS[0], _DELAY_ENDS[1], DELAYS))
 _FADED = 4.0
 """Light is seen until it has lost so many factors of e."""
 _WAYS = 20
@@ -101,7 +101,9 @@ class Tables(NamedTuple):
         distances_m = _NEAREST_M * np.exp(_LOG_STEP * np.arange(DISTANCES))
         on_ring = np.asarray(self.log_mean[BARE]) + np.log(distances_m)
         reach_m = float(np.interp(_FADED, on_ring[0] - np.minimum.accumulate(on_ring), distances_m))
-        earlier = np.asarray(self.tube[BARE, np.searchsorted(distances_m, reach_m / 7), ..., 1]).sum((0, 1))
+        earlier = np.asarray(
+            self.tube[BARE, np.searchsorted(distances_m, reach_m / 7), ..., 1]
+        ).sum((0, 1))
         lag_ns = np.interp(0.3 * earlier[-1], earlier, _DELAYS_NS)
         return reach_m, float(np.hypot(lag_ns, 4.0))
 
@@ -159,7 +161,9 @@ def _between(first: np.ndarray, second: np.ndarray, azimuths_rad: np.ndarray) ->
 
 def _tabulate(detector: Detector, areas_m2: np.ndarray) -> dict[str, np.ndarray]:
     density, efficiency = detector.medium.density_g_per_cm3, birth_efficiency(detector)
-    shower = Energetic.of(energetic.cascade(_TYPICAL_MEV), np.zeros(3), [0, 0, 1], density, efficiency)
+    shower = Energetic.of(
+        energetic.cascade(_TYPICAL_MEV), np.zeros(3), [0, 0, 1], density, efficiency
+    )
     shower = dataclasses.replace(shower, showers_m=floats(1.0))
     bare = dataclasses.replace(shower, bare_m=floats(1.0), showers_m=floats(0.0))
     centre_m = floats(energetic.shower_centre_m(np.log(_TYPICAL_MEV), density))
@@ -177,7 +181,9 @@ def _tabulate(detector: Detector, areas_m2: np.ndarray) -> dict[str, np.ndarray]
 
     waits_ns, widths_ns = floats(_DELAYS_NS - _DELAYS_NS[:, None]), np.gradient(_DELAYS_NS)[:, None]
     response = detector.sensors.response
-    kernels = [response.transit(waits_ns, floats(ns**2 + (0.6 * widths_ns) ** 2)) for ns in BLURS_NS]
+    kernels = [
+        response.transit(waits_ns, floats(ns**2 + (0.6 * widths_ns) ** 2)) for ns in BLURS_NS
+    ]
     by_time = [
         np.stack([tube @ single(kernel) for kernel in (np.ones_like(cdf), cdf, density)], axis=-1)
         for cdf, density in kernels
@@ -197,13 +203,20 @@ def _volumes(is_line: bool) -> np.ndarray:
 
 def _seen(fluence: np.ndarray, area_m2: np.ndarray, is_line: bool) -> np.ndarray:
     """From the light by its own direction to what a sensor gets by the way that its back points."""
-    polars, ways = _cosines_at(np.linspace(0, 1, POLARS)), _cosines_at((np.arange(_WAYS) + 0.5) / _WAYS)
+    polars, ways = (
+        _cosines_at(np.linspace(0, 1, POLARS)),
+        _cosines_at((np.arange(_WAYS) + 0.5) / _WAYS),
+    )
     azimuths = _cosines_at(np.linspace(0, 1, AZIMUTHS))
     if not is_line:
-        return np.einsum("dpwt,wa->dpat", fluence, _about_axis(area_m2, ways, azimuths), optimize=True)
+        return np.einsum(
+            "dpwt,wa->dpat", fluence, _about_axis(area_m2, ways, azimuths), optimize=True
+        )
     way_rad, azimuth_rad = np.arccos(ways)[:, None], np.arccos(azimuths)
     either_side = np.array([way_rad - azimuth_rad, way_rad + azimuth_rad])
-    cosines = _between(polars, polars, either_side.ravel()).reshape(POLARS, POLARS, *either_side.shape)
+    cosines = _between(polars, polars, either_side.ravel()).reshape(
+        POLARS, POLARS, *either_side.shape
+    )
     shown_m2 = np.interp(cosines, _COSINES, area_m2).mean(2)
     return np.einsum("dqwt,qpwa->dpat", fluence, shown_m2, optimize=True)
 
@@ -248,7 +261,12 @@ def _bin(
     aside_m, apart_m = safe_sqrt(aside.dot(aside)), safe_sqrt(offset_m.dot(offset_m)) + 1e-6
     outward = direction.dot(aside.unit()) / (safe_sqrt(1 - direction.z**2) + 1e-6)
     of_line = aside_m, direction.z, outward, front.of_line_ns(offset_m.z, aside_m)
-    of_point = apart_m, offset_m.z / apart_m, direction.dot(offset_m) / apart_m, front.ns_per_m * apart_m
+    of_point = (
+        apart_m,
+        offset_m.z / apart_m,
+        direction.dot(offset_m) / apart_m,
+        front.ns_per_m * apart_m,
+    )
     distance_m, polar, way, direct_ns = jax.tree.map(
         lambda one, other: jnp.where(is_line, one, other), of_line, of_point
     )

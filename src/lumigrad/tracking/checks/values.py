@@ -52,6 +52,7 @@ class Values(NamedTuple):
 class ValueChecks:
     def __init__(self, detector: Detector) -> None:
         self._response = detector.sensors.response
+        self._in_telescope = detector.geometry.is_telescope
         self._dropped: Counter[str] = Counter()
         self._dropped_hits = 0
         self._dropped_events = 0
@@ -67,7 +68,7 @@ class ValueChecks:
         self._dropped_events += bool(values.dropped)
         if len(self._dropped_from) < _KEPT:
             self._dropped_from.update(values.dropped_from)
-        if is_repeat or not values.top_charges:
+        if is_repeat or not values.top_charges or self._lists_photons(values):
             return
         top_pe, earlier_top_pe = values.top_charges[-1][0], max(self._top_charges, default=0)
         if top_pe > earlier_top_pe:
@@ -76,6 +77,10 @@ class ValueChecks:
             self._brightest.update(values.brightest)
         self._top_charges.update(dict(values.top_charges))
         self._top_charges = Counter(dict(sorted(self._top_charges.items())[-_KEPT:]))
+
+    def _lists_photons(self, values: Values) -> bool:
+        """Telescopes' simulations often list single photons, which all have the same charge."""
+        return self._in_telescope and values.top_charges[-1][0] == 1
 
     def dropped(self) -> str | None:
         if not self._dropped_hits:

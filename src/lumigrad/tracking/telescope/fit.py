@@ -36,7 +36,8 @@ class TelescopeFit:
         bursts, before = bursts_of(layout, hits)
         event = event_among(layout, bursts)
         origin_ns = float(event.time_ns[0])
-        hits, event = (one._replace(time_ns=one.time_ns - origin_ns) for one in (hits, event))
+        hits = hits._replace(time_ns=hits.time_ns - origin_ns)
+        event = event._replace(time_ns=event.time_ns - origin_ns)
 
         readings = readings_of(layout, hits, before, event, self._reach_m)
         position_m, weight = layout.centre_m[event.module], np.log1p(event.charge_pe)

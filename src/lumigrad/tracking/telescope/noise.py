@@ -9,6 +9,7 @@ import numpy as np
 from lumigrad.detector.model import Detector
 from lumigrad.errors import warn
 from lumigrad.likelihoods.observed import Readout
+from lumigrad.optics.spectrum import floats
 from lumigrad.sensors.hits import Hits
 from lumigrad.tracking.telescope.selection import Layout, bursts_of, event_among
 
@@ -54,7 +55,8 @@ def as_found(detector: Detector, readouts: Iterable[Hits]) -> Detector:
     factor = _shrunk(of_module(quiet_hits), of_module(expected), factor)
     factor = _shrunk(quiet_hits, expected, factor)
     scale = factor if sensors.dark_scale is None else factor * np.asarray(sensors.dark_scale)
-    return replace(detector, sensors=replace(sensors, dark_scale=scale, live=live & ~is_dead))
+    sensors = replace(sensors, dark_scale=floats(scale), live=sensors.live & ~is_dead)
+    return replace(detector, sensors=sensors)
 
 
 def _shrunk(hits: np.ndarray, expected: np.ndarray, usual: np.ndarray | float) -> np.ndarray:

@@ -42,7 +42,7 @@ def readings_of(
     is_taken = is_in_gate & np.isin(layout.module[hits.row], near)
     lit = hits._replace(made_by=before).at(is_taken).merged()
     lit_module = layout.module[lit.row]
-    needed = max(np.isin(lit_module, event.module).sum() * 1.3, len(near) / 2, len(lit.row) / 2)
+    needed = max(np.isin(lit_module, event.module).sum() * 1.3, len(near) / 4, len(lit.row) / 2)
     size = next((size for size in _SIZES if size >= needed), _SIZES[-1])
 
     # Where there is no room for all, a module's latest tubes and the farthest modules are left out.
@@ -52,7 +52,9 @@ def readings_of(
     lit = lit.at(np.lexsort((lit.time_ns, place[lit_module])))
     module = place[layout.module[lit.row]]
     rank = np.arange(len(module)) - np.searchsorted(module, module)
-    priority = np.where(module < size, np.where(module < len(event.module), rank, 32 + module), np.inf)
+    priority = np.where(
+        module < size, np.where(module < len(event.module), rank, 32 + module), np.inf
+    )
     kept = np.argsort(priority, kind="stable")[: min(size, np.sum(module < size))]
 
     count = np.where(lit.charge_pe < _LONE_PE, 1.0, lit.charge_pe)
@@ -73,7 +75,9 @@ def readings_of(
         time_ns=lit.time_ns[kept],
         noise_per_ns=layout.noise_per_ns[row] * crowding,
     )
-    modules = Modules(_vec(layout.centre_m[near]), _vec(layout.axis[near]), efficiency, signal, share)
+    modules = Modules(
+        _vec(layout.centre_m[near]), _vec(layout.axis[near]), efficiency, signal, share
+    )
     return Readings(
         lit=_padded(tubes, size, "count"),
         modules=_padded(modules, size, "efficiency", "count"),

@@ -40,14 +40,15 @@ def result_of(
     log_ratio = math.nan
     if is_cascade.any() and not is_cascade.all():
         log_ratio = minima.loss[is_cascade][0] - minima.loss[~is_cascade][0]
-    like_noise = tuning.WORST_GOODNESS * tuning.TELESCOPE_NOISE_LOG_RATIO / max(-best.loss, 1.0)
+    gain = -float(best.loss)
+    like_noise = tuning.WORST_GOODNESS * tuning.TELESCOPE_NOISE_LOG_RATIO / max(gain, 1.0)
     goodness = max(_early_share(best, detector, layout, event) / _EARLY_SHARE, like_noise)
     return EventFit(
         status="ok",
         tracks=(track,),
         nll=float(best.loss),
         log_ratio_mu_e=float(log_ratio),
-        log_ratio_noise=-float(best.loss),
+        log_ratio_noise=gain,
         goodness=float(goodness),
         described=bool(goodness < tuning.WORST_GOODNESS),
         history=((float(best.loss), track.particle),),
@@ -83,10 +84,16 @@ def _cone_deg(minima: Minima) -> float:
 def _track(
     best: Minima, cone_deg: float, detector: Detector, layout: Layout, origin_ns: float
 ) -> TrackFit:
-    (vector, origin_m, axes, free, lead_m), errors, frame = best.guess, _errors(best), detector.frame
+    (vector, origin_m, axes, free, lead_m), errors, frame = (
+        best.guess,
+        _errors(best),
+        detector.frame,
+    )
     density, length_m = detector.medium.density_g_per_cm3, math.exp(vector[loss.LOG_LENGTH])
     cascade_mev, along_m = math.exp(vector[loss.LOG_CASCADE]), vector[loss.START]
-    starts, stops = (_is_within(layout, origin_m + at_m * axes[0]) for at_m in (along_m, along_m + length_m))
+    starts, stops = (
+        _is_within(layout, origin_m + at_m * axes[0]) for at_m in (along_m, along_m + length_m)
+    )
     is_cascade, starts = np.array_equal(free, CASCADE), starts and not lead_m
     entering = not (starts or is_cascade)
     contained = starts and (is_cascade or (stops and errors[loss.LOG_LENGTH] < 0.5))
@@ -135,6 +142,8 @@ def _early_share(best: Minima, detector: Detector, layout: Layout, event: Bursts
     """Of the event's modules, by their charge, that have a burst before any light can come."""
     vector, origin_m, axes, _, lead_m = best.guess
     ends_m = vector[loss.START] + np.array([-lead_m, math.exp(vector[loss.LOG_LENGTH])])
-    first_ns = Front.of(detector).first_ns(layout.centre_m[event.module] - origin_m, axes[0], ends_m)
+    first_ns = Front.of(detector).first_ns(
+        layout.centre_m[event.module] - origin_m, axes[0], ends_m
+    )
     is_early = event.time_ns < vector[loss.T0] + first_ns - _EARLY_NS
     return float(np.average(is_early, weights=np.log1p(event.charge_pe)))

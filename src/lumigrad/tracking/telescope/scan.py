@@ -64,8 +64,15 @@ def _descend(starts: Array, *settings: Any) -> tuple[Array, Array]:
 
 
 def _descend_one(
-    start: Array, front: Front, x: Array, y: Array, z: Array, time_ns: Array, weight: Array,
-    width_ns: Array, is_line: Array,
+    start: Array,
+    front: Front,
+    x: Array,
+    y: Array,
+    z: Array,
+    time_ns: Array,
+    weight: Array,
+    width_ns: Array,
+    is_line: Array,
 ) -> tuple[Array, Array]:
     """Least squares, with weights that are renewed in each step as for Cauchy's law."""
 
@@ -79,7 +86,10 @@ def _descend_one(
     def step(vector: Array, factor: Array) -> tuple[Array, None]:
         (late_ns, aside_m), (slopes, nearing) = residuals(vector), jax.jacfwd(residuals)(vector)
         share = 1 / (1 + (late_ns / (factor * width_ns)) ** 2)
-        of_time, of_distance = 2 * weight * share / (factor * width_ns) ** 2, weight * share / _FALL_M
+        of_time, of_distance = (
+            2 * weight * share / (factor * width_ns) ** 2,
+            weight * share / _FALL_M,
+        )
         gradient = (of_time * late_ns) @ slopes + of_distance @ nearing
         matrix = slopes.T * of_time @ slopes + nearing.T * (of_distance / aside_m) @ nearing
         damping = jnp.diag(jnp.array([*[1 / (8 * width_ns) ** 2] * 3, 10, 10, 10, 1e-4]))

@@ -75,7 +75,9 @@ class Search:
         turned = Solutions(*(np.repeat(column, len(ways), 0) for column in points))
         turned = turned._replace(direction=np.tile(ways, (len(points.loss), 1)))
         guesses = self._as_bright(_guesses(turned, CASCADE, 0.0, 1e-3), loss.LOG_CASCADE, 6)
-        centre_m = energetic.shower_centre_m(guesses.vector[:, loss.LOG_CASCADE], self.light.density)
+        centre_m = energetic.shower_centre_m(
+            guesses.vector[:, loss.LOG_CASCADE], self.light.density
+        )
         guesses.vector[:, loss.START] = -centre_m
         return self._descend(self._best(guesses, 4), _COARSE, 12)
 
@@ -94,7 +96,9 @@ class Search:
         lines.vector[:, loss.LOG_CASCADE] = brightest - rng.uniform(0, 4, count)
         lines.vector[:, loss.LOG_SHOWERS] -= rng.uniform(0, 1, count)
 
-        leaving = _turned(_repeated(_at_centre(cascades.at([0]).guess, self.light), self._many(192)), rng, 0.6)
+        leaving = _turned(
+            _repeated(_at_centre(cascades.at([0]).guess, self.light), self._many(192)), rng, 0.6
+        )
         leaving.vector[:, loss.LOG_LENGTH] = np.log(150)
         leaving.vector[:, loss.LOG_SHOWERS] = -1
         leaving.vector[:, loss.LOG_CASCADE] -= 0.5
@@ -111,9 +115,15 @@ class Search:
         near = rng.choice(len(self.weight), count, p=self.weight**3 / np.sum(self.weight**3))
         lines.vector[:, loss.START] = self._emitted_m(lines)[np.arange(count), near]
         lines.vector[:, loss.LOG_LENGTH] = np.log(_LONG_M)
-        lines.vector[:, loss.LOG_CASCADE] = starting.guess.vector[0, loss.LOG_CASCADE] + rng.normal(0, 1, count)
-        guesses = jax.tree.map(lambda *parts: np.concatenate(parts), lines, distinct(starting.guess, 4))
-        guesses = guesses._replace(free=0 * guesses.free + STARTING, lead_m=0 * guesses.lead_m + FAR_M)
+        lines.vector[:, loss.LOG_CASCADE] = starting.guess.vector[0, loss.LOG_CASCADE] + rng.normal(
+            0, 1, count
+        )
+        guesses = jax.tree.map(
+            lambda *parts: np.concatenate(parts), lines, distinct(starting.guess, 4)
+        )
+        guesses = guesses._replace(
+            free=0 * guesses.free + STARTING, lead_m=0 * guesses.lead_m + FAR_M
+        )
         return self._descend(self._best(guesses, 8), _COARSE, 10)
 
     def polished(self, rough: Minima, most: int) -> Minima:
@@ -141,7 +151,9 @@ class Search:
         return guesses
 
     def _descend(self, guesses: Guess, blur: Any, steps: int) -> Minima:
-        vector, value, curvature = self._in_batches(_descend, guesses, _DESCENDED, blur, np.int32(steps))
+        vector, value, curvature = self._in_batches(
+            _descend, guesses, _DESCENDED, blur, np.int32(steps)
+        )
         found = _rebased(guesses._replace(vector=vector))
         return joined(Minima(found, np.nan_to_num(value, nan=np.inf), curvature))
 
@@ -184,7 +196,13 @@ def _guesses(found: Solutions, free: np.ndarray, start: float, length: float) ->
     vector = np.zeros((len(found.loss), loss.SIZE))
     vector[:, loss.T0], vector[:, loss.START] = found.t0_ns, start
     vector[:, loss.LOG_LENGTH] = np.log(length)
-    return Guess(vector, found.place_m, _axes(found.direction), np.tile(free, (len(vector), 1)), 0 * found.loss)
+    return Guess(
+        vector,
+        found.place_m,
+        _axes(found.direction),
+        np.tile(free, (len(vector), 1)),
+        0 * found.loss,
+    )
 
 
 def _axes(direction: np.ndarray, across: np.ndarray | None = None) -> np.ndarray:
@@ -219,13 +237,17 @@ def _advanced(guesses: Guess, by_m: np.ndarray) -> Guess:
     vector = guesses.vector.copy()
     vector[:, loss.T0] += by_m / LIGHT_M_PER_NS
     vector[:, loss.START] -= by_m
-    return guesses._replace(vector=vector, origin_m=guesses.origin_m + by_m[:, None] * guesses.axes[:, 0])
+    return guesses._replace(
+        vector=vector, origin_m=guesses.origin_m + by_m[:, None] * guesses.axes[:, 0]
+    )
 
 
 def _rebased(guesses: Guess) -> Guess:
     """The same paths, with their origins and first axes on them."""
     vector, across = guesses.vector.copy(), guesses.axes[:, 1:]
-    shift_m, turn = (np.einsum("gk,gkx->gx", vector[:, part], across) for part in (loss.ACROSS, loss.TURN))
+    shift_m, turn = (
+        np.einsum("gk,gkx->gx", vector[:, part], across) for part in (loss.ACROSS, loss.TURN)
+    )
     vector[:, loss.ACROSS] = vector[:, loss.TURN] = 0
     axes = _axes(guesses.axes[:, 0] + turn, across[:, 0])
     return guesses._replace(vector=vector, origin_m=guesses.origin_m + shift_m, axes=axes)

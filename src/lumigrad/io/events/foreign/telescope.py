@@ -108,10 +108,10 @@ class TelescopeEvents(EventFile):
     def _settings(self) -> Settings:
         """A sensor file that is given alone has the rest of its settings from this telescope."""
         settings = load_settings(self._preset if self._given is None else self._given)
-        listed = settings.sensors.file
-        if listed and isinstance(self._given, str | Path) and listed.source == str(Path(self._given)):
-            if self._suits_preset(listed):
-                return load_settings(self._preset, sensors={"file": self._given})
+        listed, name = settings.sensors.file, self._given
+        is_alone = listed and isinstance(name, str | Path) and listed.source == str(Path(name))
+        if listed and is_alone and self._suits_preset(listed):
+            return load_settings(self._preset, sensors={"file": name})
         return settings
 
     @property
