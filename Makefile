@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 TESTS ?= -n 2 --dist loadfile
 
-.PHONY: install demo test test-oldest lint
+.PHONY: install demo test test-slow test-oldest lint
 
 install: .venv/installed
 
@@ -19,7 +19,10 @@ demo: install
 	$(BIN)/lumigrad demo
 
 test: install
-	$(BIN)/python -m pytest -q $(TESTS)
+	$(BIN)/python -m pytest -q -m "not slow" $(TESTS)
+
+test-slow: install
+	$(BIN)/python -m pytest -q -m slow $(TESTS)
 
 # The same tests, with every dependency held to the lowest version that pyproject.toml allows.
 test-oldest:

@@ -1,5 +1,6 @@
 """Compiled code is kept between runs of the tests, and shared with the processes they start."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from lumigrad.cache import use_cache
 from lumigrad.geant4 import datasets, session
 
 use_cache(os.environ.get("LUMIGRAD_CACHE") or Path(__file__).parents[1] / ".test_cache")
+gc.set_threshold(50_000, 20, 100)  # Traced programs pile up, and each full collection walks them all.
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lumigrad.calibration.inputs.conditions import OPTICS, conditions
+from lumigrad.calibration.inputs.conditions import COLUMNS, OPTICS, conditions
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.prediction import tracing_for
@@ -15,7 +15,7 @@ from lumigrad.calibration.stages.comparison import Comparison, Counts
 from lumigrad.calibration.stages.equations import quadratic
 from lumigrad.calibration.stages.light import Light, smoother_for
 from lumigrad.calibration.stages.tracing import Task, trace_run
-from lumigrad.detector.parameters import REFLECTION
+from lumigrad.detector.parameters import INNER, REFLECTION
 from lumigrad.inference.losses import CHARGE_LOSSES
 
 BATCH = 4**7
@@ -61,7 +61,8 @@ def test_optical_derivatives_match_finite_differences(tank, traced):
     half_on_a_sensor = {"direction": (-1, 0.035, 0), "numerical_aperture": 0.03}
     run, seeds = tank.runs[0].model_copy(update=half_on_a_sensor), range(5)
     row = conditions(tank.true, run)
-    row[: len(OPTICS)] = 0.05, 0.1, 0.05, 0.5, 0.5, 0.5, 0.6, 0.5
+    of_one_volume = [name for name in OPTICS if name not in INNER]
+    row[: len(of_one_volume)] = 0.05, 0.1, 0.05, 0.5, 0.5, 0.5, 0.6, 0.5
 
     def light(row, seed, batches=1):
         return trace_run(tank.true, False, Task(run, row, (), batches, traced.tracing, (seed,)))[0].sum(0)
@@ -69,7 +70,7 @@ def test_optical_derivatives_match_finite_differences(tank, traced):
     smoothed = traced.smoother @ light(row, 99, 4)
     patterns = smoothed[:, 1:] / smoothed[:, :1]
     slopes = np.array([(patterns * light(row, seed)[:, 1:]).sum(0) for seed in seeds]).mean(0)
-    for column, name in enumerate(OPTICS):
+    for column, name in enumerate(of_one_volume):
         step = np.eye(len(row))[column] * row[column] * (0.9 if "specular" in name else 0.3)
         changes = [(light(row + step, seed) - light(row - step, seed))[:, 0] for seed in seeds]
         differences = np.array(changes) @ patterns[:, column] / (2 * step[column])
@@ -115,7 +116,7 @@ def test_errors_hold_the_ray_noise_when_it_swamps_the_counting_noise(traced):
     """The counts are a million times too bright to fluctuate, so the spread between seeds is all from rays."""
 
     def bright(light):
-        return replace(light, conditions=light.conditions * np.append(np.ones(15), 1e6))
+        return replace(light, conditions=light.conditions * np.append(np.ones(len(COLUMNS) - 1), 1e6))
 
     observed_pe = mean_pe(bright(traced.light(99, 16)))
     pulls = np.array([pulls_of(traced, bright(traced.light(seed, 4)), observed_pe) for seed in range(1, 9)])

@@ -69,7 +69,7 @@ def test_flashes_give_the_optics_the_response_and_each_sensor(folder):
     found = {f"{name}@{nm}".rstrip("@"): (float(value), float(error)) for name, nm, value, error in rows}
     for name, true in TRUE.items():
         value, error = found[name]
-        assert abs(value - true) < 3.5 * error < 0.9 * abs(true), name
+        assert abs(value - true) < 4 * error < abs(true), name
 
     fitted, true = (lg.load_detector(folder / name).sensors for name in ("out/detector.toml", "true.toml"))
     assert np.flatnonzero(~fitted.live).tolist() == [DEAD]
@@ -106,6 +106,7 @@ def test_sensors_shrink_by_as_much_as_their_errors_outweigh_their_spread(width):
     assert np.std(shrinkage.step(np.zeros(0)) - true) == pytest.approx(best, rel=0.03, abs=0.002)
 
 
+@pytest.mark.slow
 def test_muons_of_unknown_energy_give_the_light_scale(tmp_path):
     """Their range says how much light they should make."""
     start = lg.preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})

@@ -150,6 +150,7 @@ def test_a_wrong_model_shows_in_the_goodness_of_its_run(tank):
     assert not found.estimates and (found.goodness.p_value < 1e-4).tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_strings_are_calibrated_without_a_wall():
     array = {
         "strings": 7,

@@ -17,6 +17,7 @@ TANK = {"radius_m": 5, "height_m": 10, "sensors": 900}
 MUON = Particle("mu", 300.0, (1.0, -0.5, -1.0), (0.0, 0.6, 0.8), 1e6)
 
 
+@pytest.mark.slow
 def test_recovers_a_scintillator_and_names_what_it_cannot():
     detector = preset("sk-like", geometry=TANK, medium={"base": "wbls-10"})
     events = [(event.hits, event.truth) for event in simulate(detector, MUON, 3, tracks="emitter")]

@@ -24,6 +24,7 @@ def sample(tmp_path_factory):
     return path, events
 
 
+@pytest.mark.slow
 def test_other_events_get_their_momentum_with_the_scaled_detector(sample, tmp_path, capsys):
     path, events = sample
     assert run(f"scale {path} --particle mu --events 0:3 -o {tmp_path}/scaled.toml".split()) == 0

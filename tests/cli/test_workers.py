@@ -48,6 +48,7 @@ def test_a_cluster_simulates_and_predicts_the_same(scheduler, command):
 @pytest.mark.parametrize(
     ("command", "table"), [("calibrate runs.toml", "parameters.csv"), ("design scan.toml", "resolutions.csv")]
 )
+@pytest.mark.slow
 def test_a_cluster_calibrates_and_designs_the_same(scheduler, command, table):
     made("predict runs.toml --sample", "counts.csv")
     assert made(command, "here", table) == made(f"{command} {scheduler}", "there", table)

@@ -15,13 +15,14 @@ from lumigrad.detector.parameters import (
     SCALES,
     SPECTRA,
     TINTS,
+    VARIATION,
     Coordinates,
     with_values,
 )
 from lumigrad.detector.presets import preset
 
 TANK = {"radius_m": 3, "height_m": 6, "sensors": 100}
-NUMBERS = tuple(name for name in PARAMETERS if name not in SPECTRA | INNER | TINTS | MAPS | CURVES)
+NUMBERS = tuple(name for name in PARAMETERS if name not in SPECTRA | INNER | TINTS | MAPS | CURVES | VARIATION)
 
 
 @pytest.fixture(scope="module")

@@ -64,7 +64,12 @@ def test_each_added_field_is_stored_in_version_2(section, key, value, tmp_path):
 def test_only_ice_sea_and_wcsim_have_another_density_than_water():
     densities = {name: preset_settings(name).medium.density_g_per_cm3 for name in PRESETS}
     of_wcsim = dict.fromkeys(["wcsim-sk", "wcsim-hk", "wcsim-wcte"], 1.013)
-    assert densities == dict.fromkeys(PRESETS, 1) | of_wcsim | {"icecube-like": 0.92, "orca-like": 1.038}
+    assert densities == dict.fromkeys(PRESETS, 1) | of_wcsim | {
+        "icecube-like": 0.92,
+        "icecube": 0.92,
+        "orca-like": 1.038,
+        "km3net": 1.038,
+    }
     assert preset_settings("icecube-like", medium={"base": "water"}).medium.density_g_per_cm3 == 1
 
 

@@ -119,6 +119,9 @@ def test_fits_are_not_taken_for_truth_nor_a_newer_format_for_this_one(tmp_path):
     write_fits(tmp_path / "a.csv", FITS.items())
     with pytest.raises(InputError, match="this is a fit table"):
         read_truth(tmp_path / "a.csv")
-    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",0,2,0,", ",0,3,0,"))
+    header, *rows = (line.split(",") for line in (tmp_path / "a.csv").read_text().splitlines())
+    for row in rows:
+        row[header.index("format_version")] = "3"
+    (tmp_path / "a.csv").write_text("\n".join(map(",".join, [header, *rows])))
     with pytest.raises(InputError, match="newer format"):
         read_fits(tmp_path / "a.csv")

@@ -15,6 +15,7 @@ TANK = {"radius_m": 5, "height_m": 10, "sensors": 900}
 
 
 @pytest.mark.parametrize(("kind", "medium"), [("mu", "water"), ("e", "water"), ("mu", "wbls-10")])
+@pytest.mark.slow
 def test_direct_light_arrives_when_that_of_rays_does(kind, medium):
     detector = lg.preset("sk-like", geometry=TANK, medium={"base": medium})
     particle = lg.Particle(kind, 500.0, (-1.0, 0.5, -1.0), (0.6, 0.0, 0.8))

@@ -49,6 +49,7 @@ def scaled(where, factor):
         lambda d: d.sensors.time_walk_ns,
     ],
 )
+@pytest.mark.slow
 def test_the_gradient_in_the_detector_is_that_of_a_likelihood_built_anew(hits, differentiate, where):
     wrong = scaled(where, 1.4)
     gradient = differentiate((wrong, (as_arrays(MUON),)))[0]
@@ -106,6 +107,7 @@ def test_it_is_the_loss_that_reconstruct_minimises(hits, nll):
     assert loss < first_loss - 100
 
 
+@pytest.mark.slow
 def test_the_frame_and_the_clock_do_not_matter(hits, nll):
     frame = Frame((4e5, -2e6, 30.0), ((0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
     moved = dataclasses.replace(DETECTOR, frame=frame)

@@ -39,6 +39,7 @@ for kind in ("mu", "e"):
 
 
 @pytest.mark.skipif(not session.installed(), reason="the geant4 extra is not installed")
+@pytest.mark.slow
 def test_an_antimuon_is_built_simulated_and_scored(tmp_path):
     done = subprocess.run([sys.executable, "-c", ANTIMUON, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -62,6 +62,7 @@ def test_slopes_follow_the_physics_and_new_designs_do_not_compile_the_fisher_mat
     assert count[0] < efficiency[0] < 0  # One-sided; and a sensor has one first hit, however bright.
 
 
+@pytest.mark.slow
 def test_the_best_design_spends_its_budget_and_beats_the_grid(tmp_path, capsys):
     path = tiny_scan(
         tmp_path,

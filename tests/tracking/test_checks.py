@@ -110,6 +110,7 @@ def test_a_wrong_light_scale(events):
     assert list(found) == ["light"] and "lumigrad scale" in found["light"]
 
 
+@pytest.mark.slow
 def test_a_ceiling_is_named_and_its_setting_mends_the_energy(events, fitter, clean):
     clipped = [changed(hits, charge_pe=hits.charge_pe.clip(0, 25)) for hits in events]
     fits, found = checked(clipped[:1], fitter)

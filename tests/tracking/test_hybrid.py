@@ -27,6 +27,7 @@ def test_each_hit_knows_its_particle(tank, tmp_path):
         assert set(event.made_by[event.hits.time_ns < -220]) == {-1}
 
 
+@pytest.mark.slow
 def test_both_types_count_in_one_fit(tank):
     (event,) = lg.simulate(tank, MUON, tracks="emitter")
     (fit,) = lg.reconstruct(tank, event, particle="mu")

@@ -37,6 +37,7 @@ def test_electrons_are_fitted_among_dark_noise_and_noise_alone_is_told_from_them
     assert [one.tracks[0].particle.t0_ns for one in both.subevents] == pytest.approx([800], abs=4)
 
 
+@pytest.mark.slow
 def test_scintillation_is_fitted_on_both_sides_of_the_critical_radius(monkeypatch):
     monkeypatch.setattr(scintillation, "_RAYS", 12_000)
     geometry, inner = {"radius_m": 4, "sensors": 700}, {"radius_m": 3.2}

@@ -79,6 +79,7 @@ def test_two_rings_are_not_described_by_one_track(detector):
     assert not fit.described and fit.goodness > 2
 
 
+@pytest.mark.slow
 def test_the_slopes_in_the_start_time_are_finite_differences_in_a_full_tank():
     """The fused sums of JAX 0.10.2 get them wrong, though not in the small tank."""
     detector = preset("sk-like")

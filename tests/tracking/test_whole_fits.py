@@ -58,6 +58,7 @@ def test_errors_cover_the_truth_of_geant4_muons(tank):
         assert share == pytest.approx(0.68, abs=3 * binomial_error)
 
 
+@pytest.mark.slow
 def test_the_start_time_in_a_scintillator_is_not_early():
     """Every sensor is bright here, so the default model's free time walk would hide a bias."""
     errors_ns = t0_errors_ns(*fitted(SCINTILLATORS["juno-like"], MUON, 8, particle="mu", model="plain"))
@@ -65,6 +66,7 @@ def test_the_start_time_in_a_scintillator_is_not_early():
 
 
 @pytest.mark.parametrize("detector", SCINTILLATORS.values(), ids=SCINTILLATORS)
+@pytest.mark.slow
 def test_a_muon_in_a_scintillator(detector):
     fits, truth = fitted(detector, MUON, 3, particle="mu")
     assert np.all(np.abs(t0_errors_ns(fits, truth)) < [2 * fit.tracks[0].t0_err_ns for fit in fits])
@@ -74,6 +76,7 @@ def test_a_muon_in_a_scintillator(detector):
     assert resolution.momentum_percent < 2
 
 
+@pytest.mark.slow
 def test_a_muon_in_an_open_array():
     strings = {"strings": 19, "string_spacing_m": 8, "modules_per_string": 12, "module_spacing_m": 4}
     detector = lg.preset("orca-like", geometry=strings)
@@ -100,6 +103,7 @@ def test_two_gammas_have_the_mass_of_their_pi0(tank):
     assert np.median([fit.mass_mev for fit in fits]) == pytest.approx(135, abs=20)
 
 
+@pytest.mark.slow
 def test_the_ray_method_finds_a_muon(tank):
     resolution = lg.evaluate(*fitted(tank, MUON, 1, particle="mu", method="rays", rays=12_000))
     assert resolution.vertex_cm < 30

@@ -103,6 +103,7 @@ def test_every_optical_parameter():
     assert_three_agree(light, point, steps, seeds=36, slack=0.03)
 
 
+@pytest.mark.slow
 def test_every_track_parameter():
     def light(p, key):
         source = TrackSource(p[0], p[1:4], jnp.array([0.3, 0, 0]) + jnp.array([0, *p[4:6]]), p[6], load_emitter("mu"))
@@ -138,6 +139,7 @@ def gradient_of_light(parts):
     ],
     ids=["up the axis", "down the axis", "through a centre", "tangent", "along the wall"],
 )
+@pytest.mark.slow
 def test_gradients_are_finite_for_special_rays(start, direction):
     beam = Beam(jnp.array(start, float), jnp.array(direction, float), jnp.asarray(0.0))
     gradient = gradient_of_light((beam, DETECTOR.medium))

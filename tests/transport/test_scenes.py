@@ -61,6 +61,7 @@ def assert_total(detector, source, expected, slack=0.0):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_sampled_photons_average_to_expected_rays(shape):
     detector = scene(shape, rayleigh=8, mie=10, absorption=15, wall=0.3, sensor=0.25, qe=0.5)
     detector = eqx.tree_at(
@@ -91,6 +92,7 @@ def test_absorbing_sphere():
     assert_total(scene("sphere", absorption=3), Flash([0, 0, 0], 405, 4e5), 4e5 * share)
 
 
+@pytest.mark.slow
 def test_integrating_sphere():
     """Diffuse light falls evenly on a sphere, where each small bump catches what falls on its base and its flanks."""
     geometry = SHAPES["sphere"] | {"sensor_radius_m": 0.02}
@@ -101,6 +103,7 @@ def test_integrating_sphere():
     assert_total(detector, Flash([0, 0, 0], 405, 3e6), expected, slack=0.01)
 
 
+@pytest.mark.slow
 def test_one_module_in_a_clear_medium():
     detector = scene("strings")
     alone = Geometry.build(Strings(20, 20), [[3.0, 4.0, 0.0]], 1.0)

@@ -120,6 +120,7 @@ def test_muons_lose_energy_at_the_published_rate():
     assert np.mean(lost_mev) == pytest.approx(1e12 * (1 - np.exp(-0.034)), rel=0.15)
 
 
+@pytest.mark.slow
 def test_calibration_finds_a_gradient_in_the_absorption():
     tank = {"radius_m": 3, "height_m": 6, "sensors": 200, "sensor_radius_m": 0.3}
     clear, black = {"rayleigh_m": np.inf, "mie_m": np.inf, "absorption_m": 8}, {"reflectivity": 0}

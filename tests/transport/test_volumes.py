@@ -58,6 +58,7 @@ def test_total_reflection_traps_the_light_that_geometry_says():
     assert float(trapped) == pytest.approx(np.sqrt(1 - (1.33 * 2.1 / (1.5 * 1.95)) ** 2), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_flash_at_the_centre_loses_what_the_path_absorbs_and_so_does_its_slope():
     """Light meets both boundaries head on, and what the outer one reflects crosses the volume again."""
     flash, black = lg.Flash((0, 0, 0), 400, 1e6), {"wall": {"reflectivity": 0}, "sensors": {"reflectivity": 0}}
@@ -109,6 +110,7 @@ def test_a_bad_inner_volume_is_refused(inner, message):
         lg.preset("sk-like", geometry={"radius_m": 3, "height_m": 6, "sensors": 100}, inner=inner)
 
 
+@pytest.mark.slow
 def test_calibration_tells_the_inner_absorption_from_the_outer():
     black = {"wall": {"reflectivity": 0}, "sensors": {"reflectivity": 0}}
     start, true = (nested(CLEAR | {"index": 1.5, "absorption_m": length_m}, **black) for length_m in (4, 7))

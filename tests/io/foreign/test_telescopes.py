@@ -74,7 +74,7 @@ def test_raw_hits_get_the_offsets_of_a_detx_and_a_charge(tmp_path):
     made = made_files.km3net(tmp_path / "raw.root", raw=True)
     toml = tmp_path / "orca.toml"
     toml.write_text('[sensors]\nfile = "raw.detx"\ndark_rate_hz = 5000\n')
-    for given, dark_rate_hz in ((made.detector, 8000), (toml, 5000)):
+    for given, dark_rate_hz in ((made.detector, 7000), (toml, 5000)):
         with lg.read_events(made.path, detector=given) as events:
             assert_hits(events, made)
             detector = events.detector_for(given)
