@@ -79,7 +79,7 @@ def tank(args):
     true = lg.load_detector(start, medium={"field": {"absorption": grid}})
     ring = [(5 * np.cos(turn), 5 * np.sin(turn)) for turn in np.arange(4) * np.pi / 2 + 0.6]
     places_m = [(x, y, z) for z in (-5.5, 0, 5.5) for x, y in [(0, 0), *ring]]
-    light = {"source": "isotropic", "wavelength_nm": 400, "photons": 2e7}
+    light = {"source": "isotropic", "wavelength_nm": 400, "photons": 4e6}
     runs = [lg.Run(name=f"run{at}", position_m=place_m, **light) for at, place_m in enumerate(places_m)]
     counts = lg.sample_runs(true, runs).counts
     freedom = lg.Freedom(free=["absorption_field"], fixed=["wall_specular", "sensor_specular"])
@@ -119,8 +119,8 @@ def main():
     parser.add_argument("study", choices=studies)
     parser.add_argument("--layers", type=Path)
     parser.add_argument("--reference", type=Path)
-    parser.add_argument("--rays", type=int, default=500_000)
-    parser.add_argument("--count", type=int, default=100, help="electrons at each height")
+    parser.add_argument("--rays", type=int, default=250_000)
+    parser.add_argument("--count", type=int, default=60, help="electrons at each height")
     args = parser.parse_args()
     lg.use_cache()
     studies[args.study](args)

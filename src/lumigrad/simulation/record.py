@@ -23,10 +23,12 @@ from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.event import Event
 from lumigrad.simulation.tracks import Track
 from lumigrad.transport.flight import birth_efficiency
-from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches, sample
+from lumigrad.transport.sampled import detect, detection_ceiling, photon_batches, sample_sparse
 
 _STEP_MARGIN_M = 0.01
 """Longer than any step in water, so one that starts further outside makes no light inside."""
+_MOST_PE = 5000
+"""For one tube of a telescope from one particle, which keeps an EeV within memory."""
 
 
 class Recorder:
@@ -55,7 +57,8 @@ class Recorder:
                 decays += [self._decay(row, particle, turn) for row in track.decays]
                 track = track.steps
             if isinstance(track, Losses):
-                for row, time_ns in sample(self.detector, self._source(particle, track), _key(rng)):
+                source = self._source(particle, track)
+                for row, time_ns in sample_sparse(self.detector, source, _key(rng), _MOST_PE):
                     made.append(Pulses.ideal(row, time_ns + particle.t0_ns, place))
                 continue
             for born in self._photons(particle, track, turn, rng):

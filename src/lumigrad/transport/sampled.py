@@ -30,8 +30,6 @@ _MOST_LEGS = 10_000
 """Only a lossless mirror box keeps a photon this long."""
 _PHOTONS_PER_RAY = 8
 _MOST_RAYS = 2**19
-_MOST_PE = 5000
-"""A telescope's tube gets no more photoelectrons than about this from one source."""
 
 
 class Arrivals(NamedTuple):
@@ -45,7 +43,7 @@ class Arrivals(NamedTuple):
 def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]:
     """The photoelectrons of one firing of a source, batch by batch: the paper's Algorithm 2."""
     if is_sparse(detector):
-        yield _from_rays(detector, source, _generator(key))
+        yield from sample_sparse(detector, source, key)
         return
     share = detection_ceiling(detector)
     medium = legs.source_medium(detector, source)
@@ -54,19 +52,26 @@ def sample(detector: Detector, source: Source, key: Array) -> Iterator[Arrivals]
         yield detect(detector, photons, jax.random.fold_in(flight, number), share)
 
 
-def _from_rays(detector: Detector, source: Source, rng: np.random.Generator) -> Arrivals:
+def sample_sparse(
+    detector: Detector, source: Source, key: Array, most_pe: float = np.inf
+) -> Iterator[Arrivals]:
     """In a telescope, each deposit of a ray is the mean of a Poisson draw.
 
-    That is as random as nature while deposits are well below one photoelectron.
+    That is as random as nature while deposits are well below one photoelectron. A tube that
+    expects more than `most_pe` gets only about so many.
     """
+    rng = _generator(key)
     photons, weight = _some_photons(source, detector.medium, _BLOCK, rng)
     efficiency = spectrum_on(legs.birth_efficiency(detector), photons.wavelength_nm)
     rays = int(np.clip(np.mean(weight * efficiency) / _PHOTONS_PER_RAY, _BLOCK, _MOST_RAYS))
     row, mean_pe, time_ns, _ = deposits_of(detector, source, _seed(rng), rays)
     mean_pe = mean_pe * np.asarray(detector.sensors.live_efficiency(), float)[row]
     total_pe = np.bincount(row, mean_pe)[row]
-    counts = rng.poisson(mean_pe * np.minimum(_MOST_PE / (total_pe + 1e-30), 1))
-    return Arrivals(np.repeat(row, counts), np.repeat(time_ns.astype(float), counts))
+    mean_pe *= np.minimum(most_pe / (total_pe + 1e-30), 1)
+    batches = 1 + int(mean_pe.sum() / (8 * _BATCH))
+    for _ in range(batches):
+        counts = rng.poisson(mean_pe / batches)
+        yield Arrivals(np.repeat(row, counts), np.repeat(time_ns.astype(float), counts))
 
 
 def detection_ceiling(detector: Detector) -> float:

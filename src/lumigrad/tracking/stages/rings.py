@@ -142,6 +142,9 @@ def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Seq
             tracks[number] = _as(model, tracks[number], kind)
         if tracks == list(fit.hypothesis.tracks):
             return fit
+        # The other of two gammas is an electron if this one is no gamma.
+        if "e" in kinds and sum(species(track.kind).converts for track in tracks) == 1:
+            tracks = [_as(model, one, "e") if species(one.kind).converts else one for one in tracks]
         rough = fit_stage(model, observed, fit.hypothesis.with_tracks(*tracks), fit.indirect, TRIAL)
         near = fit_stage(model, observed, rough.hypothesis, fit.indirect, NEAR, fit)
         return min(fit, near, key=cost)

@@ -15,7 +15,8 @@ from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.particles import Particle
 from lumigrad.tracking import tuning
 from lumigrad.tracking.results.fits import EventFit, TrackFit
-from lumigrad.tracking.telescope.search import CASCADE, PASSING, STARTING, Minima, apart, joined
+from lumigrad.tracking.telescope.guesses import CASCADE, PASSING, STARTING, apart
+from lumigrad.tracking.telescope.search import Minima, joined
 from lumigrad.tracking.telescope.selection import Bursts, Layout
 
 _MARGIN_M = 10.0

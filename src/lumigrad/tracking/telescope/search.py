@@ -15,15 +15,23 @@ from lumigrad.inference.compiled import minimised
 from lumigrad.likelihoods.telescope import loss
 from lumigrad.likelihoods.telescope.light import TelescopeLight
 from lumigrad.likelihoods.telescope.loss import Guess, Readings
-from lumigrad.optics.medium import LIGHT_M_PER_NS
+from lumigrad.tracking.telescope.guesses import (
+    CASCADE,
+    FAR_M,
+    PASSING,
+    advanced,
+    apart,
+    as_starting,
+    at_centre,
+    chosen_of,
+    distinct,
+    guesses_of,
+    rebased,
+    repeated,
+    turned,
+)
 from lumigrad.tracking.telescope.scan import Solutions
 
-PASSING, STARTING, CASCADE = np.array(
-    [[1, 1, 1, 1, 1, 0, 0, 1, 0], [1, 1, 1, 1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1, 0, 0, 1]], float
-)
-"""The parameters that each hypothesis frees."""
-FAR_M = 2e4
-"""A passing muon starts and ends this far away."""
 _LONG_M = 500.0
 _FINE, _COARSE = np.int32(0), np.int32(1)
 _LONGEST_STEP = single([8, 8, 30, 0.25, 0.25, 12, 1, 1.5, 1.5])
@@ -64,7 +72,7 @@ class Search:
 
     def passing(self, lines: Solutions) -> Minima:
         """A muon with no ends, from each line."""
-        guesses = self._near_hits(_guesses(lines, PASSING, start=-FAR_M, length=2 * FAR_M))
+        guesses = self._near_hits(guesses_of(lines, PASSING, start=-FAR_M, length=2 * FAR_M))
         guesses = self._as_bright(distinct(guesses, self._many(256)), loss.LOG_SHOWERS, -1)
         return self._descend(self._best(guesses, 16), _COARSE, 8)
 
@@ -72,9 +80,9 @@ class Search:
         """A cascade alone, from each of the best points in many directions."""
         points = points.at(apart(points.place_m / 6, 3))
         ways = on_sphere(self._many(32), 1.0)
-        turned = Solutions(*(np.repeat(column, len(ways), 0) for column in points))
-        turned = turned._replace(direction=np.tile(ways, (len(points.loss), 1)))
-        guesses = self._as_bright(_guesses(turned, CASCADE, 0.0, 1e-3), loss.LOG_CASCADE, 6)
+        every = Solutions(*(np.repeat(column, len(ways), 0) for column in points))
+        every = every._replace(direction=np.tile(ways, (len(points.loss), 1)))
+        guesses = self._as_bright(guesses_of(every, CASCADE, 0.0, 1e-3), loss.LOG_CASCADE, 6)
         centre_m = energetic.shower_centre_m(
             guesses.vector[:, loss.LOG_CASCADE], self.light.density
         )
@@ -83,53 +91,51 @@ class Search:
 
     def starting(self, passing: Minima, cascades: Minima) -> Minima:
         """A muon with both ends: a part of a passing one, or one that leaves a cascade."""
-        lines = _repeated(distinct(passing.guess, 8), self._many(32))
-        count, rng = len(lines.vector), self._rng
-        emitted_m = self._emitted_m(lines)
+        cascade = cascades.at([0]).guess
+        parts = self._parts_of(distinct(passing.guess, 8), cascade.vector[0, loss.LOG_CASCADE])
+        leaving = self._leaving(cascade)
+        chosen = self._best(as_starting(parts), 12), self._best(as_starting(leaving), 8)
+        return joined(*(self._descend(guesses, _COARSE, 10) for guesses in chosen))
+
+    def _parts_of(self, lines: Guess, log_cascade_mev: float) -> Guess:
+        """Each starts a little before where some modules' light comes from, and passes them all."""
+        parts, rng = repeated(lines, self._many(32)), self._rng
+        count, emitted_m = len(parts.vector), self._emitted_m(parts)
         near = rng.choice(len(self.weight), (count, 3), p=self.weight / self.weight.sum())
         start_m = np.take_along_axis(emitted_m, near, 1).min(1) - rng.exponential(6, count)
         is_first = rng.random(count) < 0.3
         start_m = np.where(is_first, emitted_m.min(1) - rng.exponential(10, count), start_m)
         length_m = np.maximum(emitted_m.max(1) - start_m, 10) + rng.exponential(100, count)
-        lines.vector[:, loss.START], lines.vector[:, loss.LOG_LENGTH] = start_m, np.log(length_m)
-        brightest = cascades.guess.vector[0, loss.LOG_CASCADE]
-        lines.vector[:, loss.LOG_CASCADE] = brightest - rng.uniform(0, 4, count)
-        lines.vector[:, loss.LOG_SHOWERS] -= rng.uniform(0, 1, count)
+        parts.vector[:, loss.START] = start_m
+        parts.vector[:, loss.LOG_LENGTH] = np.log(length_m)
+        parts.vector[:, loss.LOG_CASCADE] = log_cascade_mev - rng.uniform(0, 4, count)
+        parts.vector[:, loss.LOG_SHOWERS] -= rng.uniform(0, 1, count)
+        return parts
 
-        leaving = _turned(
-            _repeated(_at_centre(cascades.at([0]).guess, self.light), self._many(192)), rng, 0.6
-        )
+    def _leaving(self, cascade: Guess) -> Guess:
+        """Muons that leave a cascade in about its direction."""
+        copies = repeated(at_centre(cascade, self.light.density), self._many(192))
+        leaving = turned(copies, self._rng, 0.6)
         leaving.vector[:, loss.LOG_LENGTH] = np.log(150)
         leaving.vector[:, loss.LOG_SHOWERS] = -1
         leaving.vector[:, loss.LOG_CASCADE] -= 0.5
-        parts = [
-            self._best(guesses._replace(free=0 * guesses.free + STARTING), most)
-            for guesses, most in ((lines, 12), (leaving, 8))
-        ]
-        return joined(*(self._descend(part, _COARSE, 10) for part in parts))
+        return leaving
 
     def entering(self, passing: Minima, starting: Minima) -> Minima:
-        """A muon from outside that has one hard loss, and may stop."""
-        lines = _repeated(distinct(passing.guess, 4), self._many(16))
-        count, rng = len(lines.vector), self._rng
+        """A muon from outside that has one hard loss, beside a bright module, and may stop."""
+        lines, rng = repeated(distinct(passing.guess, 4), self._many(16)), self._rng
+        count, log_loss_mev = len(lines.vector), starting.guess.vector[0, loss.LOG_CASCADE]
         near = rng.choice(len(self.weight), count, p=self.weight**3 / np.sum(self.weight**3))
         lines.vector[:, loss.START] = self._emitted_m(lines)[np.arange(count), near]
         lines.vector[:, loss.LOG_LENGTH] = np.log(_LONG_M)
-        lines.vector[:, loss.LOG_CASCADE] = starting.guess.vector[0, loss.LOG_CASCADE] + rng.normal(
-            0, 1, count
-        )
-        guesses = jax.tree.map(
-            lambda *parts: np.concatenate(parts), lines, distinct(starting.guess, 4)
-        )
-        guesses = guesses._replace(
-            free=0 * guesses.free + STARTING, lead_m=0 * guesses.lead_m + FAR_M
-        )
-        return self._descend(self._best(guesses, 8), _COARSE, 10)
+        lines.vector[:, loss.LOG_CASCADE] = log_loss_mev + rng.normal(0, 1, count)
+        both = Guess(*map(np.concatenate, zip(lines, distinct(starting.guess, 4), strict=True)))
+        return self._descend(self._best(as_starting(both, FAR_M), 8), _COARSE, 10)
 
     def polished(self, rough: Minima, most: int) -> Minima:
         """With sharp times. Each is also shaken, which finds the minima next to it."""
         found = self._descend(distinct(rough.guess, self._many(most)), _FINE, 12)
-        shaken = _turned(_repeated(distinct(found.guess, 2), self._many(4 * most)), self._rng, 0.06)
+        shaken = turned(repeated(distinct(found.guess, 2), self._many(4 * most)), self._rng, 0.06)
         shaken.vector[:] += _SHAKE * shaken.free * self._rng.standard_normal(shaken.vector.shape)
         found = joined(found, self._descend(self._best(shaken, most), _FINE, 12))
         return joined(self._descend(found.at(slice(_DESCENDED)).guess, _FINE, 16), found)
@@ -141,11 +147,11 @@ class Search:
         return np.nan_to_num(self._in_batches(_losses, guesses, _RANKED, _COARSE), nan=np.inf)
 
     def _best(self, guesses: Guess, most: int) -> Guess:
-        return distinct(_at(guesses, np.argsort(self._losses(guesses))), self._many(most))
+        return distinct(chosen_of(guesses, np.argsort(self._losses(guesses))), self._many(most))
 
     def _as_bright(self, guesses: Guess, place: int, faintest: float) -> Guess:
         """All with the amount of light that suits the first."""
-        trials = _repeated(_at(guesses, [0]), _RANKED)
+        trials = repeated(chosen_of(guesses, [0]), _RANKED)
         trials.vector[:, place] = faintest + 0.6 * np.arange(_RANKED)
         guesses.vector[:, place] = trials.vector[np.argmin(self._losses(trials)), place]
         return guesses
@@ -154,13 +160,13 @@ class Search:
         vector, value, curvature = self._in_batches(
             _descend, guesses, _DESCENDED, blur, np.int32(steps)
         )
-        found = _rebased(guesses._replace(vector=vector))
+        found = rebased(guesses._replace(vector=vector))
         return joined(Minima(found, np.nan_to_num(value, nan=np.inf), curvature))
 
     def _in_batches(self, kernel: Any, guesses: Guess, size: int, *settings: Any) -> Any:
         count = len(guesses.vector)
         rows = np.resize(np.arange(count), (-(-count // size), size))
-        batches = (jax.tree.map(single, _at(guesses, some)) for some in rows)
+        batches = (jax.tree.map(single, chosen_of(guesses, some)) for some in rows)
         results = [kernel(self.light, self.readings, batch, *settings) for batch in batches]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count].astype(float), *results)
 
@@ -172,85 +178,7 @@ class Search:
         return self.light.front.emitted_at_m(along_m, aside_m)
 
     def _near_hits(self, guesses: Guess) -> Guess:
-        return _advanced(guesses, np.average(np.asarray(self._emitted_m(guesses)), 1, self.weight))
-
-
-def distinct(guesses: Guess, most: int) -> Guess:
-    """The first ones that differ from all before them."""
-    start = np.where(guesses.free[:, [loss.START]], guesses.vector[:, [loss.START]], 0)
-    places_m = guesses.origin_m + start * guesses.axes[:, 0]
-    return _at(guesses, apart(np.hstack([guesses.axes[:, 0] / 0.05, places_m / 4]), most))
-
-
-def apart(points: np.ndarray, most: int) -> list[int]:
-    """The places of the first points that are more than 1 from all those chosen before."""
-    chosen: list[int] = []
-    is_left = np.ones(len(points), bool)
-    while len(chosen) < most and is_left.any():
-        chosen.append(int(np.argmax(is_left)))
-        is_left &= np.sum((points - points[chosen[-1]]) ** 2, axis=1) > 1
-    return chosen
-
-
-def _guesses(found: Solutions, free: np.ndarray, start: float, length: float) -> Guess:
-    vector = np.zeros((len(found.loss), loss.SIZE))
-    vector[:, loss.T0], vector[:, loss.START] = found.t0_ns, start
-    vector[:, loss.LOG_LENGTH] = np.log(length)
-    return Guess(
-        vector,
-        found.place_m,
-        _axes(found.direction),
-        np.tile(free, (len(vector), 1)),
-        0 * found.loss,
-    )
-
-
-def _axes(direction: np.ndarray, across: np.ndarray | None = None) -> np.ndarray:
-    """`axes_along` for many directions."""
-    across = np.eye(3)[np.abs(direction).argmin(1)] if across is None else across
-    third = np.cross(direction, across)
-    axes = np.stack([direction, np.cross(third, direction), third], axis=1)
-    return axes / np.linalg.norm(axes, axis=2, keepdims=True)
-
-
-def _at(guesses: Guess, chosen: Any) -> Guess:
-    return Guess(*(column[chosen] for column in guesses))
-
-
-def _repeated(guesses: Guess, times: int) -> Guess:
-    return _at(guesses, np.repeat(np.arange(len(guesses.vector)), times))
-
-
-def _turned(guesses: Guess, rng: np.random.Generator, spread_rad: float) -> Guess:
-    direction = guesses.axes[:, 0]
-    return guesses._replace(axes=_axes(direction + rng.normal(0, spread_rad, direction.shape)))
-
-
-def _at_centre(guesses: Guess, light: TelescopeLight) -> Guess:
-    """Counted from the middle of their cascades."""
-    centre_m = energetic.shower_centre_m(guesses.vector[:, loss.LOG_CASCADE], light.density)
-    return _advanced(guesses, guesses.vector[:, loss.START] + centre_m)
-
-
-def _advanced(guesses: Guess, by_m: np.ndarray) -> Guess:
-    """The same paths, counted from further along."""
-    vector = guesses.vector.copy()
-    vector[:, loss.T0] += by_m / LIGHT_M_PER_NS
-    vector[:, loss.START] -= by_m
-    return guesses._replace(
-        vector=vector, origin_m=guesses.origin_m + by_m[:, None] * guesses.axes[:, 0]
-    )
-
-
-def _rebased(guesses: Guess) -> Guess:
-    """The same paths, with their origins and first axes on them."""
-    vector, across = guesses.vector.copy(), guesses.axes[:, 1:]
-    shift_m, turn = (
-        np.einsum("gk,gkx->gx", vector[:, part], across) for part in (loss.ACROSS, loss.TURN)
-    )
-    vector[:, loss.ACROSS] = vector[:, loss.TURN] = 0
-    axes = _axes(guesses.axes[:, 0] + turn, across[:, 0])
-    return guesses._replace(vector=vector, origin_m=guesses.origin_m + shift_m, axes=axes)
+        return advanced(guesses, np.average(np.asarray(self._emitted_m(guesses)), 1, self.weight))
 
 
 @eqx.filter_jit
