@@ -79,7 +79,7 @@ def tank(args):
     true = lg.load_detector(start, medium={"field": {"absorption": grid}})
     ring = [(5 * np.cos(turn), 5 * np.sin(turn)) for turn in np.arange(4) * np.pi / 2 + 0.6]
     places_m = [(x, y, z) for z in (-5.5, 0, 5.5) for x, y in [(0, 0), *ring]]
-    light = {"source": "isotropic", "wavelength_nm": 400, "photons": 4e6}
+    light = {"source": "isotropic", "wavelength_nm": 400, "photons": 2e6}
     runs = [lg.Run(name=f"run{at}", position_m=place_m, **light) for at, place_m in enumerate(places_m)]
     counts = lg.sample_runs(true, runs).counts
     freedom = lg.Freedom(free=["absorption_field"], fixed=["wall_specular", "sensor_specular"])

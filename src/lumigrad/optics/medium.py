@@ -198,6 +198,10 @@ class Medium(eqx.Module):
         self, optics: Optics, segment: Segment
     ) -> tuple[OpticalDepth, OpticalDepth]:
         """The optical depth of each segment, and the rates per metre at its end."""
+        if self.variation and not self.has_own_depth:
+            there = optics.scaled(self.variation.at(segment.end_m))
+            rates = OpticalDepth(there.absorption_per_m, there.scattering_per_m)
+            return self.optical_depth(optics, segment), rates
 
         def depth(length_m: Array) -> OpticalDepth:
             return self.optical_depth(optics, segment._replace(length_m=length_m))

@@ -3,6 +3,7 @@
 Points are in the tank's frame. Every factor is differentiable.
 """
 
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.spectrum import floats, floats_or_none
@@ -84,11 +86,7 @@ class Field(eqx.Module):
     scattering: Array = eqx.field(converter=floats)
 
     def at(self, point_m: Vec) -> Factors:
-        shares = [
-            (coordinate / self.half_size_m[axis] + 1) / 2
-            for axis, coordinate in enumerate((point_m.x, point_m.y, point_m.z))
-        ]
-        return Factors(on_grid(self.absorption, shares), on_grid(self.scattering, shares))
+        return self._summed(jax.tree.map(lambda part: part[None], point_m), jnp.ones(1))
 
     def steady_m(self, point_m: Vec, direction: Vec) -> Array:
         """How far they hardly change."""
@@ -100,11 +98,47 @@ class Field(eqx.Module):
         shape = jnp.broadcast_shapes(*(part.shape for part in jax.tree.leaves((start_m, end_m))))
         shares = floats((_NODES + 1) / 2).reshape(-1, *[1] * len(shape))
         points_m = jax.tree.map(lambda start, end: start + shares * (end - start), start_m, end_m)
-        weights = floats(_WEIGHTS / 2).reshape(shares.shape)
-        return jax.tree.map(lambda factors: jnp.sum(weights * factors, 0), self.at(points_m))
+        return self._summed(points_m, floats(_WEIGHTS / 2))
+
+    def _summed(self, points_m: Vec, weights: Array) -> Factors:
+        coordinates = jnp.broadcast_arrays(points_m.x, points_m.y, points_m.z)
+        shares = [(one / self.half_size_m[axis] + 1) / 2 for axis, one in enumerate(coordinates)]
+        return Factors(
+            *(_sum(grid, shares, weights) for grid in (self.absorption, self.scattering))
+        )
 
 
-def on_grid(grid: Array, shares: list[Array]) -> Array:
+@jax.custom_jvp
+def _sum(grid: Array, shares: list[Array], weights: Array) -> Array:
+    """The weighted sum of a grid's values over the first axis of some points."""
+    return jnp.tensordot(weights, _on_grid(grid, shares), 1)
+
+
+@partial(_sum.defjvp, symbolic_zeros=True)
+def _sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A calibration wants the slope in every node at once, and that is fastest as a matrix."""
+    (grid, shares, weights), (of_grid, of_shares, _) = primals, tangents
+    value = _sum(*primals)
+    change = jnp.zeros_like(value)
+    if not all(isinstance(one, SymbolicZero) for one in of_shares):
+        moves = [
+            jnp.zeros(one.shape) if isinstance(one, SymbolicZero) else one for one in of_shares
+        ]
+        change += jnp.tensordot(weights, jax.jvp(partial(_on_grid, grid), [shares], [moves])[1], 1)
+    if not isinstance(of_grid, SymbolicZero):
+        hats = [
+            jnp.maximum(
+                1 - jnp.abs(jnp.clip(share, 0, 1)[..., None] * (count - 1) - np.arange(count)), 0
+            )
+            for share, count in zip(shares, grid.shape, strict=True)
+        ]
+        x, y, z = hats
+        each = x[..., :, None, None] * y[..., None, :, None] * z[..., None, None, :]
+        change += jnp.tensordot(jnp.tensordot(weights, each, 1), of_grid, 3)
+    return value, change
+
+
+def _on_grid(grid: Array, shares: list[Array]) -> Array:
     """Linear interpolation at a share from 0 to 1 of each axis. An axis may have a single node."""
     sides = []
     for share, count, stride in zip(shares, grid.shape, _strides(grid.shape), strict=True):

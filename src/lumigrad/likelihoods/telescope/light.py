@@ -87,15 +87,13 @@ class TelescopeLight(eqx.Module):
 
     def on_tubes(
         self, path: Path, position_m: Vec, facing: Vec, time_ns: Array, blur: Array
-    ) -> tuple[ArrivalCounts, Array]:
-        """Also each time's delay behind the direct light. `blur` is a place in `BLURS_NS`."""
+    ) -> ArrivalCounts:
+        """`blur` is a place in `BLURS_NS`."""
         mean_pe, places, direct_ns, scale = self._sources(path, position_m, facing)
         places = *places, tables.delay_place((time_ns[None] - direct_ns) * scale)
         charge, earlier, rate = _interpolated(self.tables.tube, places, blur * len(mean_pe))
         light = (jnp.sum(mean_pe * one, 0) for one in (charge, earlier, rate * scale))
-        return ArrivalCounts(*light), time_ns - jnp.sum(mean_pe * direct_ns, 0) / (
-            mean_pe.sum(0) + 1e-12
-        )
+        return ArrivalCounts(*light)
 
     def _sources(self, path: Path, position_m: Vec, facing: Vec) -> tuple[Any, ...]:
         """With the source as a first axis: the mean light, its places in the tables, the time of

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import cauchy
 
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.inference.gauss_newton import Quadratic
@@ -37,9 +36,7 @@ _LATE_SHARE = 0.15
 """Of the bright tubes, whose first hit comes no sooner than a lone photoelectron would."""
 _STRAY_SHARE = 0.02
 """Of a module's light, which any of its tubes may get at any time near the event."""
-_STRAY_NS = 100.0
-_FOREIGN = 1.0
-"""The loss of putting a tube's light down to some other particle, for each photoelectron."""
+_STRAY_NS = 300.0
 
 
 class Modules(NamedTuple):
@@ -158,23 +155,19 @@ def _of_hits(
     lit, (opens_ns, closes_ns) = readings.lit, readings.gate_ns
     count, share = take((readings.modules.count, readings.modules.share), lit.module)
     factor = (_SHAPE + share * count) / (_SHAPE + share * module_pe)
-    seen, late_ns = light.on_tubes(path, lit.position_m, lit.facing, lit.time_ns, blur)
+    seen = light.on_tubes(path, lit.position_m, lit.facing, lit.time_ns, blur)
     charge_pe, earlier_pe, rate_per_ns = (factor * lit.efficiency * part for part in seen)
     stray_pe = _STRAY_SHARE * factor * module_pe / readings.tubes
     noise_pe = lit.noise_per_ns * (closes_ns - opens_ns)
 
     total_pe = charge_pe + stray_pe + noise_pe
-    lone = (
-        rate_per_ns + stray_pe * cauchy.pdf(late_ns, scale=_STRAY_NS) + lit.noise_per_ns
-    ) / total_pe
+    lone = (rate_per_ns + stray_pe / _STRAY_NS + lit.noise_per_ns) / total_pe
     later = 1 - (earlier_pe + lit.noise_per_ns * (lit.time_ns - opens_ns)) / total_pe
     first = first_arrival_density(lit.count, later, lone)
     density = first + _LATE_SHARE * (lone - first)
     weight = share * lit.count
     gain = weight * jnp.log(total_pe / noise_pe) + jnp.log(density * (closes_ns - opens_ns))
-    further = jnp.maximum(weight - 1, 0)
-    foreign = further * jnp.log((1 + further) / noise_pe) - _FOREIGN * (2 + further)
-    return jnp.where(lit.count > 0, -jnp.logaddexp(gain, foreign), 0.0)
+    return jnp.where(lit.count > 0, -gain, 0.0)
 
 
 def _prior(guess: Guess) -> Quadratic:

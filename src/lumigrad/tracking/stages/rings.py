@@ -131,10 +131,12 @@ def _starts(
 
 def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Fit:
     """Try each ring as each other charged particle, and then all of them as gammas."""
+    faintest, *others = sorted(fit.hypothesis.tracks, key=_light_mev)
+    mass_mev = min(_mass_mev(faintest, other) for other in others)
 
     def cost(fit: Fit) -> float:
         tracks = sorted(fit.hypothesis.tracks, key=_light_mev, reverse=True)
-        return fit.loss + naming_penalty([track.kind for track in tracks])
+        return fit.loss + naming_penalty([track.kind for track in tracks], mass_mev)
 
     def better(fit: Fit, changes: dict[int, str]) -> Fit:
         tracks = list(fit.hypothesis.tracks)
