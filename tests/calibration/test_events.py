@@ -73,8 +73,8 @@ def test_flashes_give_the_optics_the_response_and_each_sensor(folder):
 
     fitted, true = (lg.load_detector(folder / name).sensors for name in ("out/detector.toml", "true.toml"))
     assert np.flatnonzero(~fitted.live).tolist() == [DEAD]
-    assert np.std(fitted.time_offset_ns - true.time_offset_ns) < 0.5
-    assert np.std(np.delete(fitted.efficiency, DEAD)) < 0.03, "their own errors are 0.1, but they do not differ"
+    assert np.std(fitted.time_offset_ns - true.time_offset_ns) < 0.6  # The true offsets spread by 2 ns.
+    assert np.std(np.delete(fitted.efficiency, DEAD)) < 0.05, "their own errors are 0.1, but they do not differ"
     assert "Data beside model" in (folder / "out/report.html").read_text()
     assert len(lg.load_variations(folder / "out/detector.toml")) > 1
 

@@ -31,6 +31,7 @@ def test_recovers_a_scintillator_and_names_what_it_cannot():
     assert fitted.detector.medium.scintillator.fast_ns == pytest.approx(fitted.values["fast_ns"])
 
 
+@pytest.mark.slow
 def test_a_cherenkov_ring_measures_the_scattering():
     detector = preset("sk-like", geometry=TANK, medium={"rayleigh_m": 15})
     events = [(event.hits, event.truth) for event in simulate(detector, MUON, 10, tracks="emitter")]

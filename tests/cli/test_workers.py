@@ -34,6 +34,7 @@ def made(command, output, inside=""):
     return Path(output, inside).read_bytes()
 
 
+@pytest.mark.slow
 def test_two_worker_processes_fit_as_this_one_does_after_it_has_run_jax():
     made(SIMULATE, "events.h5")
     fit = "reconstruct events.h5 --particle mu"

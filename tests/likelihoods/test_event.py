@@ -80,6 +80,7 @@ def test_the_gradient_in_the_track_equals_finite_differences(nll, differentiate)
         assert float(slope) == pytest.approx(float(up - down) / (2 * move.sum()), rel=0.05, abs=0.002)
 
 
+@pytest.mark.slow
 def test_vmap_maps_over_particles_and_detectors(nll):
     energies_mev, spreads_ns = jnp.array([400.0, 500.0, 600.0]), jnp.array([1.0, 2.1, 4.0])
 

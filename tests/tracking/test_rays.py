@@ -45,6 +45,7 @@ def hits_of(detector):
     return simulate(detector, MUON, tracks="emitter").event(0).hits
 
 
+@pytest.mark.slow
 def test_finds_and_names_a_muon_among_dark_hits(detector):
     noisy = eqx.tree_at(lambda d: d.sensors.dark_rate_hz, detector, detector.sensors.dark_rate_hz + 3e5)
     fit, losses = fitter(noisy, 50, ("mu", "e"))(hits_of(noisy))

@@ -50,6 +50,7 @@ def test_the_start_time_is_the_true_one(plain_fits):
 
 
 @pytest.mark.skipif(not find_spec("geant4_pybind"), reason="needs the geant4 extra")
+@pytest.mark.slow
 def test_errors_cover_the_truth_of_geant4_muons(tank):
     events = list(lg.simulate(tank, lg.Gun.single("mu", 500.0, fiducial=0.5), 40, seed=3, tracks="geant4"))
     resolution = lg.evaluate(lg.reconstruct(tank, events, particle="mu"), [event.truth for event in events])

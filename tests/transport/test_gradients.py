@@ -91,6 +91,7 @@ def assert_three_agree(function, point, steps, seeds, slack):
     return forward_mode
 
 
+@pytest.mark.slow
 def test_every_optical_parameter():
     source = Beam(jnp.array([-1, 0.3, 0.2]), jnp.array([1, 0.5, 0.1]), jnp.asarray(0.3))
 

@@ -182,6 +182,7 @@ def test_light_beside_the_wall_is_that_of_a_search_through_every_sensor():
 
 
 @pytest.mark.skipif(not REFERENCE.exists(), reason="the Geant4 reference runs are not beside the checkout")
+@pytest.mark.slow
 def test_both_modes_match_geant4_beside_the_wall():
     detector, source = load_detector(REFERENCE / "barrel/detector.toml"), Flash([16.2, 0.35, 5.0], 405, 3e6)
     geant4 = np.loadtxt(REFERENCE / "barrel/counts.csv", delimiter=",", skiprows=1)[:, 1]

@@ -103,6 +103,7 @@ def test_direct_light_and_its_slope_in_a_layer_follow_the_closed_form():
     assert slopes.medium.layers.absorption[1] == pytest.approx(-expected_pe @ in_middle, rel=0.04)
 
 
+@pytest.mark.slow
 def test_enlarged_modules_in_layers_get_the_light_that_true_ones_do():
     medium, array = {"mie_m": 6, "absorption_m": 15, "layers": LAYERS}, ARRAY | {"sensor_radius_m": 0.3}
     totals = []
