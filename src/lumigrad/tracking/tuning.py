@@ -88,7 +88,7 @@ TELESCOPE_TEMPERATURE = 3.0
 """A rival minimum with this much more loss counts e times less in the error of the direction."""
 TELESCOPE_NOISE_LOG_RATIO = 40.0
 """As `NOISE_LOG_RATIO`. A long readout of a large array has more chances."""
-_FAINT_PION, _LONE_GAMMA, _NO_PI0 = 25.0, 20.0, 70.0
+_FAINT_PION, _LONE_GAMMA = 25.0, 20.0
 _DISPERSION_POWER = 0.15
 """Tubes with noisier charges resolve less of the scattering at a track's start."""
 
@@ -113,16 +113,14 @@ def kind_penalty(kind: str, hits: int) -> float:
     return min(0.03 * hits, 6.0) if species(kind).showers else 0.0
 
 
-def naming_penalty(kinds: Sequence[str], mass_mev: float) -> float:
+def naming_penalty(kinds: Sequence[str]) -> float:
     """What names cost for the rings of one event, brightest first.
 
     A fainter ring that may be a pion is seldom a shower, though its scatters make it look like one.
-    A gamma fits any shower that an electron does, and seldom comes alone. `mass_mev` is that of the
-    faintest ring with its nearest: unless it is a pi0's, a pion is likelier still.
+    A gamma fits any shower that an electron does, and seldom comes alone.
     """
     first, *others = map(species, kinds)
-    faint_pion = _FAINT_PION + _NO_PI0 * (not _is_like_pi0(mass_mev))
-    penalty = HADRON_PENALTY * first.is_hadron - faint_pion * sum(one.is_hadron for one in others)
+    penalty = HADRON_PENALTY * first.is_hadron - _FAINT_PION * sum(one.is_hadron for one in others)
     return penalty + _LONE_GAMMA * (sum(one.converts for one in (first, *others)) == 1)
 
 
@@ -132,11 +130,6 @@ def ring_penalty(charge_pe: float, share: float = 1.0, mass_mev: float = np.inf)
     A shower has branches, and now and then a stray photon with a few per cent of its energy. They
     are no particles, and seldom have a pi0's mass with the nearest ring.
     """
+    is_like_pi0 = abs(mass_mev / species("pi0").mass_mev - 1) < 0.35
     usual = 25 + 0.003 * charge_pe
-    return (
-        (0.78 if _is_like_pi0(mass_mev) else 1.0) * usual * max(1.0, 0.035 / max(share, 1e-3)) ** 2
-    )
-
-
-def _is_like_pi0(mass_mev: float) -> bool:
-    return abs(mass_mev / species("pi0").mass_mev - 1) < 0.35
+    return (0.78 if is_like_pi0 else 1.0) * usual * max(1.0, 0.035 / max(share, 1e-3)) ** 2

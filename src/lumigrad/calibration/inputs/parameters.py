@@ -24,8 +24,8 @@ _WEAK_PRIOR = 3.0
 _ENTRY_SPREAD = 0.5
 _BEND_SPREAD = 0.3
 """The priors of the entries of an array: about its start, and on its second differences."""
-_SPREADS_OF_MEDIA = 2.5
-"""Those of layers and fields are this many times wider, or they would flatten a murky patch."""
+_BEND_SPREAD_OF_MEDIA = 1.5
+"""Layers and fields may bend more, or a murky patch would be flattened."""
 
 
 def label(name: str, wavelength_nm: float | None) -> str:
@@ -153,8 +153,9 @@ class Parameters:
             grid = np.zeros((*shape, size))
             for place, one in enumerate(self.free):
                 if (one.quantity, one.tube) == (name, tube):
-                    grid[(*one.entry, place)] = 1 / _SPREADS_OF_MEDIA if name in VARIATION else 1
+                    grid[(*one.entry, place)] = 1
             rows.append(grid.reshape(-1, size) / _ENTRY_SPREAD)
+            spread = _BEND_SPREAD_OF_MEDIA if name in VARIATION else _BEND_SPREAD
             for axis in range(len(shape)) if name != "late_pulses" else ():
-                rows.append(np.diff(grid, 2, axis).reshape(-1, size) / _BEND_SPREAD)
+                rows.append(np.diff(grid, 2, axis).reshape(-1, size) / spread)
         return np.vstack(rows)

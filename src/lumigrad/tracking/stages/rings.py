@@ -131,12 +131,10 @@ def _starts(
 
 def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]) -> Fit:
     """Try each ring as each other charged particle, and then all of them as gammas."""
-    faintest, *others = sorted(fit.hypothesis.tracks, key=_light_mev)
-    mass_mev = min(_mass_mev(faintest, other) for other in others)
 
     def cost(fit: Fit) -> float:
         tracks = sorted(fit.hypothesis.tracks, key=_light_mev, reverse=True)
-        return fit.loss + naming_penalty([track.kind for track in tracks], mass_mev)
+        return fit.loss + naming_penalty([track.kind for track in tracks])
 
     def better(fit: Fit, changes: dict[int, str]) -> Fit:
         tracks = list(fit.hypothesis.tracks)
@@ -144,9 +142,6 @@ def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Seq
             tracks[number] = _as(model, tracks[number], kind)
         if tracks == list(fit.hypothesis.tracks):
             return fit
-        # The other of two gammas is an electron if this one is no gamma.
-        if "e" in kinds and sum(species(track.kind).converts for track in tracks) == 1:
-            tracks = [_as(model, one, "e") if species(one.kind).converts else one for one in tracks]
         rough = fit_stage(model, observed, fit.hypothesis.with_tracks(*tracks), fit.indirect, TRIAL)
         near = fit_stage(model, observed, rough.hypothesis, fit.indirect, NEAR, fit)
         return min(fit, near, key=cost)
