@@ -36,7 +36,7 @@ RETURNED += (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kin
 """Types that users receive, but need not name."""
 METHODS = {
     lg.Calibration: "problems",
-    lg.Detector: "with_geometry",
+    lg.Detector: "with_geometry positions_m with_positions",
     lg.Draws: "uniform even from_key",
     lg.Emitter: "average fluctuating conversion_m for_medium require_energy",
     lg.Gun: "single",
@@ -150,6 +150,8 @@ write_truth: path truth * identities= neutrinos=
 (TrackCalibration): values errors detector
 Calibration.problems:
 Detector.with_geometry: shape position_m radius_m facing=
+Detector.positions_m:
+Detector.with_positions: position_m
 Draws.uniform: stream
 Draws.even:
 Draws.from_key: key count lattice=

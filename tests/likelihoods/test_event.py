@@ -137,3 +137,20 @@ def test_bad_particles_are_refused(hits, particles, message):
 def test_other_kinds_need_another_likelihood(nll):
     with pytest.raises(lg.InputError, match="make another"):
         nll(DETECTOR, (dataclasses.replace(MUON, kind="e"),))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["round", "inward"])
+def test_the_gradient_in_the_positions_is_that_of_a_detector_built_anew(hits, nll, way):
+    position_m, facing = DETECTOR.positions_m(), np.asarray(DETECTOR.geometry.facing.rows(), float)
+    gradient = jax.jit(jax.grad(lambda at: nll(DETECTOR.with_positions(at), (MUON,))))(position_m)
+    along = np.cross(facing, [0.6, 0.8, 0]) if way == "round" else facing
+    move_m = 0.01 * along * np.sign(np.sum(gradient * along, axis=1, keepdims=True))
+
+    def anew(position_m):
+        other = DETECTOR.with_geometry(DETECTOR.geometry.shape, position_m, DETECTOR.geometry.radius_m, facing)
+        return float(lg.likelihood(other, hits, (MUON,))(other, (MUON,)))
+
+    change = (anew(position_m + move_m) - anew(position_m - move_m)) / 2
+    print(change, np.sum(gradient * move_m))
+    assert np.sum(gradient * move_m) == pytest.approx(change, rel=0.05)

@@ -1,19 +1,25 @@
 """A whole detector, as one pytree that `jax.jit`, `jax.grad` and `equinox.tree_at` accept."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lumigrad.detector.volumes import Inner
-from lumigrad.errors import InputError
+from lumigrad.errors import InputError, InputWarning
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Shape
+from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.medium import Medium, Surface
 from lumigrad.sensors.channels import Sensors
+
+_RIGID_M = 1e-3
+"""The channels of a module count as moving alike if they differ by less than this."""
 
 
 class Numbering:
@@ -56,8 +62,8 @@ class Numbering:
 class Detector(eqx.Module):
     """A tank, what fills it, its wall and its sensors.
 
-    It is differentiable in `medium`, `wall` and `sensors`. To change the geometry, see
-    `with_geometry`.
+    It is differentiable in `medium`, `wall` and `sensors`, and through `with_positions` in the
+    places of the sensors. For another tank or other sensors, see `with_geometry`.
     """
 
     geometry: Geometry
@@ -110,6 +116,66 @@ class Detector(eqx.Module):
         numbering = Numbering(np.arange(count))
         return Detector(geometry, self.medium, self.wall, sensors, numbering, inner=self.inner)
 
+    def positions_m(self) -> np.ndarray:
+        """The centre of each sensor in the user's frame, as an (n, 3) array."""
+        return self.frame.point_to_user(self.geometry.positions_m())
+
+    @usual_modes()
+    def with_positions(self, position_m: Any) -> "Detector":
+        """The same detector with its sensors at (n, 3) positions, such as `positions_m() + shift`.
+
+        It is differentiable in the positions. The tank stays and nothing turns. A module is rigid,
+        and moves by the mean of its channels' moves.
+
+        Plain numbers may move sensors any distance within the tank. Under `jit` or `vmap` the
+        search grid cannot be built anew, so rays may miss a sensor that has moved by more than a
+        third of its radius: take a larger step outside them. The quadrature has no such limit.
+        """
+        count = len(self.geometry)
+        is_traced = _is_traced(position_m)
+        position_m = jnp.asarray(position_m) if is_traced else np.asarray(position_m, float)
+        if position_m.shape != (count, 3):
+            raise InputError(
+                f"the positions have the shape {position_m.shape}; give three numbers for each of "
+                f"the {count} sensors, in the order of `positions_m()`"
+            )
+        in_tank_m = (position_m - np.array(self.frame.centre_m))[:, None] * np.array(
+            self.frame.axes
+        )
+        shift_m = in_tank_m.sum(-1) - self.geometry.centre.rows()
+        geometry = self.geometry.moved(shift_m)
+
+        # Under `grad` alone the values are known, and only their tangents have to be set aside.
+        known_m, known = jax.lax.stop_gradient((shift_m, geometry))
+        if not _is_traced(known):
+            self._check_move(np.asarray(known_m), known)
+            if known.has_left_grid():
+                geometry = known.rebuilt().moved(shift_m - known_m)
+        return dataclasses.replace(self, geometry=geometry)
+
+    def _check_move(self, shift_m: np.ndarray, moved: Geometry) -> None:
+        """Refuse to take a sensor out of the tank, and warn if a module would be bent."""
+        numbers = self.numbering.numbers
+        if not (finite := np.isfinite(shift_m).all(axis=1)).all():
+            raise InputError(
+                f"the position of sensor {numbers[finite.argmin()]} is not finite; give metres"
+            )
+        before_m, after_m = self.geometry.positions_m(), moved.positions_m()
+        depth_m = moved.shape.depth_m
+        outermost_m = np.minimum(depth_m(before_m), 0) - np.asarray(moved.radius_m)
+        if (outside := depth_m(after_m) < outermost_m).any():
+            raise InputError(
+                f"sensor {numbers[outside.argmax()]} would move out of the detector; give metres "
+                "in the frame of `positions_m()`, or describe a larger tank"
+            )
+        if (bent := np.abs(after_m - before_m - shift_m).max(axis=1) > _RIGID_M).any():
+            warnings.warn(
+                f"sensor {numbers[bent.argmax()]} was moved apart from its module, which is rigid "
+                "and takes the mean move; move all of a module's channels alike",
+                InputWarning,
+                stacklevel=4,
+            )
+
     def centred(self) -> "Detector":
         """The same detector for a user whose coordinates are the tank's own."""
         return dataclasses.replace(self, frame=Frame())
@@ -129,6 +195,10 @@ class Detector(eqx.Module):
         if gaps_m.min() < 0:
             number = self.numbering.numbers[gaps_m.argmin()]
             raise InputError(f"{found} is inside sensor {number}; move it clear of the sensor")
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _listed(values: Any, separator: str = ", ") -> str:

@@ -17,9 +17,12 @@ from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.solids import Solids
 from lumigrad.geometry.vector import Vec, choose, take
 
+_SLACK = MARGIN / 3.5
+"""How far a sensor may move, in its radii, and keep its grid. Relaxed rays need the rest."""
+
 
 class Geometry(eqx.Module):
-    """Made by `build`, and fixed from then on: the grid would not follow a moved sensor."""
+    """Made by `build`. Only `moved` changes it, since the solids and the grid have to follow."""
 
     shape: Shape
     centre: Vec
@@ -29,6 +32,8 @@ class Geometry(eqx.Module):
     spacing_m: Array
     """The typical distance from a sensor to its fourth-nearest neighbour."""
     _grid: Grid | None
+    _built_centre: Vec
+    """Where the sensors stood when the grid was built."""
     _outlines: Outlines | None = None
     _solids: Solids | None = None
     """Both are None if every sensor is a whole sphere."""
@@ -62,6 +67,7 @@ class Geometry(eqx.Module):
             facing=wall_normal(shape, centre) if facing is None else _columns(facing),
             spacing_m=jnp.asarray(_spacing_m(shape, position_m, radius_m), float),
             _grid=None,
+            _built_centre=centre,
             enlargement=None if enlargement is None or shape.walled else float(enlargement),
         )
         if outlines is not None and not outlines.is_plain:
@@ -74,6 +80,41 @@ class Geometry(eqx.Module):
         spacing_m = _spacing_m(shape, position_m, radius_m)
         reach_m = radius_m * max((geometry.enlargement or 1) / (1 + MARGIN), 1)
         return replace(geometry, _grid=build_grid(shape, position_m, reach_m, spacing_m))
+
+    def moved(self, shift_m: Any) -> "Geometry":
+        """With each sensor shifted by a row of (n, 3), differentiably, and with the same grid.
+
+        Nothing turns. A module is rigid, and moves by the mean of its channels' shifts.
+        """
+        shift_m = jnp.asarray(shift_m, float)
+        solids = self._solids
+        if solids is None or solids.solid is None:
+            return replace(self, centre=self.centre + Vec.of(shift_m))
+        channels = jnp.bincount(solids.solid, length=len(solids.radius_m))
+        solid_shift_m = (
+            jax.ops.segment_sum(shift_m, solids.solid, len(channels)) / channels[:, None]
+        )
+        return replace(
+            self,
+            centre=self.centre + Vec.of(solid_shift_m[solids.solid]),
+            _solids=solids._replace(centre=solids.centre + Vec.of(solid_shift_m)),
+        )
+
+    def has_left_grid(self) -> bool:
+        """Whether a sensor has been `moved` so far that rays might not find it."""
+        shift_m = np.linalg.norm((self.centre - self._built_centre).rows(), axis=1)
+        return self._grid is not None and bool(np.any(shift_m > _SLACK * self.radius_m))
+
+    def rebuilt(self) -> "Geometry":
+        """With a grid for the sensors where they now stand."""
+        return Geometry.build(
+            self.shape,
+            self.positions_m(),
+            self.radius_m,
+            self.facing.rows(),
+            outlines=self.outlines(),
+            enlargement=self.enlargement,
+        )
 
     @property
     def is_telescope(self) -> bool:

@@ -27,7 +27,7 @@ from lumigrad.transport import quadrature
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectTracer
 from lumigrad.transport.planning import repeatable_tracing
-from lumigrad.transport.quadrature import Cones, Nodes, Targets
+from lumigrad.transport.quadrature import Cones, Nodes, Spheres, Targets
 from lumigrad.transport.tables import Tables, tabulate
 from lumigrad.transport.visibility import Visibility, visibility
 
@@ -39,9 +39,10 @@ def likelihood(
     """Lay one event out near these particles, and return its loss `nll(detector, particles)`.
 
     That is the loss which `reconstruct` minimises, for tracks that do not fluctuate. It is a
-    scalar, for `jit`, `grad` and `vmap` in both arguments. The detector's geometry and the kinds of
-    the particles have to stay as they are here. The pattern of the indirect light follows the
-    detector, and stays that of the tracks given here.
+    scalar, for `jit`, `grad` and `vmap` in both arguments. The kinds of the particles have to stay
+    as they are here, and so has the geometry but for `Detector.with_positions`. The pattern of the
+    indirect light follows the detector's optics, and stays that of the tracks and the positions
+    given here, as do the shadows that sensors cast on each other.
     """
     if not isinstance(detector, Detector) or not isinstance(hits, Hits):
         found = f"{type(detector).__name__} and {type(hits).__name__}"
@@ -95,14 +96,16 @@ class Setting(eqx.Module):
     guide: Detector | None
     """See `trace_guided`."""
     reference: Tables
-    """Indirect delays are binned from the first light that these give, so no ray changes bins."""
+    spheres: Spheres
+    """Indirect delays are binned from the first light that these two give, so none changes bins."""
 
     @staticmethod
     def of(detector: Detector, tracing: Tracing, guide: Detector | None = None) -> "Setting":
         detector.require_one_volume("the likelihood of tracks")
         seen = jax.device_put(visibility(detector))
         tracer = IndirectTracer.of(detector.geometry, tracing)
-        return Setting(seen, tracer, guide, reference=tabulate(guide or detector, seen))
+        reference = tabulate(guide or detector, seen)
+        return Setting(seen, tracer, guide, reference, Targets.of(detector, seen).spheres)
 
 
 class KnownEvent(eqx.Module):
@@ -138,9 +141,12 @@ class KnownEvent(eqx.Module):
         parts, photons = [], 0.0
         for number, (track, source) in enumerate(zip(self.tracks, self.sources, strict=True)):
             nodes, _ = _nodes(track, source.emitter, detector)
-            first_ns = quadrature.first_light_ns(nodes[0], targets.spheres, setting.reference)
+            first_ns = quadrature.first_light_ns(nodes[0], setting.spheres, setting.reference)
             own_key = jax.random.fold_in(key, number)
             traced = setting.tracer.light(detector, setting.guide, source, first_ns, own_key)
+            # A sensor that has moved keeps its delays, which now count from its new first light.
+            moved_ns = quadrature.first_light_ns(nodes[0], targets.spheres, setting.reference)
+            traced = traced._replace(first_ns=moved_ns)
             response = detector.sensors.response
             parts.append(setting.tracer.arrivals(traced, observed.time_ns, response))
             photons += photons_of(nodes)
