@@ -154,6 +154,10 @@ def note(subject: Iterable[object]) -> str:
     return ""
 
 
+def is_on() -> bool:
+    return _folder() is not None
+
+
 def _folder() -> Path | None:
     setting = os.environ.get(FOLDER_VARIABLE, "off")
     return None if setting in ("", "off") else Path(os.path.expanduser(setting))
