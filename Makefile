@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 TESTS ?= -n 2 --dist loadfile
 
-.PHONY: install demo test test-slow test-oldest lint
+.PHONY: install demo test test-slow test-oldest lint docs
 
 install: .venv/installed
 
@@ -36,3 +36,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The build fails on any broken link or anchor.
+docs: install
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/mkdocs build

@@ -1,4 +1,4 @@
-"""The figures of docs/low-energy.md. With no file, the events come from our own simulation.
+"""Fits of events of a few MeV, for docs/figures.md. With no file, the events come from our own simulation.
 
 python benchmarks/low_energy.py water
 python benchmarks/low_energy.py water detector.toml --events lowe.h5 --bonsai lowe.bonsai.csv

@@ -1,4 +1,4 @@
-"""The figures of docs/telescopes.md. With no folder, the events come from our own simulation.
+"""Fits of a telescope's events, for docs/figures.md. With no folder, the events come from our own simulation.
 
 python benchmarks/telescopes.py muons km3net
 python benchmarks/telescopes.py muons icecube --layers ice.csv --sample FOLDER

@@ -1,4 +1,4 @@
-"""The figures of docs/wcsim.md. Where no file is given, the events come from our own simulation.
+"""WCSim's events beside ours, for docs/figures.md. Where no file is given, the events come from our own simulation.
 
 python benchmarks/wcsim.py fit wcsim-sk --particle mu --energy 1000
 python benchmarks/wcsim.py fit wcsim.root --events wcsim.root --particle mu --ends ends.csv

@@ -1,4 +1,4 @@
-"""The figures of docs/whole-events.md. With no file, the events come from our own simulation.
+"""Fits of whole events, for docs/figures.md. With no file, the events come from our own simulation.
 
 python benchmarks/whole_events.py pi0
 python benchmarks/whole_events.py hadrons wcsim.root --events wcsim.root --ends ends.csv

@@ -272,30 +272,22 @@ def test_the_surface_is_the_pinned_one(now, pinned):
     assert now() == {name: words.strip() for name, _, words in entries}
 
 
-def test_the_api_page_has_every_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in lg.__all__ if not re.search(rf"`{name}[`(]", page)] == []
+def test_the_api_page_has_every_name_and_method():
+    page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in lg.__all__ if f"`{name}`" not in page] == []
+    listed = {kind: set(re.findall(r"\w+", some)) for kind, some in re.findall(r"^\| `(\w+)` \|(.*)", page, re.M)}
+    assert listed == {kind.__name__: set(some.split()) for kind, some in METHODS.items()}
 
 
 def test_every_equation_of_the_paper_leads_to_a_function_that_cites_it():
-    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "background" / "code.md").read_text(encoding="utf-8")
     listed = []
-    for numbers, functions in re.findall(r"^\| (?:Eqs?\.|Algorithm) ([\d, ]+) \|.*\| (.*) \|$", page, re.M):
+    for numbers, functions in re.findall(r"^\| (?:Eqs?\.|Algorithm) ([\d, ]+) \| (.*) \|$", page, re.M):
         listed += map(int, numbers.split(","))
         for name in re.findall("`(.*?)`", functions):
             cited = re.findall(r"\d+", pkgutil.resolve_name(f"lumigrad.{name}").__doc__)
             assert set(numbers.split(", ")) <= set(cited), name
     assert sorted(listed) == sorted([*range(1, 41), 1, 2])
-
-
-def test_every_link_in_the_manual_resolves():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-            target = page.parent / path if path else page
-            assert target.exists(), f"{page.name}: {path}"
-            if anchor:
-                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.M)
-                assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles], page.name
 
 
 def test_importing_is_light_and_a_wrong_name_is_an_attribute_error():

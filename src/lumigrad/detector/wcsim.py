@@ -1,7 +1,8 @@
 """The sections of the presets `wcsim-sk`, `wcsim-hk` and `wcsim-wcte`.
 
 The constants are those of WCSim 1.12.17 (github.com/WCSim/WCSim, MIT licence). Those whose
-names end in `CALIBRATED` come from `lumigrad calibrate` on its flashes: `docs/wcsim.md` says how.
+names end in `CALIBRATED` come from `lumigrad calibrate` on its flashes, with the water fixed:
+405 in Super-K, at 5 places and 3 wavelengths, and 968 in WCTE, at 4 places and 4 wavelengths.
 """
 
 from typing import Any

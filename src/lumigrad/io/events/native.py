@@ -39,7 +39,7 @@ _UNSTATED = np.iinfo(np.int64).min
 
 
 class NativeEvents(hdf5.Hdf5Events):
-    """A file in our own layout, which `docs/formats.md` describes."""
+    """A file in our own layout, which `docs/reference/events.md` describes."""
 
     def __init__(self, file: h5py.File) -> None:
         if file.attrs["format_version"] > FORMAT_VERSION:
