@@ -23,6 +23,8 @@ class Identity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Event:
+    """One readout's hits, with what is known of where they came from."""
+
     number: int
     """Its position in its file or its simulation, from 0."""
     hits: Hits
