@@ -74,6 +74,13 @@ def test_several_files_make_one_table_that_any_of_them_scores(capsys, fits):
     assert scored(capsys, "b.csv in") == (5, 3)
 
 
+def test_joining_files_keeps_what_made_each_hit(tank):
+    lg.write_events("in/c.h5", [replace(event, made_by=np.array([-1])) for event in events([60])], tank)
+    lumigrad("convert in -o joined.h5")
+    with lg.read_events("joined.h5") as joined:
+        assert joined[0].made_by is None and joined[5].made_by.tolist() == [-1]
+
+
 def test_each_file_is_fitted_in_its_own_detector(monkeypatch, tank):
     def counting(detector, **settings):
         return lambda hits: replace(fitter(hits), nll=len(detector.numbering.numbers))

@@ -163,7 +163,7 @@ def _by_angle(
 
     With no track, the angle is about the tank's centre, from the direction of the Cherenkov light.
     """
-    position_m = detector.frame.point_to_user(detector.geometry.positions_m())
+    position_m = detector.positions_m()
     offset_m = position_m - (particles[0].position_m if particles else detector.frame.centre_m)
     axis = np.array(particles[0].direction) if particles else light.cherenkov_pe @ offset_m
     across = np.linalg.norm(np.cross(offset_m, axis), axis=1)

@@ -84,7 +84,7 @@ def flashes_page(detector: Detector, views: Sequence[View], title: str) -> str:
 
 def _plot(detector: Detector, view: View, name: str, with_plotly: bool) -> str:
     hits, particles, light = view
-    position_m = detector.frame.point_to_user(detector.geometry.positions_m())
+    position_m = detector.positions_m()
     layers = _layers(lit_sensors(detector, hits), light)
     traces = [_markers(layer, position_m, detector.numbering.numbers) for layer in layers]
     faint = {"size": 1, "color": "#999", "opacity": min(0.8, 1000 / len(position_m) + 0.05)}

@@ -32,7 +32,7 @@ def lit_sensors(detector: Detector, hits: Hits) -> Pulses:
 def hits_by_flash(detector: Detector, hits: Hits, starts: Sequence[Particle]) -> list[Hits]:
     """Each hit goes to the latest flash whose light could have made it within that one's gate."""
     row = detector.numbering.rows(hits.sensor)
-    position_m = detector.frame.point_to_user(detector.geometry.positions_m())[row]
+    position_m = detector.positions_m()[row]
     waits_ns = np.array([hits.time_ns - start.t0_ns for start in starts])
     distances_m = [np.linalg.norm(position_m - start.position_m, axis=1) for start in starts]
     is_after = waits_ns > ns_per_m(detector) * np.array(distances_m) - _EARLY_NS

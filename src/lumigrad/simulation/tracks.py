@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,7 +13,7 @@ from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.source import Photons, Source
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.geant4 import session
 from lumigrad.geant4.steps import Steps
 from lumigrad.optics.medium import Medium
@@ -179,11 +178,7 @@ def choose_tracks(name: str, decays: bool = False, reach_m: float = math.inf) ->
         except InputError as error:
             if name == "geant4" or decays:
                 raise
-            warnings.warn(
-                f"tracks do not fluctuate, since they are the mean emitters': {error}",
-                InputWarning,
-                stacklevel=4,
-            )
+            warn(f"tracks do not fluctuate, since they are the mean emitters': {error}")
     return EmitterTracks()
 
 

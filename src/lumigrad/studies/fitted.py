@@ -3,7 +3,6 @@
 import json
 import math
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import lru_cache
@@ -15,7 +14,7 @@ import numpy as np
 from lumigrad.batch.pool import Lazy
 from lumigrad.batch.run import Batch
 from lumigrad.detector.build import build_detector
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.io.detectors.store import fingerprint
 from lumigrad.io.scan import Scan
 from lumigrad.simulation.gun import Gun
@@ -89,11 +88,7 @@ class _EventFitter:
             fit = reconstruct(event.hits)
         except (ArithmeticError, ValueError) as error:
             where = self._scan.where(self._designs[design].changes)
-            warnings.warn(
-                f"{where}: event {number} counts as failed: {error!r:.200}",
-                InputWarning,
-                stacklevel=2,
-            )
+            warn(f"{where}: event {number} counts as failed: {error!r:.200}")
             fit = EventFit("error")
         (residual,) = residuals(fit, event.truth)
         errors = [float(getattr(residual, name)) for name in QUANTITIES]

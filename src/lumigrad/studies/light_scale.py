@@ -1,7 +1,6 @@
 """A detector's overall light scale, from tracks of which only the kind and the energy are known."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from lumigrad.calibration.known_tracks import TrackCalibration, calibrate_tracks
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SCALES, with_values
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.geometry.vector import single
 from lumigrad.jax_modes import usual_modes
 from lumigrad.likelihoods.nodes import emission_at
@@ -71,8 +70,7 @@ def fit_light_scale(
     scale = fitted.values["light_scale"] * excess
     error = max(scale * relative_err, fitted.errors["light_scale"] if optics else 0.0)
     if failed := len(hits) - len(tracks):
-        left_out = f"{failed} of {len(hits)} events could not be reconstructed, and are left out"
-        warnings.warn(left_out, InputWarning, stacklevel=2)
+        warn(f"{failed} of {len(hits)} events could not be reconstructed, and are left out")
     values = {**fitted.values, "light_scale": scale}
     errors = {**fitted.errors, "light_scale": error}
     return TrackCalibration(values, errors, with_values(detector, values))
@@ -142,11 +140,9 @@ def _excess_light(
     middle = np.sort(ratios)[len(ratios) // 2]
     usual = np.abs(ratios - middle) <= max(_STRAY * middle, 4 * np.median(errors))
     if left_out := len(tracks) - usual.sum():
-        warnings.warn(
+        warn(
             f"{left_out} of {len(tracks)} tracks leave the detector or are unlike the rest, "
-            "and are left out",
-            InputWarning,
-            stacklevel=3,
+            "and are left out"
         )
     # A few events can agree by luck, so the scatter is never taken to be below the fits' errors.
     scatter = np.var(ratios[usual], ddof=1) if usual.sum() > 1 else 0.0

@@ -22,6 +22,7 @@ DetectorSource: TypeAlias = "str | Path | Detector | None"
 """The user's detector, as `load_detector` takes it, or None if none was given."""
 BLOCK = 1 << 17
 """Hits handled at a time."""
+NO_HITS = Hits(*np.empty((3, 0)))
 
 
 class HitArrays(NamedTuple):
@@ -227,7 +228,7 @@ def blocks(events: Iterable[Event]) -> Iterator[list[Event]]:
 
 def joined_hits(events: list[Event]) -> HitArrays:
     """The hits of these events, one event after another."""
-    hits = [event.hits for event in events] or [Hits(*np.empty((3, 0)))]
+    hits = [event.hits for event in events] or [NO_HITS]
     return HitArrays(
         sensor=np.concatenate([one.sensor for one in hits]),
         charge_pe=np.concatenate([one.charge_pe for one in hits]),

@@ -127,6 +127,10 @@ class SeveralFiles(EventFile):
         with self._event(number) as (events, position):
             return events.truth(position)
 
+    def made_by(self, number: int) -> np.ndarray | None:
+        with self._event(number) as (events, position):
+            return events.made_by(position)
+
     def decays(self, number: int) -> tuple[Particle, ...]:
         with self._event(number) as (events, position):
             return events.decays(position)

@@ -17,10 +17,9 @@ from lumigrad.detector.measured import Measured
 from lumigrad.errors import InputError, warn
 from lumigrad.io.detectors.sensor_files import detx
 from lumigrad.io.detectors.sensor_files.checks import checked
-from lumigrad.io.events.event_file import DetectorSource
+from lumigrad.io.events.event_file import NO_HITS, DetectorSource
 from lumigrad.io.events.foreign.telescope import (
     NEAR_M,
-    NO_HITS,
     PlacedHits,
     TelescopeEvents,
     distinct_rows,

@@ -22,7 +22,7 @@ from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.io.detectors.file import load_detector, load_settings
 from lumigrad.io.detectors.sensor_files.checks import checked
-from lumigrad.io.events.event_file import BLOCK, DetectorSource, EventFile
+from lumigrad.io.events.event_file import BLOCK, NO_HITS, DetectorSource, EventFile
 from lumigrad.io.events.foreign.truth import Track, leading_lepton
 from lumigrad.optics.telescopes import ICECUBE_DEPTH_M
 from lumigrad.particles import Particle
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 NEAR_M = 0.5
 """The farthest that a hit may be from its sensor."""
-NO_HITS = Hits(*np.empty((3, 0)))
 _PRESETS = {"ice": "icecube", "sea": "orca-like"}
 
 
@@ -95,7 +94,7 @@ class TelescopeEvents(EventFile):
 
     def check(self, detector: "Detector", numbers: Sequence[int] | None = None) -> None:
         if self._settings.sensors.file is None:
-            position_m = detector.frame.point_to_user(detector.geometry.positions_m())
+            position_m = detector.positions_m()
             own_m = self._sensors.position_m
             if position_m.shape != own_m.shape or np.abs(position_m - own_m).max() > 0.01:
                 raise InputError(

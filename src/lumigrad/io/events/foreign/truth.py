@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from lumigrad.particles import BY_PDG, Particle
 
-_ELECTRON, _MUON = 11, 13
-_LEPTON_OF_NEUTRINO = {12: _ELECTRON, 14: _MUON}
+ELECTRON, MUON = 11, 13
+_LEPTON_OF_NEUTRINO = {12: ELECTRON, 14: MUON}
 _CHARGED_CURRENT = 1
 _POSITION = ("position_x", "position_y", "position_z")
 _STATE = ("type", "energy", "x", "y", "z", "zenith", "azimuth")
@@ -49,7 +49,7 @@ def true_particles(tracks: Iterable[Track]) -> tuple[Particle, ...]:
 
 def leading_lepton(tracks: Iterable[Track]) -> tuple[Particle, ...]:
     """The electron or muon of highest energy, if any. A telescope does not resolve the hadrons."""
-    leptons = true_particles(track for track in tracks if abs(track.pdg) in (_ELECTRON, _MUON))
+    leptons = true_particles(track for track in tracks if abs(track.pdg) in (ELECTRON, MUON))
     return tuple(sorted(leptons, key=lambda lepton: lepton.energy_mev)[-1:])
 
 
@@ -76,7 +76,7 @@ def _from_icecube(value: Mapping[str, float]) -> Track:
     """IceCube's angles point back to the source, and graphnet keeps no start time."""
     primary = _track(*(value.get(name, math.nan) for name in _ICECUBE_STATE))
     primary = primary._replace(direction=[-part for part in primary.direction], t0_ns=math.nan)
-    if abs(primary.pdg) == _MUON:
+    if abs(primary.pdg) == MUON:
         return primary
     muon_mev = 1e3 * value.get("energy_track", math.nan)
     return _lepton(primary, value.get("interaction_type"), muon_mev)
@@ -88,7 +88,7 @@ def _lepton(neutrino: Track, interaction: float | None, muon_mev: float) -> Trac
     It gets the neutrino's direction. An electron gets all its energy, as the whole cascade has.
     """
     pdg = _LEPTON_OF_NEUTRINO.get(abs(neutrino.pdg), 0) if interaction == _CHARGED_CURRENT else 0
-    return neutrino._replace(pdg=pdg, total_mev=muon_mev if pdg == _MUON else neutrino.total_mev)
+    return neutrino._replace(pdg=pdg, total_mev=muon_mev if pdg == MUON else neutrino.total_mev)
 
 
 def _track(

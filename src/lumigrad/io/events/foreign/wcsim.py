@@ -16,8 +16,8 @@ from lumigrad.errors import InputError
 from lumigrad.io import limits
 from lumigrad.io.detectors.file import load_detector
 from lumigrad.io.detectors.sensor_files import wcsim_root
-from lumigrad.io.events.event_file import EventFile
-from lumigrad.io.events.foreign.truth import Track, true_particles
+from lumigrad.io.events.event_file import NO_HITS, EventFile
+from lumigrad.io.events.foreign.truth import ELECTRON, MUON, Track, true_particles
 from lumigrad.io.root.objects import Fields, ObjectBranch
 from lumigrad.io.tables.damage import WrongKind, damaged
 from lumigrad.particles import Particle
@@ -35,10 +35,8 @@ _WANTED = {
     "WCSimRootCherenkovDigiHit": "fTubeId fQ fT",
     "WCSimRootTrack": "fIpnu fFlag fId fParenttype fE fStart fStop? fDir fTime",
 }
-_ELECTRON, _MUON = 11, 13
 _LEAST_DECAY_MEV = 5.5
 """Of the total energy."""
-_NO_HITS = Hits(*np.empty((3, 0)))
 
 
 class Trigger(NamedTuple):
@@ -88,7 +86,7 @@ class WcsimEvents(EventFile):
 
     def hits(self, number: int) -> Hits:
         triggers = self.triggers(number, TYPE_1) + self.triggers(number, TYPE_2)
-        parts = [trigger.hits for trigger in triggers] or [_NO_HITS]
+        parts = [trigger.hits for trigger in triggers] or [NO_HITS]
         limits.HITS_PER_EVENT.check(sum(map(len, parts)), f"{self.path}, event {number}")
         outer_ns = [np.zeros(0), *(one.hits.time_ns for one in self.triggers(number, OUTER))]
         return Hits(
@@ -123,13 +121,13 @@ class WcsimEvents(EventFile):
         stops_cm = [
             stop_cm
             for track in filter(None, stored)
-            for stop_cm in track.get("fStop", track["fStart"])[np.abs(track["fIpnu"]) == _MUON]
+            for stop_cm in track.get("fStop", track["fStart"])[np.abs(track["fIpnu"]) == MUON]
         ]
 
         def is_decay(track: Fields) -> np.ndarray:
             gaps_cm = np.abs(track["fStart"][:, None] - np.reshape(stops_cm, (1, -1, 3))).max(2)
-            is_electron = (np.abs(track["fIpnu"]) == _ELECTRON) & (track["fE"] > _LEAST_DECAY_MEV)
-            return is_electron & (np.abs(track["fParenttype"]) == _MUON) & (gaps_cm < 0.01).any(1)
+            is_electron = (np.abs(track["fIpnu"]) == ELECTRON) & (track["fE"] > _LEAST_DECAY_MEV)
+            return is_electron & (np.abs(track["fParenttype"]) == MUON) & (gaps_cm < 0.01).any(1)
 
         return tuple(sorted(self._particles(number, is_decay), key=lambda one: one.t0_ns))
 
@@ -166,7 +164,7 @@ class WcsimEvents(EventFile):
 
     def _digits(self, number: int, kind: int, stored: Fields, delay_ns: float) -> Hits:
         if not (digits := stored["fCherenkovDigiHits"]):
-            return _NO_HITS
+            return NO_HITS
         tube = digits["fTubeId"].astype(np.int64)
         if len(strangers := tube[(tube < 1) | (tube > self._tubes[kind])]):
             raise InputError(
