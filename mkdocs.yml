@@ -14,6 +14,7 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false  # It would come from the network.
+extra_css: [docs/site.css]
 
 plugins:
   - search

@@ -15,7 +15,7 @@ import lumigrad as lg
 from lumigrad.cli.main import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("*.md", "docs/**/*.md", "docs/**/*.png")
+PAGES = ("*.md", "docs/**/*.md", "docs/**/*.png", "docs/*.css")
 TEXTS = ("LICENSE", "CITATION.cff", "examples/*.py", "src/**/*.py")
 
 
