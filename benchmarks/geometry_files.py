@@ -51,7 +51,7 @@ def main() -> None:
             seen = sum(len(arrivals.time_ns) for arrivals in sample(detector, flash, jax.random.key(0)))
         print(
             f"{Path(name).name:32}{geometry.shape.name:9}{len(geometry):8}{read - start:8.2f}{built - read:9.2f}"
-            f"{len(geometry.grid.candidates):12}{seen:10}",
+            f"{geometry.grid.candidates.shape[1]:12}{seen:10}",
             flush=True,
         )
 

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.integrate import dblquad
 
 from lumigrad.detector.presets import preset
+from lumigrad.geometry.grid import MARGIN
 from lumigrad.geometry.intersect import first_hit
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.relaxation import footprint, overlap
+from lumigrad.geometry.relaxation import LAYERS, footprint, overlap
 from lumigrad.geometry.shapes import Box
 from lumigrad.geometry.vector import Vec
 
@@ -83,7 +84,7 @@ def test_scattered_sensors_of_mixed_sizes(seed, side):
 
 def test_candidate_lists_do_not_grow_with_the_sensor_count():
     few, many = (preset("sk-like", geometry={"sensors": n, "sensor_radius_m": 0.1}).geometry for n in (500, 30_000))
-    assert max(len(few.grid.candidates), len(many.grid.candidates)) <= 8
+    assert max(few.grid.candidates.shape[1], many.grid.candidates.shape[1]) <= 8
 
 
 def test_a_geometry_with_no_grid_says_so_when_it_is_traced():
@@ -101,11 +102,30 @@ def test_overlap_is_the_integral_of_the_beam_over_the_disc(impact):
     assert float(overlap(jnp.asarray(impact), 0.1)) == pytest.approx(2 * dblquad(beam, 0, np.pi, 0, 1)[0], abs=5e-4)
 
 
+def test_the_sensors_that_a_ray_passes_equal_brute_force():
+    geometry = GEOMETRIES["sphere"]()
+    origin, direction = rays_in(geometry, np.random.default_rng(3))
+    hit = jax.jit(first_hit, static_argnames="layers")(geometry, Vec.of(origin), Vec.of(direction), layers=LAYERS)
+    offset = geometry.positions_m()[None] - origin[:, None]
+    along = np.einsum("rsi,ri->rs", offset, direction)
+    reached = np.minimum(along, wall_by_bisection(geometry.shape, origin, direction)[:, None])
+    closest = np.linalg.norm(offset - reached[..., None] * direction[:, None], axis=-1)
+    along = np.where((closest < (1 + MARGIN) * np.asarray(geometry.radius_m)[None]) & (along > 0), along, np.inf)
+    order = np.argsort(along)[:, :LAYERS]
+    expected = np.where(np.isfinite(np.take_along_axis(along, order, 1)), order, -1)
+    assert np.sum(expected[:, -1] >= 0) > 100
+    assert np.mean((np.transpose(hit.passed) == expected).all(1)) > 0.998  # Rounding decides a tie.
+
+
 def test_relaxation_makes_no_light():
     geometry = GEOMETRIES["sphere"]()
     rng = np.random.default_rng(2)
     origin, direction = (Vec.of(rows) for rows in rays_in(geometry, rng))
-    soft = jax.jit(lambda origin, direction: footprint(geometry, origin, direction, 0.1))
+
+    @jax.jit
+    def soft(origin, direction):
+        return footprint(geometry, origin, direction, first_hit(geometry, origin, direction, layers=LAYERS).passed, 0.1)
+
     shares = np.asarray(soft(origin, direction).share).sum(0)
     struck = np.asarray(jax.jit(first_hit)(geometry, origin, direction).sensor) >= 0
     assert shares.max() <= 1 + 1e-6

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.geometry.vector import lookup
+from lumigrad.geometry.vector import lookup, stored
 from lumigrad.optics.medium import CHERENKOV_BAND_NM, Medium
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
 
@@ -70,6 +70,5 @@ def sample_wavelength(weights: Array, uniform: Array, above_nm: Array | None = N
         below = lookup(cumulative / cumulative[-1], above_nm - float(_BIN_EDGES_NM[0]))
         uniform = below + uniform * (1 - below)
     levels = jnp.linspace(1e-6, 1 - 1e-6, _QUANTILES) * cumulative[-1]
-    # The barrier makes XLA compute the table once, and not again for every ray.
-    quantiles_nm = jax.lax.optimization_barrier(jnp.interp(levels, cumulative, _BIN_EDGES_NM))
+    quantiles_nm = stored(jnp.interp(levels, cumulative, _BIN_EDGES_NM))
     return lookup(quantiles_nm, uniform * (_QUANTILES - 1))

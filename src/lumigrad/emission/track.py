@@ -16,7 +16,7 @@ from lumigrad.emission.source import Draws, Rays, Source
 from lumigrad.emission.spectra import cherenkov_spectrum, sample_wavelength
 from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
-from lumigrad.geometry.vector import Vec, lookup, take
+from lumigrad.geometry.vector import Vec, lookup, stored, take
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Scintillator
 from lumigrad.optics.spectrum import floats
@@ -108,7 +108,7 @@ class TrackSource(Source):
             births = _scintillation(profile, medium.scintillator, draws, self.share)
         else:
             births = self._both(profile, medium, medium.scintillator, draws)
-        axis = Vec.of(self.direction).unit()
+        births, axis = stored((births, Vec.of(self.direction).unit()))
         return Rays(
             position_m=Vec.of(self.position_m) + axis * births.distance_m,
             direction=axis.deflected(births.cosine, draws.uniform(_AZIMUTH)),
@@ -121,9 +121,8 @@ class TrackSource(Source):
         """Cherenkov rays of equal weight, drawn from the profile's slices and their quantiles."""
         along, outward = draws.even()
         row, within = _slice_at(along * self.share)
-        # The barrier makes XLA compute the cosines once, and not again for every ray.
-        cosines = jax.lax.optimization_barrier(jnp.cos(profile.angle_rad).ravel())
-        cosine = lookup(cosines, row * len(ANGLE_LEVELS) + _rank_at(outward))
+        cosines = stored(jnp.cos(profile.angle_rad).ravel())
+        cosine = stored(lookup(cosines, stored(row * len(ANGLE_LEVELS) + _rank_at(outward))))
 
         delay_place = row * len(DELAY_COSINES) + (cosine + 1) * (len(DELAY_COSINES) - 1) / 2
         mean_ns = lookup(profile.delay_ns.ravel(), delay_place)
@@ -183,7 +182,7 @@ def _scintillation(
 def _slice_at(share: Array) -> tuple[Array, Array]:
     """The slice that holds a given share of the light, and the place in it from -1/2 to 1/2."""
     passed = [(share >= edge).astype(jnp.int32) for edge in EDGES[1:-1]]
-    row = sum(passed, jnp.zeros((), jnp.int32))
+    row = stored(sum(passed, jnp.zeros((), jnp.int32)))
     return row, (share - take(floats(EDGES), row)) / take(floats(SHARES), row) - 0.5
 
 
@@ -196,6 +195,6 @@ def _rank_at(probability: Array) -> Array:
     lower_half = jnp.sqrt(probability / 2)
     upper_half = 1 - jnp.sqrt((1 - probability) / 2)
     rank = last * jnp.where(probability < 0.5, lower_half, upper_half)
-    below = jnp.minimum(rank.astype(jnp.int32), last - 1)
+    below = stored(jnp.minimum(rank.astype(jnp.int32), last - 1))
     level, width = take((floats(ANGLE_LEVELS), floats(np.diff(ANGLE_LEVELS))), below)
     return below + jnp.clip((probability - level) / width, 0, 1)

@@ -15,12 +15,13 @@ from scipy.spatial import KDTree
 
 from lumigrad.cache import remembered
 from lumigrad.geometry.shapes import Shape
-from lumigrad.geometry.vector import Vec, take
+from lumigrad.geometry.vector import Vec, stored, take
 
 MARGIN = 0.35
 """How far beyond its surface a relaxed ray can still find a sensor, in sensor radii."""
 
 _MOST_VOXELS = 8_000_000
+"""Few enough to be counted exactly in single precision."""
 _MOST_LISTS = 500_000
 
 
@@ -35,21 +36,23 @@ class Grid(eqx.Module):
     """How far ahead a ray may look: every ball holds all points this close to its voxel."""
     row: Array
     """For each voxel (x, y, z), its place in `candidates` and `ball_m`."""
-    candidates: tuple[Array, ...]
-    """The first array has each listed voxel's nearest sensor, the second its next, and so on."""
+    candidates: Array
+    """For each listed voxel, a row of the sensors nearest to it."""
     ball_m: Array
     """The radius about each listed voxel's centre that only its candidates reach into."""
 
-    def look_up(self, point: Vec) -> tuple[tuple[Array, ...], Vec, Array]:
-        """The candidates of the voxel at each point, and the centre and radius of its ball."""
-        voxel: Array | int = 0
+    def look_up(self, point: Vec) -> tuple[Array, Vec, Array]:
+        """The (candidates, points) of each point's voxel, and the centre and radius of its ball."""
+        voxel = jnp.zeros(())
         centre = []
         for coordinate, size in zip((point.x, point.y, point.z), self.row.shape, strict=True):
             step = jnp.clip(jnp.floor(coordinate / self.voxel_m + size / 2), 0, size - 1)
-            voxel = voxel * size + step.astype(jnp.int32)
+            voxel = voxel * size + step
             centre.append((step + 0.5 - size / 2) * self.voxel_m)
-        row = take(self.row.ravel(), jnp.asarray(voxel))
-        candidates, ball_m = take((self.candidates, self.ball_m), row)
+        row = take(self.row.ravel(), stored(voxel.astype(jnp.int32)))
+        count = self.candidates.shape[1]
+        candidates = take(self.candidates.ravel(), count * row[None] + jnp.arange(count)[:, None])
+        candidates, ball_m = stored((candidates, take(self.ball_m, row)))
         return candidates, Vec(*centre), ball_m
 
 
@@ -61,8 +64,7 @@ def build_grid(
     depths_m = shape.depth_m(0.9 * position_m)
     identity = (shape.name, shape.half_size_m(), depths_m, position_m, radius_m, spacing_m)
     arrays = remembered("grid", identity, lambda: _tabulate(shape, position_m, radius_m, spacing_m))
-    candidates = tuple(arrays.pop("candidates"))
-    return Grid(**jax.tree.map(jnp.asarray, {**arrays, "candidates": candidates}))
+    return Grid(**jax.device_put(arrays))
 
 
 def _tabulate(
@@ -99,7 +101,7 @@ def _tabulate(
         "shell_m": np.array(shell_m, np.float32),
         "lead_m": np.array(min(ball_m.min() - 1.05 * corner_m, voxel_m / 2), np.float32),
         "row": row,
-        "candidates": np.ascontiguousarray(candidates.T, np.int32),
+        "candidates": np.ascontiguousarray(candidates, np.int32),
         "ball_m": ball_m.astype(np.float32),
     }
 

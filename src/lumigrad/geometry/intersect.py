@@ -8,7 +8,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.search import NO_SENSOR, closest_approach, next_sensor
+from lumigrad.geometry.search import NO_SENSOR, closest_approach, search
 from lumigrad.geometry.solids import Incidence
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt, take
 
@@ -24,6 +24,8 @@ class Hit(NamedTuple):
     """A row of the geometry, or `NO_SENSOR` for the wall and for the blind parts of a solid."""
     solid: Array
     """A row of the geometry's solids, or `NO_SENSOR` for the wall."""
+    passed: tuple[Array, ...] = ()
+    """The first few solids that it comes close to, nearest first, as if none of them stopped it."""
 
 
 def wall_distance_m(geometry: Geometry, origin: Vec, direction: Vec) -> Array:
@@ -31,16 +33,18 @@ def wall_distance_m(geometry: Geometry, origin: Vec, direction: Vec) -> Array:
     return jnp.maximum(geometry.shape.span(origin, direction)[1], 0.0)
 
 
-def first_hit(geometry: Geometry, origin: Vec, direction: Vec, active: Array | bool = True) -> Hit:
+def first_hit(
+    geometry: Geometry, origin: Vec, direction: Vec, active: Array | bool = True, layers: int = 0
+) -> Hit:
     """The sensor or wall that each ray meets first, for rays that start inside the shape.
 
-    Rays that are not `active` are spared the search, and meet the wall.
+    Rays that are not `active` are spared the search, and meet the wall. `layers` is the length of
+    `Hit.passed`.
     """
     wall_m = wall_distance_m(geometry, origin, direction)
-    beyond_m = jnp.where(active, jnp.zeros_like(wall_m), jnp.inf)
-    found, _ = next_sensor(geometry, origin, direction, wall_m, beyond_m)
-    solids, solid = geometry.solids, checkpoint_name(found, DISCRETE)
-    row = jnp.maximum(solid, 0)
+    found = search(geometry, origin, direction, wall_m, jnp.asarray(active), layers)
+    solid, passed = checkpoint_name(found, DISCRETE)
+    solids, row = geometry.solids, jnp.maximum(solid, 0)
     centre, radius_m = take((solids.centre, solids.radius_m), row)
     along_m, impact_m2 = closest_approach(origin, direction, centre)
     entry_m = jnp.maximum(along_m - safe_sqrt(radius_m**2 - impact_m2), 0.0)
@@ -48,7 +52,7 @@ def first_hit(geometry: Geometry, origin: Vec, direction: Vec, active: Array | b
     channel, is_on_cap = solids.channel_at(row, normal, geometry.facing)
     on_solid = solid != NO_SENSOR
     sensor = checkpoint_name(jnp.where(on_solid & is_on_cap, channel, NO_SENSOR), DISCRETE)
-    return Hit(jnp.where(on_solid, entry_m, wall_m), sensor, solid)
+    return Hit(jnp.where(on_solid, entry_m, wall_m), sensor, solid, passed)
 
 
 def surface_normal(geometry: Geometry, point: Vec, solid: Array) -> Vec:

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 from scipy.special import chndtr
 
 from lumigrad.errors import InputError
 from lumigrad.geometry.grid import MARGIN
-from lumigrad.geometry.intersect import DISCRETE, wall_distance_m
+from lumigrad.geometry.intersect import wall_distance_m
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.search import NO_SENSOR, closest_approach, next_sensor
-from lumigrad.geometry.vector import Vec, lookup, safe_sqrt, take
+from lumigrad.geometry.search import NO_SENSOR, closest_approach
+from lumigrad.geometry.vector import Vec, lookup, safe_sqrt, stored, take
 
 WIDEST = MARGIN / 3.5
 """The widest beam, in sensor radii, whose tails stay within the margin that the search covers."""
@@ -51,38 +50,33 @@ def overlap(impact: Array, width: float) -> Array:
 
 
 def footprint(
-    geometry: Geometry, origin: Vec, direction: Vec, width: float, active: Array | bool = True
+    geometry: Geometry, origin: Vec, direction: Vec, passed: tuple[Array, ...], width: float
 ) -> Footprint:
-    """The sensors that each ray's beam falls on, for a Gaussian `width` in sensor radii.
+    """What the sensors of `Hit.passed` get of each beam, for a Gaussian `width` in their radii.
 
     A sensor's share is the paper's geometric weight. Each takes its overlap of what the nearer ones
-    have left, so the shares never add to more than 1. Rays that are not `active` meet no sensor.
+    have left, so the shares never add to more than 1.
     """
-    solids = geometry.solids
+    solids, sensor = geometry.solids, stored(jnp.stack(passed))
     if solids.has_modules:
         raise InputError(
             "relaxed rays cannot follow light from one tube of a module to the next; "
             "use a relaxation of 0, and fit tracks by quadrature"
         )
-    wall_m = wall_distance_m(geometry, origin, direction)
+    wall_m = stored(wall_distance_m(geometry, origin, direction))[None]
+    centre, radius_m = take((solids.centre, solids.radius_m), stored(jnp.maximum(sensor, 0)))
+    along_m, impact_m2 = stored(closest_approach(origin[None], direction[None], centre))
 
-    def layer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Footprint]:
-        beyond_m, left = state
-        found = next_sensor(geometry, origin, direction, wall_m, beyond_m, relaxed=True)
-        sensor, passed_m = checkpoint_name(found, DISCRETE)
-        centre, radius_m = take((solids.centre, solids.radius_m), jnp.maximum(sensor, 0))
-        along_m, impact_m2 = closest_approach(origin, direction, centre)
-        # The ray ends at the wall, so it passes no closer to a sensor than it has come by then.
-        impact = safe_sqrt(impact_m2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m
-        share = jnp.where(sensor == NO_SENSOR, 0.0, left * overlap(impact, width))
-        # The half chord's slope is infinite at the rim, so it is rounded over the beam's width.
-        rim_m2 = 2 * width * radius_m**2
-        inside_rim = jnp.maximum((radius_m**2 - impact_m2) / rim_m2, -20.0)
-        half_chord_m = jnp.sqrt(rim_m2 * jax.nn.softplus(inside_rim))
-        distance_m = jnp.clip(along_m - half_chord_m, 0, wall_m)
-        left -= share
-        beyond_m = jnp.where(left > 1e-6, passed_m + 1e-2 * radius_m, jnp.inf)
-        return (beyond_m, left), Footprint(sensor, share, distance_m)
+    # The ray ends at the wall, so it passes no closer to a sensor than it has come by then.
+    impact = stored(safe_sqrt(impact_m2 + jnp.maximum(along_m - wall_m, 0) ** 2) / radius_m)
+    shares, left = [], jnp.ones(())
+    for covered in stored(jnp.where(sensor == NO_SENSOR, 0.0, overlap(impact, width))):
+        shares.append(left * covered)
+        left -= shares[-1]
 
-    start = (jnp.where(active, jnp.zeros_like(wall_m), jnp.inf), jnp.ones_like(wall_m))
-    return jax.lax.scan(layer, start, length=LAYERS)[1]
+    # The half chord's slope is infinite at the rim, so it is rounded over the beam's width.
+    rim_m2 = 2 * width * radius_m**2
+    inside_rim = jnp.maximum((radius_m**2 - impact_m2) / rim_m2, -20.0)
+    half_chord_m = jnp.sqrt(rim_m2 * jax.nn.softplus(inside_rim))
+    distance_m = jnp.clip(along_m - half_chord_m, 0, wall_m)
+    return stored(Footprint(sensor, jnp.stack(shares), distance_m))

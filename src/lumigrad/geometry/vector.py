@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+_ROW = 64
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +79,7 @@ class Vec:
         """The unit vector at a polar `cosine` from this one, and an azimuth of 2 pi `turn`."""
         first, second = self.across()
         sine = safe_sqrt(1 - jnp.square(cosine))
-        along_first, along_second = _on_circle(jnp.asarray(turn))
+        along_first, along_second = stored(_on_circle(jnp.asarray(turn)))
         return self * cosine + first * (sine * along_first) + second * (sine * along_second)
 
 
@@ -111,6 +113,22 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.maximum(root, 1e-3), 0.0)
 
 
+def stored(tree: T) -> T:
+    """The same arrays, computed once and kept in memory. It changes the speed and nothing else.
+
+    XLA's CPU back end would repeat their whole computation in every loop that reads them, and
+    without vector instructions in a loop that looks rows up. It drops `optimization_barrier` before
+    it fuses loops, but it does not fuse across a call that may not be inlined.
+    """
+    with set_xla_metadata(inlineable="false"):
+        return _unchanged(tree)
+
+
+@jax.jit
+def _unchanged(tree: T) -> T:
+    return tree
+
+
 def take(tree: T, index: Array) -> T:
     """Rows `index` of every array in a pytree.
 
@@ -128,6 +146,29 @@ def lookup(table: Array, position: ArrayLike) -> Array:
     row = jnp.clip(position.astype(jnp.int32), 0, len(table) - 2)
     low, high = take(table, row), take(table, row + 1)
     return low + (position - row) * (high - low)
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` of floats, by products with a triangular matrix, which a CPU does far faster."""
+    rows = jnp.pad(values, (0, -len(values) % _ROW)).reshape(-1, _ROW)
+    within = jnp.matmul(rows, np.tri(_ROW, dtype=values.dtype).T, precision="highest")
+    if len(rows) > 1:
+        before = jnp.pad(running_sum(within[:-1, -1]), (1, 0))
+        within = stored(within + stored(before)[:, None])
+    return within.ravel()[: len(values)]
+
+
+def count_below(ascending: Array, values: Array) -> Array:
+    """`searchsorted`, capped at the last index: a bisection with no bounds checks."""
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, size = state
+        half = size // 2
+        in_upper_half = take(ascending, index + (half - 1)) < values
+        return jnp.where(in_upper_half, index + half, index), size - half
+
+    start = (jnp.zeros(values.shape, jnp.int32), jnp.int32(len(ascending)))
+    return jax.lax.while_loop(lambda state: state[1] > 1, halve, start)[0]
 
 
 def axes_along(direction: np.ndarray, roughly_across: np.ndarray | None = None) -> np.ndarray:

@@ -18,26 +18,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Draws, Source
 from lumigrad.errors import InputError
 from lumigrad.geometry.intersect import DISCRETE, Hit
-from lumigrad.geometry.relaxation import WIDEST, Footprint, footprint
-from lumigrad.geometry.search import NO_SENSOR, count_below
-from lumigrad.geometry.vector import Vec, take
+from lumigrad.geometry.relaxation import LAYERS, WIDEST, Footprint, footprint
+from lumigrad.geometry.search import NO_SENSOR
+from lumigrad.geometry.vector import Vec, stored, take
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.medium import Optics
-from lumigrad.optics.spectrum import at
 from lumigrad.transport import flight as legs
+from lumigrad.transport import population
 from lumigrad.transport.flight import Flight
 from lumigrad.transport.sparse import is_sparse, trace_sparse
 from lumigrad.transport.tallies import Charge, Deposits, Tally
 
 MOST_RAYS = 1_000_000_000
-_POOL = 4096
 _ROUNDS_PER_GROUP = 64
 
 
@@ -138,7 +136,7 @@ def trace_guided(
         born = _emit(detector, guide, source, draws)
         pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, survivors)
         flight, weight = pool.as_drawn()
-        hit = legs.next_hit(detector, flight, weight != 0)
+        hit = legs.next_hit(detector, flight, weight != 0, LAYERS if tracing.relaxation else 0)
         total = tally.add(total, _deposits(detector, pool, hit, tracing.relaxation), detector)
 
         # Who goes on is a choice of ours, not of nature: it must not enter the gradient.
@@ -171,10 +169,9 @@ def trace_guided(
 def _split_pool(tracing: Tracing) -> tuple[int, int]:
     """Places in the pool for fresh rays, and for survivors."""
     if tracing.thinning is None or tracing.depth == 1:
-        fresh = min(max(_POOL // tracing.depth, 64), tracing.rays)
+        fresh = min(max(population.POOL // tracing.depth, 64), tracing.rays)
         return fresh, fresh * (tracing.depth - 1)
-    kept = min(max(round(_POOL * tracing.thinning), 1), _POOL - 1)
-    return _POOL - kept, kept
+    return population.places(tracing.thinning)
 
 
 def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
@@ -195,17 +192,13 @@ def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
 
 def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:
     """Fresh rays. Those past the last index, and those born outside, weigh nothing."""
-    size = len(draws.index)
-    in_range = Draws(draws.seed, jnp.minimum(draws.index, draws.count - 1), draws.count)
-    rays = source.emit(in_range, legs.source_medium(detector, source))
+    rays = population.emitted(detector, source, draws)
 
     def born_in(detector: Detector) -> tuple[Flight, Array]:
-        flight = legs.launch(detector, rays, size)
-        efficiency = at(legs.birth_efficiency(detector), rays.wavelength_nm)
-        is_real = (draws.index < draws.count) & legs.is_inside(detector, flight)
-        return flight, jnp.where(is_real, rays.photons / draws.count * efficiency, 0.0)
+        flight, weight = population.launched(detector, rays)
+        return flight, jnp.where(legs.is_inside(detector, flight), weight, 0.0)
 
-    pool = _Pool(*born_in(detector), leg=jnp.zeros(size, jnp.int32))
+    pool = _Pool(*born_in(detector), leg=jnp.zeros(len(draws.index), jnp.int32))
     if guide is None:
         return pool
     flight, weight = born_in(guide)
@@ -216,8 +209,8 @@ def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> D
     """Implicit capture, the paper's Eq. 12: a ray leaves the charge that it would on average."""
     flight = pool.flight
     if relaxation:
-        active = (pool.weight != 0) & (hit.solid != legs.BOUNDARY)
-        lit = footprint(detector.geometry, flight.position_m, flight.direction, relaxation, active)
+        ray = flight.position_m, flight.direction
+        lit = footprint(detector.geometry, *ray, hit.passed, relaxation)
     else:
         lit = Footprint(hit.sensor, jnp.where(hit.sensor == NO_SENSOR, 0.0, 1.0), hit.distance_m)
     recorded, time_ns = legs.arrive(detector, flight, lit.sensor, lit.distance_m)
@@ -227,18 +220,14 @@ def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> D
         time_ns=time_ns,
         leg=jnp.broadcast_to(pool.leg, lit.sensor.shape),
     )
-    return jax.tree.map(jnp.ravel, deposits)
+    return jax.tree.map(jnp.ravel, stored(deposits))
 
 
 def _resample(onward: Array, draws: Draws, tracing: Tracing) -> tuple[Array, Array]:
     """The rays that go on, and their weights. Thinning draws them in proportion to `onward`."""
-    kept = len(draws.index)
     if tracing.thinning is None:
-        return draws.index, onward[:kept]
-    running = jnp.cumsum(onward)
-    comb = (draws.index + draws.uniform(5)[0]) / kept * running[-1]
-    chosen = checkpoint_name(count_below(running, comb), DISCRETE)
-    return chosen, jnp.where(take(onward, chosen) > 0, running[-1] / kept, 0.0)
+        return draws.index, onward[: len(draws.index)]
+    return population.resampled(onward, draws)
 
 
 def _go_on(

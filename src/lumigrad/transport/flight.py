@@ -14,7 +14,7 @@ from lumigrad.emission.source import Draws, Rays, Source
 from lumigrad.emission.spectra import sample_wavelength
 from lumigrad.geometry.intersect import Hit, first_hit, incidence_on, surface_normal
 from lumigrad.geometry.search import NO_SENSOR
-from lumigrad.geometry.vector import Vec, choose
+from lumigrad.geometry.vector import Vec, choose, stored
 from lumigrad.optics import scattering
 from lumigrad.optics.interface import Interface
 from lumigrad.optics.medium import Medium, OpticalDepth, Optics, Segment, Surface
@@ -73,7 +73,7 @@ class Bounce(NamedTuple):
 def launch(detector: Detector, rays: Rays, size: int) -> Flight:
     """The first leg of `size` rays, which are given in the user's frame."""
     position_m, direction = detector.frame.rays_to_tank(rays.position_m, rays.direction)
-    rays = rays._replace(position_m=position_m, direction=direction)
+    rays = stored(rays._replace(position_m=position_m, direction=direction))
     rays = jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), rays)
     volume = volume_at(detector.inner, rays.position_m) if detector.inner else None
     position_m, direction, time_ns, wavelength_nm, _ = rays
@@ -111,18 +111,19 @@ def birth_efficiency(detector: Detector) -> Any:
     return best.max() if _reemits(detector) else best
 
 
-def next_hit(detector: Detector, flight: Flight, active: Array) -> Hit:
-    """The sensor, wall or boundary that each ray meets first."""
+def next_hit(detector: Detector, flight: Flight, active: Array, layers: int = 0) -> Hit:
+    """The sensor, wall or boundary that each ray meets first. See `first_hit`."""
     geometry, position_m, direction = detector.geometry, flight.position_m, flight.direction
     if (boundary := _boundary(detector, flight)) is None:
-        return first_hit(geometry, position_m, direction, active)
+        return first_hit(geometry, position_m, direction, active, layers)
     is_outermost = flight.volume == len(detector.media) - 1
-    hit = first_hit(geometry, position_m, direction, active & is_outermost)
+    hit = first_hit(geometry, position_m, direction, active & is_outermost, layers)
     is_nearer = boundary.distance_m < hit.distance_m
     return Hit(
         distance_m=jnp.where(is_nearer, boundary.distance_m, hit.distance_m),
         sensor=jnp.where(is_nearer, NO_SENSOR, hit.sensor),
         solid=jnp.where(is_nearer, BOUNDARY, hit.solid),
+        passed=tuple(jnp.where(is_nearer, NO_SENSOR, solid) for solid in hit.passed),
     )
 
 
@@ -201,6 +202,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
         reemitted = _draw_reemission(detector, flight, scatters, rates, draws)
         cosine = jnp.where(reemitted.happens, 2 * polar - 1, cosine)
     cosine = jnp.where(scatters, cosine, scattering.lambertian_cosine(polar))
+    cosine, normal = stored((cosine, normal))
     diffused = choose(scatters, flight.direction, normal).deflected(cosine, draws.uniform(4))
     direction = choose(is_mirror, scattering.mirrored(flight.direction, normal), diffused)
 
@@ -213,7 +215,7 @@ def draw_bounce(detector: Detector, flight: Flight, hit: Hit, draws: Draws) -> B
     log_density = jnp.log((rates.total + _TINY) / (stopped + _TINY)) - depth.total
     log_density = jnp.where(scatters, log_density, 0.0)
     fate = chance, scatters, is_mie, is_mirror, mie_cosine
-    return Bounce(*fate, path_m, direction.unit(), log_density, crosses, reemitted)
+    return Bounce(*fate, path_m, stored(direction).unit(), log_density, crosses, reemitted)
 
 
 def bounce_weight(detector: Detector, flight: Flight, hit: Hit, bounce: Bounce) -> Array:

@@ -21,18 +21,19 @@ from jax.lax import stop_gradient
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Draws, Source
-from lumigrad.geometry.search import closest_approach, count_below
+from lumigrad.geometry.search import closest_approach
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt, take
 from lumigrad.optics import scattering
 from lumigrad.optics.medium import Medium
-from lumigrad.optics.spectrum import at, spectrum_at
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.transport import flight as legs
+from lumigrad.transport import population
 from lumigrad.transport.flight import Flight
+from lumigrad.transport.population import POOL
 from lumigrad.transport.tallies import Deposits, Tally
 
 BLUR_RAD = 0.12
 """The radius of a module's disc, over the way that the light has flown."""
-_POOL = 4096
 _STEPS_PER_ROUND = 12
 _MOST_ROUNDS = 48
 """For which the pool goes on after its last fresh rays."""
@@ -120,13 +121,8 @@ def suited_thinning(detector: Detector) -> float:
 
 def born(detector: Detector, source: Source, draws: Draws) -> Walkers:
     """Fresh rays. Those past the last index weigh nothing."""
-    size = len(draws.index)
-    in_range = Draws(draws.seed, jnp.minimum(draws.index, draws.count - 1), draws.count)
-    rays = source.emit(in_range, detector.medium)
-    flight = legs.launch(detector, rays, size)
-    efficiency = at(legs.birth_efficiency(detector), flight.wavelength_nm)
-    weight = jnp.where(draws.index < draws.count, rays.photons / draws.count * efficiency, 0.0)
-    return Walkers(flight, weight, jnp.zeros(size), jnp.zeros(size, jnp.int32))
+    flight, weight = population.launched(detector, population.emitted(detector, source, draws))
+    return Walkers(flight, weight, jnp.zeros(len(weight)), jnp.zeros(len(weight), jnp.int32))
 
 
 def trace_sparse(
@@ -139,9 +135,9 @@ def trace_sparse(
         survivors, deposits, emitted = _round(detector, source, seed, rays, state[0], number)
         return (survivors, tally.add(state[1], deposits, detector)), emitted
 
-    kept = min(max(round(_POOL * thinning), 1), _POOL - 1)
+    fresh, kept = population.places(thinning)
     start = _idle(detector, source, seed, kept), tally.empty(detector)
-    numbers = jnp.arange(math.ceil(rays / (_POOL - kept)) + _MOST_ROUNDS)
+    numbers = jnp.arange(math.ceil(rays / fresh) + _MOST_ROUNDS)
     (left, total), emitted = jax.lax.scan(jax.checkpoint(one_round), start, numbers)
     untraced = stop_gradient(left.weight.sum() / jnp.maximum(emitted.sum(), 1e-30))
     return tally.finish(total, detector), untraced
@@ -149,9 +145,9 @@ def trace_sparse(
 
 def deposits_of(detector: Detector, source: Source, seed: np.ndarray, rays: int) -> Deposits:
     """Every deposit of some rays, in NumPy. They are followed until 1e-4 of the light is left."""
-    kept = round(_POOL * suited_thinning(detector))
+    fresh, kept = population.places(suited_thinning(detector))
     survivors, parts, emitted = _idle(detector, source, seed, kept), [], 0.0
-    fresh_rounds = math.ceil(rays / (_POOL - kept))
+    fresh_rounds = math.ceil(rays / fresh)
     for number in range(fresh_rounds + _MOST_ROUNDS):
         job: Any = seed, np.array(rays), survivors, np.array(number)
         survivors, deposits, weight = _compiled_round(detector, source, *job)
@@ -174,15 +170,15 @@ def _round(
 ) -> tuple[Walkers, Deposits, Array]:
     """Fresh rays join the survivors for a few steps. Also gives the weight of the fresh ones."""
     kept = len(survivors.weight)
-    index = number * (_POOL - kept) + jnp.arange(_POOL - kept)
+    index = number * (POOL - kept) + jnp.arange(POOL - kept)
     fresh = born(detector, source, Draws(seed, index, jnp.asarray(rays)))
     walkers = jax.tree.map(lambda *parts: jnp.concatenate(parts), fresh, survivors)
-    draws = Draws(seed, jnp.arange(_POOL), jnp.asarray(1)).fork(number + 2**30)
+    draws = Draws(seed, jnp.arange(POOL), jnp.asarray(1)).fork(number + 2**30)
 
     def one_step(state: tuple[Walkers, _Crossing], count: Array) -> tuple[Any, None]:
         return _step_and_cross(detector, *state, draws.fork(count)), None
 
-    zeros, flight = jnp.zeros(_POOL), walkers.flight
+    zeros, flight = jnp.zeros(POOL), walkers.flight
     nowhere = Vec(zeros, zeros, zeros)
     none = _Crossing(
         zeros, zeros, 0 * walkers.scatters, nowhere, flight.direction, zeros, walkers.scatters
@@ -262,8 +258,6 @@ def _deposits(detector: Detector, flight: Flight, crossing: _Crossing) -> Deposi
 def _resampled(detector: Detector, walkers: Walkers, kept: int, draws: Draws) -> Walkers:
     """Those that go on, drawn in proportion to their weights. Light that has left is dropped."""
     onward = stop_gradient(jnp.where(legs.is_inside(detector, walkers.flight), walkers.weight, 0))
-    running = jnp.cumsum(onward)
-    comb = (jnp.arange(kept) + draws.uniform(5)[0]) / kept * running[-1]
-    survivors, chance = take((walkers, onward), count_below(running, comb))
-    factor = jnp.where(chance > 1e-30, running[-1] / kept / (chance + 1e-30), 0.0)
-    return survivors._replace(weight=survivors.weight * factor)
+    chosen, share = population.resampled(onward, Draws(draws.seed, jnp.arange(kept), draws.count))
+    survivors, chance = take((walkers, onward), chosen)
+    return survivors._replace(weight=survivors.weight * share / jnp.maximum(chance, 1e-30))
