@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from lumigrad import threads
 from lumigrad.batch import cores
 from lumigrad.errors import InputError
 
@@ -23,10 +24,10 @@ def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, membership, files, 
     for name, text in (files | ({"membership": membership} if membership else {})).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(cores, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(cores, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(threads, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(threads, "_CONTROL_GROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert cores.usable_cores() == expected
+    assert threads.usable_cores() == expected
 
 
 def test_the_threads_that_are_asked_for_also_limit_xla(monkeypatch):
@@ -34,6 +35,6 @@ def test_the_threads_that_are_asked_for_also_limit_xla(monkeypatch):
     monkeypatch.setattr(cores, "usable_cores", lambda: 8)
     assert (cores.use_threads(), os.environ["PJRT_NPROC"]) == (8, "8")
     assert (cores.use_threads(3), os.environ["PJRT_NPROC"]) == (3, "3")
-    for threads in (0, 10**6):
+    for count in (0, 10**6):
         with pytest.raises(InputError, match="threads"):
-            cores.use_threads(threads)
+            cores.use_threads(count)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import pytest
 
 from lumigrad.batch import cluster
-from lumigrad.batch.ordered import LOOK_AHEAD
 from lumigrad.batch.pool import Lazy, pool
 from lumigrad.errors import InputError, InputWarning
+from lumigrad.threads import LOOK_AHEAD
 from lumigrad.version import __version__
 
 

@@ -18,10 +18,10 @@ from functools import lru_cache, partial
 from typing import Any
 
 from lumigrad import cache
-from lumigrad.batch.ordered import Map, in_order
 from lumigrad.errors import InputError, InputWarning, warn
 from lumigrad.io import limits
 from lumigrad.jax_modes import usual_modes
+from lumigrad.threads import Map, in_order
 
 CONNECT_TIMEOUT_S = 15
 RECOUNT_INTERVAL_S = 5.0

@@ -1,17 +1,15 @@
 """One ordered map, run in this process, on local Dask workers, or on a Dask cluster."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from lumigrad.batch.cluster import cluster_map
-from lumigrad.batch.cores import usable_cores, use_threads
-from lumigrad.batch.ordered import Map, in_order
+from lumigrad.batch.cores import use_threads
 from lumigrad.errors import InputError
-from lumigrad.jax_modes import usual_modes
+from lumigrad.threads import Map, threaded_map, usable_cores
 
 __all__ = ["Lazy", "pool", "usable_cores", "use_threads"]
 
@@ -33,19 +31,8 @@ def pool(
     if workers is not None or scheduler is not None:
         with cluster_map(workers, scheduler) as map_:
             yield map_
-    elif threads <= 1:
-        yield map
     else:
-        executor = ThreadPoolExecutor(threads)
-
-        def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-            futures = (executor.submit(usual_modes()(function), item) for item in items)
-            return in_order(futures, lambda: threads)
-
-        try:
-            yield threaded_map
-        finally:
-            executor.shutdown(wait=False, cancel_futures=True)
+        yield partial(threaded_map, threads=max(threads, 1))
 
 
 class Lazy:

@@ -23,6 +23,7 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.spectrum import spectrum_at
+from lumigrad.threads import threaded_map
 from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 
@@ -45,7 +46,7 @@ def calibrate(
     rays: int | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
-    map_: Map = map,
+    map_: Map = threaded_map,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit a detector, starting from `detector`, to the photoelectrons of source runs.

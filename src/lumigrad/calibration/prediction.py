@@ -1,5 +1,6 @@
 """What source runs leave on the sensors: on average, or in one photon-by-photon draw."""
 
+import math
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -13,11 +14,13 @@ from jax import Array
 
 from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
+from lumigrad.emission.source import Part
 from lumigrad.errors import InputError
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.spectrum import floats
 from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.hits import Hits, Pulses
+from lumigrad.threads import threaded_map
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample
@@ -32,6 +35,8 @@ TIMES_PER_SENSOR = 10
 _TIMED = np.dtype([("row", np.int32), ("lot", float), ("time_ns", float)])
 _LEAST_DEPTH = 12
 """With thinning, spare depth is nearly free, and it lets all waters share one compiled program."""
+_RAYS_PER_PART = 1_000_000
+"""A larger run is traced in parts, so that it can use many cores."""
 _FLASHES_AT_ONCE = 10_000
 _PHOTONS_AT_ONCE = 2e6
 
@@ -49,14 +54,25 @@ def predict(
     *,
     rays: int = DEFAULT_RAYS,
     seed: int = 0,
-    map_: Map = map,
+    map_: Map = threaded_map,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Expected photoelectrons, dark noise included, of shape (runs, sensors)."""
+    """Expected photoelectrons, dark noise included, of shape (runs, sensors).
+
+    The work goes through `map_`, by default on a thread for each usable core, with the same result.
+    """
     check_runs(detector, runs)
     Tracing(rays)  # A bad number is refused before any work.
-    expected = map_(partial(_expect, detector, rays, seed), enumerate(runs))
-    return np.array(list(_counted(expected, len(runs), progress)))
+    parts = math.ceil(rays / _RAYS_PER_PART)
+    light_pe = np.zeros((len(runs), len(detector.geometry)))
+    tracings = list(map_(partial(_tracing, detector, math.ceil(rays / parts)), runs))
+    places = list(np.ndindex(len(runs), parts))
+    tasks = ((runs[run], tracings[run], (seed, run, part)) for run, part in places)
+    traced = zip(places, map_(partial(_expect, detector, parts), tasks), strict=True)
+    for (run, _), part_pe in _counted(traced, len(places), progress):
+        light_pe[run] += part_pe
+    dark_pe = np.array([run.dark_pe(detector) for run in runs])
+    return light_pe + dark_pe * np.asarray(detector.sensors.live)
 
 
 @usual_modes()
@@ -65,7 +81,7 @@ def sample_runs(
     runs: Sequence[Run],
     *,
     seed: int = 0,
-    map_: Map = map,
+    map_: Map = threaded_map,
     progress: Progress | None = None,
 ) -> Draw:
     """One photon-by-photon draw of every run."""
@@ -135,11 +151,17 @@ def _counted(results: Iterable[T], total: int, progress: Progress | None) -> Ite
         yield result
 
 
-def _expect(detector: Detector, rays: int, seed: int, numbered: tuple[int, Run]) -> np.ndarray:
-    number, run = numbered
-    tracing = tracing_for(detector, [run], rays)
-    light = trace(detector.centred(), run.lamp(detector.frame), key_of(seed, number), tracing).tally
-    return np.asarray(light, float) + run.dark_pe(detector) * np.asarray(detector.sensors.live)
+def _tracing(detector: Detector, rays: int, run: Run) -> Tracing:
+    return tracing_for(detector, [run], rays)
+
+
+def _expect(
+    detector: Detector, parts: int, task: tuple[Run, Tracing, tuple[int, int, int]]
+) -> np.ndarray:
+    """The light of one part of a run. The last of its seeds is the number of that part."""
+    run, tracing, seeds = task
+    part = Part(run.lamp(detector.frame), np.array(seeds[-1], np.int32), np.array(parts, np.int32))
+    return np.asarray(trace(detector.centred(), part, key_of(*seeds), tracing).tally)
 
 
 def _draw(

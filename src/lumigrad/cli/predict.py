@@ -54,7 +54,8 @@ def predict(
         common.say_default_seed(seed)
         return
 
-    with pool(workers, scheduler, threads) as map_, common.progress_bar("runs") as progress:
+    work = "runs" if sample else "batches of rays"
+    with pool(workers, scheduler, threads) as map_, common.progress_bar(work) as progress:
         how: dict[str, Any] = {"seed": seed or 0, "map_": map_, "progress": progress}
         if sample:
             counts, hits = lg.sample_runs(job.detector, job.runs, **how)

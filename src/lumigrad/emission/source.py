@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.geometry.vector import Vec
+from lumigrad.geometry.vector import Vec, stored
 from lumigrad.optics.medium import Medium
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -58,7 +58,8 @@ class Draws(eqx.Module):
     def uniform(self, stream: int) -> Array:
         """One number strictly between 0 and 1 per ray. Different streams are independent."""
         salt = _mix(self.seed[1] + np.uint32(stream))
-        return _unit_interval(_mix(_mix(self.index.astype(jnp.uint32) ^ self.seed[0]) + salt))
+        bits = _mix(_mix(self.index.astype(jnp.uint32) ^ self.seed[0]) + salt)
+        return stored(_unit_interval(bits))
 
     def even(self) -> tuple[Array, Array]:
         """Two numbers per ray, which together cover the unit square evenly.
@@ -94,6 +95,19 @@ class Source(eqx.Module):
     @abstractmethod
     def emit(self, draws: Draws, medium: Medium) -> Rays:
         """One ray for each of `draws.index`: the paper's Eq. 1."""
+
+
+class Part(Source):
+    """One of several equal parts of a source's rays. Together they lie on one fine lattice."""
+
+    whole: Source
+    number: Any
+    parts: Any
+
+    def emit(self, draws: Draws, medium: Medium) -> Rays:
+        index, count = self.number * draws.count + draws.index, self.parts * draws.count
+        rays = self.whole.emit(Draws(draws.seed, index, count, draws.lattice), medium)
+        return rays._replace(photons=rays.photons / self.parts)
 
 
 @dataclass(frozen=True, eq=False)
