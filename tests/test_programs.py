@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lumigrad.geometry.vector import Vec
-from lumigrad.programs import computed_once, program
+from lumigrad.geometry.vector import Vec, stored
+from lumigrad.programs import program
 from lumigrad.sensors.response import Response
 
 
@@ -20,7 +20,7 @@ def as_in_a_new_run(traces):
     @program
     def scaled(vector, response):
         traces.append(1)
-        return {"vector": computed_once(vector * response.transit_spread_ns) * response.window_ns[1], "none": None}
+        return {"vector": stored(vector * response.transit_spread_ns) * response.window_ns[1], "none": None}
 
     return scaled
 

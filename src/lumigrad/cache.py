@@ -5,20 +5,27 @@ are made again if they are missing or damaged. It holds code that is run, so it 
 only with those who may run anything as its user.
 """
 
+import functools
 import hashlib
+import operator
 import os
 import sys
+import threading
 import warnings
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lumigrad.files import atomic
 from lumigrad.version import __version__
+
+Function = TypeVar("Function", bound=Callable)
 
 FOLDER_VARIABLE = "LUMIGRAD_CACHE"
 """The environment variable that names the folder, or says `off`. Worker processes inherit it."""
@@ -137,6 +144,30 @@ def remembered(
     with suppress(OSError), atomic(path) as scratch:
         np.savez(scratch, allow_pickle=False, **arrays)
     return arrays
+
+
+def recalled(count: int) -> Callable[[Function], Function]:
+    """Keep each thread's last few results of a function in memory, by its arguments' identity.
+
+    The arguments are positional, and neither they nor the result may ever be changed in place.
+    """
+
+    def decorate(function: Any) -> Any:
+        local = threading.local()
+
+        @functools.wraps(function)
+        def recall(*arguments: Any) -> Any:
+            recent = vars(local).setdefault("recent", deque(maxlen=count))
+            for earlier, result in recent:
+                if all(map(operator.is_, earlier, arguments)):
+                    return result
+            result = function(*arguments)
+            recent.appendleft((arguments, result))
+            return result
+
+        return recall
+
+    return decorate
 
 
 def keep_note(subject: Iterable[object], text: str) -> None:

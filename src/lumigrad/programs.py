@@ -4,10 +4,12 @@ JAX caches what it has compiled, but has to trace a function again to find it th
 most of a command's start-up.
 """
 
+import ast
 import functools
 import io
 import pickle
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -19,8 +21,6 @@ from lumigrad import cache
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
-"""Without this, XLA removes the barriers of `computed_once` before it decides what to fuse."""
 _KNOWN_PACKAGES = {"lumigrad", "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"}
 """Those whose code is fixed by the versions in a program's key."""
 _SETTINGS = (
@@ -37,67 +37,76 @@ with jax.core.eval_context():
 def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """As `jax.jit`, for a function whose arguments are pytrees of arrays and numbers.
 
-    It may depend on nothing but those arguments and the package's source. Under `jit`, `grad` or
-    `vmap` it is an ordinary jitted function.
+    It may depend on nothing but those arguments and the package's source, and its result may hold
+    no Equinox module. Under `jit`, `grad` or `vmap` it is an ordinary jitted function.
     """
     plain = jax.jit(function)
 
+    @jax.jit
     @functools.wraps(function)
     def from_cache(*arguments: Any, **named: Any) -> Any:
         return _cached_call(function, arguments, named)
 
-    @functools.cache
-    def outermost() -> Any:
-        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-        return jax.jit(from_cache, compiler_options=options)
-
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        if get_opaque_trace_state() != _UNTRANSFORMED:
-            return plain(*arguments, **named)
-        return outermost()(*arguments, **named)
+        is_transformed = get_opaque_trace_state() != _UNTRANSFORMED
+        return (plain if is_transformed else from_cache)(*arguments, **named)
 
     return call
-
-
-def computed_once(values: Result) -> Result:
-    """The same arrays, which a `program` on a CPU stores rather than fuses into their readers.
-
-    XLA repeats cheap arithmetic in every loop that needs it, and does not vectorise a loop that
-    holds a lookup. So this belongs on what many results share, and on both sides of a lookup.
-    """
-    return jax.lax.optimization_barrier(values)
 
 
 def _cached_call(function: Callable, arguments: tuple, named: dict) -> Any:
     """Call a function through its trace, which is made now unless the cache has it."""
     leaves, structure = jax.tree.flatten((arguments, named))
     description = _described(structure)
-    if description is None or not cache.is_on() or jax.config.jax_disable_jit:
+    if description is None or not cache.is_on() or _setting("disable_jit"):
         return function(*arguments, **named)
 
     def trace() -> dict[str, np.ndarray]:
         result_structures = []
 
         def flat(*leaves: Any) -> list[Any]:
-            arguments, named = structure.unflatten(leaves)
+            arguments, named = jax.tree.unflatten(structure, leaves)
             results, result_structure = jax.tree.flatten(function(*arguments, **named))
             result_structures.append(result_structure)
             return results
 
         flat.__name__ = function.__name__
         exported = jax.export.export(jax.jit(flat))(*types)
-        parts = {"trace": exported.serialize(), "structure": pickle.dumps(*result_structures)}
-        return {name: np.frombuffer(part, np.uint8) for name, part in parts.items()}
+        return {
+            "trace": np.frombuffer(exported.serialize(), np.uint8),
+            "outline": np.array(repr(_outline(*result_structures))),
+        }
 
     avals = [jax.typeof(leaf) for leaf in leaves]
     types = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in avals]
-    settings = [getattr(jax.config, f"jax_{name}") for name in _SETTINGS]
+    settings = list(map(_setting, _SETTINGS))
     context = function.__module__, jax.__version__, jax.default_backend(), settings, avals
     stored = cache.remembered(function.__qualname__, [description, repr(context)], trace)
     results = jax.export.deserialize(bytearray(stored["trace"])).call(*leaves)
-    # The cache is our own, and already holds machine code.
-    return pickle.loads(stored["structure"].tobytes()).unflatten(results)
+    return _structure(ast.literal_eval(str(stored["outline"]))).unflatten(results)
+
+
+def _setting(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}")
+
+
+def _outline(structure: Any) -> Any:
+    """The structure of a pytree in Python's literals: a class's name, its keys and its children."""
+    if (node := structure.node_data()) is None:
+        return None
+    kind, keys = node
+    name = "types:NoneType" if kind is type(None) else f"{kind.__module__}:{kind.__qualname__}"
+    return name, keys, list(map(_outline, structure.children()))
+
+
+def _structure(outline: Any) -> Any:
+    if outline is None:
+        return jax.tree.structure(0)
+    name, keys, children = outline
+    return jax.tree_util.PyTreeDef.from_node_data_and_children(
+        jax.tree_util.default_registry, (resolve_name(name), keys), map(_structure, children)
+    )
 
 
 def _described(structure: Any) -> bytes | None:

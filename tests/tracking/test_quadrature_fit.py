@@ -98,10 +98,10 @@ def test_the_gradient_by_nodes_equals_finite_differences(model, hits):
     emissions = model.emissions(start, fluctuating=True)
     selection = select(observed, model.neighbours, COARSE.sensors)
     indirect = flat_indirect(model, observed, start)
-    scene = model.scene(observed, selection, start, emissions, indirect, 0.1, (0.04, 1.5))
+    scenes = model.scenes(observed, selection, start, emissions, indirect, 0.1, (0.04, 1.5))
 
     def loss(vector):
-        return linearise(model.nodes(start.at(vector), emissions), np.float32(vector[:SHARED_SIZE]), scene)
+        return linearise(model.nodes(start.at(vector), emissions), vector[:SHARED_SIZE], scenes)
 
     _, gradient, fisher = (np.asarray(part, float) for part in loss(start.vector()))
     sigma = np.diag(fisher) ** -0.5

@@ -31,7 +31,7 @@ from lumigrad.cli.common import say, warn
 from lumigrad.errors import AlreadyDone, InputError, InputWarning
 from lumigrad.jax_modes import ignore_the_shell
 
-EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
+EVENT_PER_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 """Where every core has an event of its own, the libraries' threads would only compete for it."""
 
 app = typer.Typer(

@@ -1,12 +1,24 @@
 """The damped Gauss-Newton optimiser. It sees a loss only through its local quadratic model."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 Terms = TypeVar("Terms", bound=tuple)
+
+
+_FLATTEST = 0.2
+"""One secant lowers the curvature along it to no less than this share."""
+
+
+class Secant(NamedTuple):
+    """A step, and the change in the gradient along it."""
+
+    step: np.ndarray
+    change: np.ndarray
 
 
 class Quadratic(NamedTuple):
@@ -22,6 +34,24 @@ class Quadratic(NamedTuple):
     def decrease(self, step: np.ndarray) -> float:
         """How much this model says that the loss falls along a step."""
         return -(self.gradient + self.curvature @ step / 2) @ step
+
+    def corrected(self, secants: Iterable[Secant]) -> "Quadratic":
+        """With the curvature that was found along some steps: BFGS updates, with Powell's damping.
+
+        A Fisher matrix is the curvature only where the model holds, and steps fall short elsewhere.
+        """
+        curvature = self.curvature
+        for step, change in secants:
+            expected = curvature @ step
+            supposed, found = step @ expected, step @ change
+            if supposed <= 0:
+                continue
+            if found < _FLATTEST * supposed:
+                share = (1 - _FLATTEST) * supposed / (supposed - found)
+                change = share * change + (1 - share) * expected
+            curvature = curvature - np.outer(expected, expected) / supposed
+            curvature = curvature + np.outer(change, change) / (step @ change)
+        return self._replace(curvature=curvature)
 
 
 def summed(parts: Sequence[Terms]) -> Terms:
@@ -52,6 +82,8 @@ class Schedule:
     Every finite step is then taken. At 0 the loss is exact: a step that raises it is undone and
     damped harder.
     """
+    secants: int = 0
+    """How many of the last steps of an exact loss correct its Gauss-Newton matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +124,17 @@ def minimise(
         state = State(start, model, schedule.damping, (start,), (model.loss,))
         on_step(state)
 
+    secants: deque[Secant] = deque(maxlen=schedule.secants)
     while len(state.trail) < schedule.steps and state.model.is_finite() and not state.converged:
-        point = project(state.point + _step(state, schedule, scale))
-        promised = state.model.decrease(point - state.point)
+        local = state.model.corrected(secants)
+        point = project(state.point + _step(replace(state, model=local), schedule, scale))
+        promised = local.decrease(point - state.point)
         if not schedule.tail and abs(promised) < schedule.tolerance:
             state = replace(state, converged=True)
             break
         model = _evaluate(linearise, point, len(state.trail))
+        if model.is_finite():
+            secants.append(Secant(point - state.point, model.gradient - state.model.gradient))
         state = _after_trial(state, point, model, schedule)
         on_step(state)
 

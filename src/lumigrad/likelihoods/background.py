@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from lumigrad.geometry.vector import single
+from lumigrad.likelihoods.direct import DirectLight
 from lumigrad.likelihoods.hypothesis import Hypothesis
 from lumigrad.likelihoods.loss import total_light
-from lumigrad.likelihoods.model import DirectLight, LightModel
+from lumigrad.likelihoods.model import LightModel
+from lumigrad.likelihoods.nodes import Emission
 from lumigrad.likelihoods.observed import Observed
+from lumigrad.programs import program
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts, Response
 from lumigrad.transport.indirect import IndirectLight
@@ -22,21 +25,29 @@ _DIRECT_SPREAD_NS = 5.0
 
 
 class FlashLight(NamedTuple):
-    """With one entry for each track."""
+    """Both lists have an entry for each track."""
 
     origin_ns: float
     direct: list[DirectLight]
     indirect: list[IndirectLight]
 
     @staticmethod
-    def of(model: LightModel, observed: Observed, hypothesis: Hypothesis) -> "FlashLight":
-        scale = single(np.exp(hypothesis.shared.log_indirect_scale))
-        indirect = [
-            light._replace(charge_pe=scale * np.asarray(light.charge_pe))
-            for light in model.traced(hypothesis)
-        ]
-        direct = model.direct(hypothesis, model.emissions(hypothesis))
-        return FlashLight(observed.origin_ns, direct, indirect)
+    def of(
+        model: LightModel,
+        observed: Observed,
+        hypothesis: Hypothesis,
+        emissions: list[Emission],
+        traced: list[IndirectLight],
+    ) -> "FlashLight":
+        photons = model.emitted(hypothesis, emissions)[0].sum()
+        scale = photons * np.exp(hypothesis.shared.log_indirect_scale)
+        indirect = [light.scaled(scale) for light in traced]
+        return FlashLight(observed.origin_ns, model.direct(hypothesis, emissions), indirect)
+
+    def mean_rate_per_ns(self, model: LightModel, time_ns: np.ndarray) -> np.ndarray:
+        """Of its indirect light, on the average sensor."""
+        since_ns = time_ns - self.origin_ns
+        return np.sum([model.tracer.mean_rate_per_ns(one, since_ns) for one in self.indirect], 0)
 
     def at(self, model: LightModel, row: np.ndarray, time_ns: np.ndarray) -> ArrivalCounts:
         """On any rows, each at its own time on the readout's clock."""
@@ -49,13 +60,12 @@ class FlashLight(NamedTuple):
         return jax.tree.map(lambda *each: np.concatenate(each)[: len(row)], *parts)
 
     def _parts(self, model: LightModel, row: Any, time_ns: Any) -> list[ArrivalCounts]:
-        response, parts = model.detector.sensors.response, []
-        for direct, indirect in zip(self.direct, self.indirect, strict=True):
+        parts = [model.arrivals(light, row, time_ns) for light in self.indirect]
+        for direct in self.direct:
             wait_ns = single(time_ns - direct.first_ns[row] - _DIRECT_SPREAD_NS / 2)
             earlier, density = jax.device_get(_pulses(model.responses.at(row), wait_ns))
             charge_pe = direct.charge_pe[row]
             parts.append(ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density))
-            parts.append(jax.device_get(model.tracer.arrivals(indirect, time_ns, response, row)))
         return parts
 
 
@@ -83,7 +93,7 @@ def with_background(
     return observed._replace(background=background)
 
 
-@jax.jit
+@program
 def _pulses(responses: Responses, wait_ns: Array) -> tuple[Array, Array]:
     """The pulses and after-pulses of one direct photoelectron: before a wait, and per ns at it."""
 

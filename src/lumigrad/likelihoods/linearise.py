@@ -6,41 +6,45 @@ parameters cost next to nothing. Sensors come in blocks that fit the processor's
 number of blocks in use is data, not shape: one compiled program serves every event.
 """
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lumigrad.geometry.vector import take
-from lumigrad.inference.gauss_newton import Quadratic
-from lumigrad.likelihoods.hypothesis import OWN_SIZE, SHARED_PLACES, SHARED_SIZE, Shared, named
-from lumigrad.likelihoods.loss import Loss, Readings, predicted_light
+from lumigrad.geometry.vector import single, stored, take
+from lumigrad.inference.gauss_newton import Quadratic, summed
+from lumigrad.likelihoods.hypothesis import SHARED_PLACES, SHARED_SIZE, named
+from lumigrad.likelihoods.loss import Loss, Readings, at_sensors, node_lights
 from lumigrad.likelihoods.nodes import TrackNodes, as_columns, joined
 from lumigrad.likelihoods.selection import BLOCK, Selection
+from lumigrad.programs import program
 from lumigrad.transport import quadrature
-from lumigrad.transport.quadrature import Cones, Coupling, Nodes, Targets
+from lumigrad.transport.quadrature import Cones, Coupling, Targets
 from lumigrad.transport.tables import Tables
 
 
 class Scene(NamedTuple):
-    """All that stays fixed during one stage of a fit. Sensors are laid out like the selection."""
+    """All that stays fixed during one stage of a fit, for one batch of a selection's sensors."""
 
     selection: Selection
     readings: Readings
-    couplings: tuple[Coupling, ...]
-    cumulative: Any
-    tables: Tables
+    couplings: list[tuple[Coupling, ...]]
+    """Of each track, as is the next."""
+    cumulative: list[Array]
+    decay: Any
     loss: Loss
 
     def block(self, number: Array) -> tuple[Readings, tuple[Coupling, ...], Loss]:
-        readings, couplings = take((self.readings, self.couplings), number)
-        return readings, couplings, self.loss._replace(responses=self.loss.responses.at(number))
+        readings, couplings = stored(take((self.readings, self.couplings), number))
+        loss = self.loss._replace(responses=self.loss.responses.at(number))
+        return readings, stored(joined(couplings)), loss
 
 
 class Coupled(NamedTuple):
-    """One track on the blocks of a selection."""
+    """One track on the blocks of a batch."""
 
     couplings: tuple[Coupling, ...]
     charges_pe: tuple[Array, ...]
@@ -49,98 +53,119 @@ class Coupled(NamedTuple):
     """When its Cherenkov light first arrives."""
 
 
-@jax.jit
+@program
 def couple(
-    nodes: tuple[Nodes, ...],
+    track: TrackNodes,
     cones: Cones,
     targets: Targets,
     tables: Tables,
-    selection: Selection,
+    batch: Selection,
     blur: Array,
 ) -> Coupled:
     """`blur` is in radians and in nanoseconds: see `quadrature.couple`."""
-    nodes = as_columns(nodes)
+    nodes, targets = as_columns(track.nodes), take(targets, batch.row)
 
     def of_block(block: Array) -> Coupled:
-        chosen = take(targets, selection.row[block])
-        couplings = quadrature.couple(nodes, cones, chosen, tables, *blur)
-        charges_pe, times_ns = zip(
-            *(
-                quadrature.node_light(kind, coupling, cones.cumulative, chosen.spheres)
-                for kind, coupling in zip(nodes, couplings, strict=True)
-            ),
-            strict=True,
-        )
-        return Coupled(couplings, tuple(part.sum(0) for part in charges_pe), times_ns[0].min(0))
+        chosen = stored(take(targets, block))
+        couplings = stored(quadrature.couple(nodes, cones, chosen, tables, *blur))
+        lights, _ = stored(node_lights(nodes, couplings, cones.cumulative, chosen.spheres))
+        charges_pe, times_ns = zip(*lights, strict=True)
+        sums = tuple(part.sum(0) for part in charges_pe), times_ns[0].min(0)
+        return Coupled(couplings, *stored(sums))
 
     def fill(block: Array, whole: Coupled) -> Coupled:
-        return jax.tree.map(lambda blocks, part: blocks.at[block].set(part), whole, of_block(block))
+        def put(blocks: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(blocks, part, block, 0)
+
+        return jax.tree.map(put, whole, of_block(block))
 
     shapes = jax.eval_shape(of_block, 0)
-    blank = jax.tree.map(lambda part: jnp.zeros((len(selection.row), *part.shape)), shapes)
-    return jax.lax.fori_loop(0, selection.blocks_in_use, fill, blank)
+    blank = jax.tree.map(lambda part: jnp.zeros((len(batch.row), *part.shape)), shapes)
+    return jax.lax.fori_loop(0, batch.blocks_in_use, fill, blank)
 
 
-@jax.jit
-def linearise(tracks: list[TrackNodes], shared: Array, scene: Scene) -> Quadratic:
-    """Each block's loss, the gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
-    size = SHARED_SIZE + len(tracks) * OWN_SIZE
-    nodes = joined([track.nodes for track in tracks])
-    slopes = joined([_among_all(track, number, size) for number, track in enumerate(tracks)])
+def linearise(tracks: list[TrackNodes], shared: np.ndarray, scenes: Sequence[Scene]) -> Quadratic:
+    """The loss, its gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
+    parts = []
+    for scene in scenes:
+        by_block, *derivatives = _of_batch(tracks, single(shared), scene)
+        # Rival fits differ by a millionth of their loss, so it is summed in double precision.
+        loss = np.asarray(by_block, float).sum()
+        parts.append(Quadratic(loss, *(np.asarray(one, float) for one in derivatives)))
+    return summed(parts)
+
+
+class _Term(NamedTuple):
+    """The charge's or the time's part of each sensor's loss, as a function of one quantity."""
+
+    loss: Array
+    slope: Array
+    fisher: Array
+    cotangents: Any
+    """The derivatives of that quantity in the nodes' light and in the shared parameters."""
+
+
+@program
+def _of_batch(tracks: list[TrackNodes], shared: Array, scene: Scene) -> tuple[Array, Array, Array]:
+    """Each block's loss, the gradient and the Fisher matrix."""
     # With a copy of its inputs for each sensor, one reverse pass gives every sensor's derivatives.
-    copies = jax.tree.map(lambda values: jnp.repeat(values[:, None], BLOCK, 1), (nodes, shared))
-    ones, zeros = jnp.ones(BLOCK), jnp.zeros(BLOCK)
+    nodes, shared = jax.tree.map(
+        lambda values: jnp.repeat(values[:, None], BLOCK, 1),
+        (joined([track.nodes for track in tracks]), shared),
+    )
+    cumulative = jnp.concatenate(scene.cumulative)
+    slopes = jnp.stack([track.slopes.T for track in tracks])
+    ones = jnp.ones(BLOCK)
 
-    def in_parameters(by_node: tuple[Nodes, ...], by_shared: Array) -> Array:
-        # One product for each channel: XLA makes scalar code of whatever it fuses into a join.
-        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(by_node), strict=True)
-        through_nodes = sum(_product(slope.T, term) for slope, term in pairs)
-        return through_nodes + _product(jnp.eye(size, SHARED_SIZE), by_shared)
-
-    def add_block(block: Array, total: Any, has_hits: bool) -> Quadratic:
+    def add_block(block: Array, total: Any) -> Any:
         readings, couplings, loss = scene.block(block)
-        if not has_hits:
-            # With constants here, the compiler drops all that only a hit needs.
-            readings = readings._replace(charge_pe=zeros)
-
-        def predict(nodes: tuple[Nodes, ...], shared: Array) -> tuple[Array, Array]:
-            nuisances: Shared = named(SHARED_PLACES, shared)
-            light = predicted_light(
-                nodes, couplings, scene.cumulative, scene.tables, readings, nuisances
-            )
-            time_loss = loss.time(readings.charge_pe, light) if has_hits else zeros
-            return light.charge_pe, time_loss
-
-        (expected_pe, time_loss), pull_back = jax.vjp(predict, *copies)
-        weight = scene.selection.weight[block]
-        charge_loss, slope, fisher = loss.charge_terms(readings.charge_pe, expected_pe)
-        rows = [(in_parameters(*pull_back((ones, zeros))), weight * slope, weight * fisher)]
-        if has_hits:
-            # The outer product of the times' scores estimates their Fisher matrix.
-            rows.append((in_parameters(*pull_back((zeros, ones))), weight, weight))
-        jacobian, slope, fisher = joined(rows, axis=-1)
-        return Quadratic(
-            loss=total.loss.at[block].set(jnp.sum(weight * (charge_loss + time_loss))),
-            gradient=total.gradient + _product(jacobian, slope),
-            curvature=total.curvature + _product(jacobian * fisher, jacobian.T),
+        charge_pe, weight = readings.charge_pe, scene.selection.weight[block]
+        lights, to_nodes = jax.vjp(
+            lambda nodes: node_lights(nodes, couplings, cumulative, readings.spheres), nodes
         )
 
-    rows, _, with_hits, in_use = scene.selection
-    total: Any = jnp.zeros(len(rows)), jnp.zeros(size), jnp.zeros((size, size))
-    total = jax.lax.fori_loop(0, with_hits, partial(add_block, has_hits=True), Quadratic(*total))
-    return jax.lax.fori_loop(with_hits, in_use, partial(add_block, has_hits=False), total)
+        def light(lights: Any, shared: Array) -> Any:
+            nuisances = named(SHARED_PLACES, shared)
+            return at_sensors(lights, couplings, loss.responses, scene.decay, readings, nuisances)
+
+        def charge_term() -> _Term:
+            expected_pe, pull_back = jax.vjp(lambda *at: light(*at).charge_pe, lights, shared)
+            terms: Any = loss.charge_terms(charge_pe, expected_pe)
+            return _Term._make([*terms, pull_back(ones)])
+
+        def time_term() -> _Term:
+            # The outer product of the times' scores estimates their Fisher matrix.
+            value, pull_back = jax.vjp(lambda *at: loss.time(charge_pe, light(*at)), lights, shared)
+            return _Term(value, ones, ones, pull_back(ones))
+
+        def add_term(number: Array, total: Any) -> Any:
+            term = jax.lax.switch(number, [charge_term, time_term])
+            by_lights, by_shared = term.cotangents
+            jacobian = _in_parameters(slopes, to_nodes(by_lights)[0], by_shared)
+            weighted, turned = stored((jacobian * (weight * term.fisher), jacobian.T))
+            return (
+                total[0].at[block].add(jnp.sum(weight * term.loss)),
+                total[1] + _product(jacobian, weight * term.slope),
+                total[2] + _product(weighted, turned),
+            )
+
+        has_hits = block < scene.selection.blocks_with_hits
+        return jax.lax.fori_loop(0, 1 + has_hits, add_term, total)
+
+    size = SHARED_SIZE + len(tracks) * (slopes.shape[1] - SHARED_SIZE)
+    nothing = jnp.zeros(len(scene.selection.row)), jnp.zeros(size), jnp.zeros((size, size))
+    return jax.lax.fori_loop(0, scene.selection.blocks_in_use, add_block, nothing)
 
 
-def _among_all(track: TrackNodes, number: int, size: int) -> tuple[Nodes, ...]:
-    """A track's slopes, with zeros for the other tracks' parameters."""
-
-    def padded(slope: Array) -> Array:
-        before = number * OWN_SIZE
-        after = size - SHARED_SIZE - OWN_SIZE - before
-        own = jnp.pad(slope[:, SHARED_SIZE:], ((0, 0), (before, after)))
-        return jnp.hstack([slope[:, :SHARED_SIZE], own])
-
-    return jax.tree.map(padded, track.slopes)
+def _in_parameters(slopes: Array, by_node: Any, by_shared: Array) -> Array:
+    """The chain rule, from (tracks, parameters, numbers of a track's nodes) `slopes`."""
+    # XLA makes scalar code of whatever it fuses into a join.
+    numbers = stored(jax.tree.leaves(by_node))
+    by_number = jnp.concatenate([one.reshape(len(slopes), -1, BLOCK) for one in numbers], axis=1)
+    by_track = jnp.stack(stored(list(map(_product, slopes, by_number))))
+    own = by_track[:, SHARED_SIZE:].reshape(-1, BLOCK)
+    shared = stored(by_shared + by_track[:, :SHARED_SIZE].sum(0))
+    return stored(jnp.concatenate([shared, own]))
 
 
 def _product(left: Array, right: Array) -> Any:

@@ -14,7 +14,7 @@ from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Coupling, Nodes, Spheres
-from lumigrad.transport.tables import Tables
+from lumigrad.transport.tables import Decay, Tables
 
 
 class Readings(NamedTuple):
@@ -28,6 +28,13 @@ class Readings(NamedTuple):
     dark: ArrivalCounts
 
 
+class NodeLights(NamedTuple):
+    by_kind: list[tuple[Array, Array]]
+    """The `node_light` of the Cherenkov nodes, and then of any scintillation nodes."""
+    photons: Array
+    """All that they emit."""
+
+
 def predicted_light(
     nodes: tuple[Nodes, ...],
     couplings: tuple[Coupling, ...],
@@ -37,22 +44,42 @@ def predicted_light(
     shared: Shared,
 ) -> ArrivalCounts:
     """Direct light by quadrature, with indirect light and dark noise, at each hit's time."""
-    photons = jnp.exp(shared.log_indirect_scale) * photons_of(nodes)
-    indirect = jax.tree.map(lambda each: photons * each, readings.indirect)
-    time_ns = readings.time_ns - shared.time_walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
-    spheres = readings.spheres
-    lights = [
+    lights = node_lights(nodes, couplings, cumulative, readings.spheres)
+    responses = Responses(tables.responses, readings.spheres.type_of)
+    return at_sensors(lights, couplings, responses, tables.decay, readings, shared)
+
+
+def node_lights(
+    nodes: tuple[Nodes, ...], couplings: tuple[Coupling, ...], cumulative: Array, spheres: Spheres
+) -> NodeLights:
+    """The first half of `predicted_light`, which knows nothing of the hits."""
+    by_kind = [
         quadrature.node_light(kind, coupling, cumulative, spheres)
         for kind, coupling in zip(nodes, couplings, strict=True)
     ]
-    direct_pe: Any = sum(charge_pe.sum(0) for charge_pe, _ in lights)
+    return NodeLights(by_kind, photons_of(nodes))
+
+
+def at_sensors(
+    lights: NodeLights,
+    couplings: tuple[Coupling, ...],
+    responses: Responses,
+    decay: Decay | None,
+    readings: Readings,
+    shared: Shared,
+) -> ArrivalCounts:
+    """The second half of `predicted_light`, which knows nothing of where the nodes are."""
+    photons = jnp.exp(shared.log_indirect_scale) * lights.photons
+    indirect = jax.tree.map(lambda each: photons * each, readings.indirect)
+    time_ns = readings.time_ns - shared.time_walk_ns * jnp.log(jnp.maximum(readings.charge_pe, 1))
+    direct_pe: Any = sum(charge_pe.sum(0) for charge_pe, _ in lights.by_kind)
     expected_pe = direct_pe + indirect.charge_pe + readings.dark.charge_pe
-    jitter = Responses(tables.responses, spheres.type_of).ask(
+    jitter = responses.ask(
         lambda one: one.jitter(readings.charge_pe, direct_pe, expected_pe, tuning.CHARGE_EXCESS)
     )
     direct = [
-        quadrature.arrivals(light, coupling, spheres, tables, time_ns, jitter)
-        for light, coupling in zip(lights, couplings, strict=True)
+        quadrature.arrivals(light, coupling, responses, decay, time_ns, jitter)
+        for light, coupling in zip(lights.by_kind, couplings, strict=True)
     ]
     return total_light(indirect, readings.dark, *direct)
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lumigrad.emission.profile import EDGES, SHARES, TILT_MODES, Profile
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.tables import Emitter
 from lumigrad.geometry.shapes import Shape
-from lumigrad.geometry.vector import Vec, take
+from lumigrad.geometry.vector import Vec, stored, take
 from lumigrad.likelihoods.hypothesis import (
     OWN_PLACES,
     SHARED_PLACES,
@@ -23,6 +24,7 @@ from lumigrad.likelihoods.hypothesis import (
 )
 from lumigrad.likelihoods.tuning import sharpened
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
+from lumigrad.programs import program
 from lumigrad.transport.quadrature import Cones, Nodes
 
 _SPARE = 1.5
@@ -58,14 +60,24 @@ class Emission(NamedTuple):
 
 
 class TrackNodes(NamedTuple):
-    """A track's Cherenkov nodes, and then any scintillation nodes."""
+    """A track's nodes as one array, which passes between programs faster than many."""
 
-    nodes: tuple[Nodes, ...]
-    slopes: tuple[Nodes, ...]
-    """Their derivatives, with the shared parameters and the track's own on a last axis."""
+    numbers: Any
+    """(kinds, 8, slices): the fields of its Cherenkov `Nodes`, and of any scintillation's."""
+    slopes: Array
+    """(numbers.size, parameters) derivatives in the shared parameters and the track's own."""
+
+    @property
+    def nodes(self) -> tuple[Nodes, ...]:
+        return tuple(Nodes(Vec(*kind[:3]), Vec(*kind[3:6]), *kind[6:]) for kind in self.numbers)
+
+    def photons(self) -> np.ndarray:
+        """Of each kind, inside the detector."""
+        on_host = self._replace(numbers=np.asarray(self.numbers, float))
+        return np.array([kind.photons.sum() for kind in on_host.nodes])
 
 
-@jax.jit
+@program
 def emission_at(
     emitter: Emitter, log_energy: Array, fluctuating: Any, scintillator: Scintillator | None
 ) -> Emission:
@@ -89,7 +101,7 @@ def emission_at(
     )
 
 
-@jax.jit
+@program
 def up_to_wall(emission: Emission, start_m: Array, direction: Array, shape: Shape) -> Emission:
     """With all slices on the part of a track that is inside the detector, and a little beyond.
 
@@ -181,27 +193,28 @@ def track_nodes(
     )
 
 
-@jax.jit
+@program
 def nodes_and_slopes(vector: Array, axes: Array, emission: Emission, shape: Shape) -> TrackNodes:
     """From the vector of the shared parameters and one track's own."""
 
-    def nodes_at(vector: Array) -> tuple[tuple[Nodes, ...], tuple[Nodes, ...]]:
+    def numbers_at(vector: Array) -> tuple[Array, Array]:
         own = named(OWN_PLACES, vector[SHARED_SIZE:])
         nodes = track_nodes(named(SHARED_PLACES, vector), own, axes, emission, shape)
-        return nodes, nodes
+        numbers = jnp.array([jax.tree.leaves(kind) for kind in stored(nodes)])
+        return numbers.ravel(), numbers
 
-    slopes, nodes = jax.jacfwd(nodes_at, has_aux=True)(vector)
-    return TrackNodes(nodes, slopes)
+    slopes, numbers = jax.jacfwd(numbers_at, has_aux=True)(vector)
+    return TrackNodes(numbers, slopes)
 
 
 def photons_of(nodes: Iterable[Nodes]) -> Any:
-    """All that some nodes emit inside the detector. For NumPy or JAX arrays."""
+    """All that some nodes emit inside the detector."""
     return sum(kind.photons.sum(0) for kind in nodes)
 
 
-def joined(parts: list[Any], axis: int = 0) -> Any:
+def joined(parts: list[Any]) -> Any:
     """The nodes, cones or couplings of several tracks, as those of one."""
-    return jax.tree.map(lambda *rows: jnp.concatenate(rows, axis), *parts)
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 
 def as_columns(nodes: tuple[Nodes, ...]) -> tuple[Nodes, ...]:

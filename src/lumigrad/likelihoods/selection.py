@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lumigrad.cache import recalled
 from lumigrad.likelihoods.observed import Observed
 
 BLOCK = 256
+_BATCH = 8
+"""So many blocks go through a compiled program at once."""
 _MOST_WITHOUT_HIT = 1024
 
 
@@ -19,7 +22,20 @@ class Selection(NamedTuple):
     blocks_with_hits: Any
     blocks_in_use: Any
 
+    def batches(self) -> list["Selection"]:
+        """The blocks in use, in pieces of one size, so that no selection compiles anything."""
+        return [
+            Selection(
+                self.row[first : first + _BATCH],
+                self.weight[first : first + _BATCH],
+                np.int32(self.blocks_with_hits - first),
+                np.int32(min(self.blocks_in_use - first, _BATCH)),
+            )
+            for first in range(0, max(self.blocks_in_use, 1), _BATCH)
+        ]
 
+
+@recalled(8)
 def select(observed: Observed, neighbours: np.ndarray, count: int | None) -> Selection:
     """`count` sensors with a hit and half as many without; for None, every one with a hit.
 
@@ -29,24 +45,19 @@ def select(observed: Observed, neighbours: np.ndarray, count: int | None) -> Sel
     """
     lit = observed.lit
     unlit = np.flatnonzero(observed.usable & (observed.charge_pe == 0))
-    nearby_pe = np.minimum(observed.charge_pe, 5)
-    for _ in range(2):
-        nearby_pe = nearby_pe[neighbours].mean(0)
+    nearby_pe = _nearby_pe(observed.charge_pe, neighbours)
     lit_importance = np.sqrt(observed.charge_pe[lit] + nearby_pe[lit])
     unlit_importance = nearby_pe[unlit] + 0.3 * nearby_pe.mean()
     return in_blocks(
-        len(observed.usable),
         _sample(lit, lit_importance, count or len(lit)),
         _sample(unlit, unlit_importance, count // 2 if count else _MOST_WITHOUT_HIT),
     )
 
 
-def in_blocks(sensors: int, *groups: tuple[np.ndarray, Any]) -> Selection:
-    """Groups of rows and their weights, each padded to whole blocks.
-
-    The arrays have one size for a detector, so that no selection compiles anything.
-    """
-    row = np.zeros((sensors // BLOCK + 2, BLOCK), np.int32)
+def in_blocks(*groups: tuple[np.ndarray, Any]) -> Selection:
+    """Groups of rows and their weights, each padded to whole blocks, and all to whole batches."""
+    blocks = sum(len(rows) // BLOCK + 1 for rows, _ in groups)
+    row = np.zeros((blocks + -blocks % _BATCH, BLOCK), np.int32)
     weight = np.zeros(row.shape, np.float32)
     ends = [0]
     for rows, weights in groups:
@@ -55,6 +66,14 @@ def in_blocks(sensors: int, *groups: tuple[np.ndarray, Any]) -> Selection:
         weight.ravel()[places] = weights
         ends.append(-(-places.stop // BLOCK))
     return Selection(row, weight, np.int32(ends[1]), np.int32(ends[-1]))
+
+
+@recalled(4)
+def _nearby_pe(charge_pe: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    nearby_pe = np.minimum(charge_pe, 5)
+    for _ in range(2):
+        nearby_pe = nearby_pe[neighbours].mean(0)
+    return nearby_pe
 
 
 def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

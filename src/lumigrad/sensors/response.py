@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from lumigrad.geometry.vector import lookup
+from lumigrad.geometry.vector import lookup, stored
 from lumigrad.optics.spectrum import floats, floats_or_none
 from lumigrad.sensors import counting, spectrum
 from lumigrad.sensors.curves import ChargeCurve, Delays, gaussian_cdf
@@ -292,7 +292,8 @@ class Response(eqx.Module):
         counts = counting.few_counts(expected_pe)
         missed = self.below_threshold(counts)[0]
         log_missed = jnp.where(missed > 1e-12, jnp.log(jnp.maximum(missed, 1e-12)), -1e9)
-        some = logsumexp(counting.log_pmf(counts, expected_pe, excess) + log_missed, axis=0)
+        joint = counting.log_pmf(counts, expected_pe, excess) + stored(log_missed)
+        some = logsumexp(stored(joint), axis=0)
         return jnp.logaddexp(counting.log_chance_of_none(expected_pe, excess), some)
 
     def is_saturated(self, charge_pe: Any) -> Any:
@@ -332,7 +333,8 @@ class Response(eqx.Module):
             is_ideal = self.charge_spread == 0
             counts = jnp.where(is_ideal, charge_pe, counts)
             log_density = jnp.where(is_ideal, -jnp.log(len(counts)), log_density)
-        return counts, log_density + counting.log_pmf(counts, expected_pe, excess)
+        counts, log_density = stored((counts, log_density))
+        return counts, stored(log_density + counting.log_pmf(counts, expected_pe, excess))
 
     def _one_charge(self) -> tuple[Any, Array]:
         """A photoelectron's mean charge and its relative variance. An ideal tube is smeared."""

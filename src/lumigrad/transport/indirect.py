@@ -5,7 +5,7 @@ of light is absent.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,8 +18,9 @@ from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
-from lumigrad.geometry.vector import lookup, take
+from lumigrad.geometry.vector import lookup, single, take
 from lumigrad.optics.spectrum import floats
+from lumigrad.programs import program
 from lumigrad.sensors.response import ArrivalCounts, Jitter, Response
 from lumigrad.transport.delays import DELAYS, DelayBins
 from lumigrad.transport.expected import Tracing, trace_guided
@@ -40,6 +41,9 @@ class IndirectLight(NamedTuple):
     by_delay: Array
     first_ns: Array
     """From which each sensor's delays count."""
+
+    def scaled(self, factor: float) -> "IndirectLight":
+        return self._replace(charge_pe=single(factor) * np.asarray(self.charge_pe))
 
 
 class IndirectTally(Tally):
@@ -122,15 +126,24 @@ class IndirectTracer(eqx.Module):
         )
         return IndirectLight(charge_pe, by_delay, first_ns)
 
-    @eqx.filter_jit
+    @program
     def arrivals(
-        self, light: IndirectLight, time_ns: Array, response: Response, row: Array | None = None
+        self, light: IndirectLight, time_ns: Array, response: Response, row: Any = None
     ) -> ArrivalCounts:
         """That light at one time for each sensor, or for each of some rows."""
         row = jnp.arange(len(time_ns)) if row is None else row
         charge_pe, first_ns = take((light.charge_pe, light.first_ns), row)
         earlier, density = self.timing(light.by_delay, row, time_ns - first_ns, response)
         return ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
+
+    def mean_rate_per_ns(self, light: IndirectLight, time_ns: np.ndarray) -> np.ndarray:
+        """That light on the average sensor, which is far less noisy than on any one."""
+        edges_ns = float(self.step_ns) * np.arange(DELAYS + 1) ** 2
+        shares = np.asarray(light.by_delay, float).sum(0) + 1e-30
+        density = shares / shares.sum() / np.diff(edges_ns)
+        delay_ns = time_ns - np.asarray(light.first_ns).mean()
+        middles_ns = (edges_ns[1:] + edges_ns[:-1]) / 2
+        return np.mean(light.charge_pe) * np.interp(delay_ns, middles_ns, density, left=0, right=0)
 
     def tally(self, first_ns: Array) -> IndirectTally:
         return IndirectTally(first_ns - self.step_ns, self.patch, self.step_ns)

@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.profile import ANGLE_LEVELS, Profile
-from lumigrad.geometry.vector import Vec, take
+from lumigrad.geometry.vector import Vec, stored, take
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Medium, Segment
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts, Jitter
-from lumigrad.transport.tables import Reception, Tables, Transmission
+from lumigrad.transport.tables import Decay, Reception, Tables, Transmission
 from lumigrad.transport.visibility import NEAREST, Shadowing, Visibility
 
 NS_PER_M = 4.5
@@ -46,9 +46,23 @@ class Cones(NamedTuple):
 
     @staticmethod
     def of(profile: Profile) -> "Cones":
-        cosines = jnp.cos(profile.angle_rad)
-        within = jax.vmap(lambda row: jnp.interp(-_COSINES, -row, ANGLE_LEVELS))(cosines)
+        within = jax.vmap(_within)(jnp.cos(profile.angle_rad))
         return Cones(1 - within, profile.length_m, profile.delay_ns, profile.spread_ns)
+
+
+def _within(quantiles: Array) -> Array:
+    """The share of the light above each of `_COSINES`, from the cosines of its `ANGLE_LEVELS`.
+
+    This is `interp`. As the cosines are even, counting the quantiles above each replaces a search.
+    """
+    quantiles = stored(quantiles)
+    cell = jnp.ceil((quantiles + 1) * ((len(_COSINES) - 1) / 2)).astype(jnp.int32)
+    counts = jnp.zeros(len(_COSINES), jnp.int32).at[cell].add(1)
+    level = stored(jnp.clip(len(quantiles) - jnp.cumsum(counts), 1, len(quantiles) - 1))
+    ends = quantiles[:-1], quantiles[1:], *jnp.stack([ANGLE_LEVELS[:-1], ANGLE_LEVELS[1:]])
+    upper, lower, before, after = stored(take(ends, level - 1))
+    part = (upper - _COSINES) / jnp.maximum(upper - lower, 1e-7)
+    return before + jnp.clip(part, 0, 1) * (after - before)
 
 
 class Spheres(NamedTuple):
@@ -123,36 +137,33 @@ def node_light(
     offset_m, distance_m, inverse_m = _separation(nodes, spheres)
     photons = nodes.photons
     if coupling.window is not None:
-        cosine = offset_m.dot(nodes.direction) * inverse_m
-        low, high = (_by_cosine(cumulative, cosine + end) for end in coupling.window)
-        photons = photons * jnp.where(high > low, high - low, 0.0)
+        cosine = stored(offset_m.dot(nodes.direction)) * inverse_m
+        photons = photons * _share_within(cumulative, coupling.window, cosine)
     charge_pe = photons * coupling.strength_m2 * inverse_m**2
-    return charge_pe, nodes.time_ns + coupling.lag_ns + distance_m * NS_PER_M
+    return stored(charge_pe), nodes.time_ns + coupling.lag_ns + distance_m * NS_PER_M
 
 
 def arrivals(
     light: tuple[Array, Array],
     coupling: Coupling,
-    spheres: Spheres,
-    tables: Tables,
+    responses: Responses,
+    decay: Decay | None,
     time_ns: Array,
     jitter: Jitter | None = None,
 ) -> ArrivalCounts:
     """The `node_light` of all nodes, at one time for each sensor: the paper's Eqs. 14 and 15."""
     charge_pe, arrival_ns = light
-    wait_ns = time_ns - arrival_ns
+    wait_ns = stored(time_ns - arrival_ns)
     if (variance_ns2 := coupling.variance_ns2) is not None:
-        responses = Responses(tables.responses, spheres.type_of)
         earlier, density = responses.ask(lambda one: one.transit(wait_ns, variance_ns2, jitter))
     else:
-        assert tables.decay is not None
-        earlier, density = tables.decay(wait_ns)
+        assert decay is not None
+        earlier, density = decay(wait_ns)
     return ArrivalCounts(
         charge_pe.sum(0), (charge_pe * earlier).sum(0), (charge_pe * density).sum(0)
     )
 
 
-@jax.jit
 def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:
     """When light could first reach the front of each sensor. Every third node is enough."""
     columns = jax.tree.map(lambda column: column[::3, None], nodes)
@@ -165,7 +176,7 @@ def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:
 def _separation(nodes: Nodes, spheres: Spheres) -> tuple[Vec, Array, Array]:
     """The offset of each sensor, its distance, and the inverse. All stay finite within a sensor."""
     offset_m = spheres.centre_m - nodes.position_m
-    square_m2 = offset_m.dot(offset_m) + spheres.radius_m**2 / 16
+    square_m2 = stored(offset_m.dot(offset_m) + spheres.radius_m**2 / 16)
     inverse_m = jax.lax.rsqrt(square_m2)
     return offset_m, square_m2 * inverse_m, inverse_m
 
@@ -176,7 +187,7 @@ def _isotropic_coupling(
     radius_m = targets.spheres.radius_m
     offset_m, distance_m, inverse_m = _separation(nodes, targets.spheres)
     toward = offset_m * inverse_m
-    incidence = -toward.dot(targets.facing)
+    incidence = stored(-toward.dot(targets.facing))
     visible = (
         reception.area(incidence)
         + reception.nearness(incidence) * jnp.minimum(radius_m * inverse_m, NEAREST)
@@ -215,7 +226,7 @@ def _cherenkov_coupling(
     # The window is centred on the part of the sensor that can be seen.
     lift_rad = reception.lift(incidence) * radius_m * inverse_m
     facing_across = targets.facing.dot(nodes.direction) + incidence * cosine
-    middle = jnp.clip(cosine + lift_rad * facing_across, -1, 1)
+    middle = stored(jnp.clip(cosine + lift_rad * facing_across, -1, 1))
     sine2 = 1 - middle**2
     size_m2 = 0.75 * radius_m**2 + length_m**2 * sine2 / 4
     angle2 = size_m2 * inverse_m**2 + jnp.square(blur_rad)
@@ -240,11 +251,28 @@ def _cherenkov_coupling(
 
 
 def _by_cosine(table: Array, cosine: Array) -> Array:
-    """Interpolate each node's row of a table, which runs evenly over the cosines from -1 to 1."""
-    rows, columns = table.shape
-    place = (cosine + 1) * ((columns - 1) / 2)
-    column = jnp.clip(place.astype(jnp.int32), 0, columns - 2)
-    first = column + columns * jnp.arange(rows, dtype=jnp.int32)[:, None]
-    low = take(table.ravel(), first)
-    high = take(table.ravel(), first + 1)
-    return low + (place - column) * (high - low)
+    """Interpolate each node's row of a short table, which runs evenly over the cosines.
+
+    A sum of ramps needs no lookup, and so fuses with the arithmetic around it.
+    """
+    rises = jnp.diff(table, axis=1)
+    place = (cosine + 1) * (rises.shape[1] / 2)
+    ramps = (rises[:, k, None] * jnp.clip(place - k, 0, 1) for k in range(rises.shape[1]))
+    return table[:, :1] + sum(ramps)
+
+
+def _share_within(cumulative: Array, window: tuple[Array, Array], cosine: Array) -> Array:
+    """The share of each node's light between two ends, which are cosines beyond `cosine`."""
+    rows, columns = cumulative.shape
+    first_of_row = columns * jnp.arange(rows, dtype=jnp.int32)[:, None]
+    shares = cumulative.ravel()
+
+    def below(cosine: Array) -> Array:
+        place = (cosine + 1) * ((columns - 1) / 2)
+        column = jnp.clip(place.astype(jnp.int32), 0, columns - 2)
+        cell = stored(first_of_row + column)
+        low, high = stored((take(shares, cell), take(shares, cell + 1)))
+        return low + (place - column) * (high - low)
+
+    low, high = (below(cosine + end) for end in window)
+    return jnp.where(high > low, high - low, 0.0)

@@ -19,6 +19,7 @@ from lumigrad.geometry.solids import Incidence
 from lumigrad.geometry.vector import lookup, take
 from lumigrad.optics.medium import Medium, Optics, Scintillator, Segment
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
+from lumigrad.programs import program
 from lumigrad.sensors.response import Response
 from lumigrad.sensors.types import SensorType
 from lumigrad.transport.visibility import Survey, Visibility
@@ -122,8 +123,14 @@ class Tables(NamedTuple):
         return jax.tree.map(lambda each: jnp.moveaxis(take(each, group), 0, -1), self.receptions)
 
 
-@jax.jit
 def tabulate(detector: Detector, seen: Visibility) -> Tables:
+    receptions, decay = _curves(detector, seen)
+    responses = tuple(tube.response for tube in detector.sensors.tubes)
+    return Tables(receptions, detector.medium, responses, decay)
+
+
+@program
+def _curves(detector: Detector, seen: Visibility) -> tuple[Reception, Decay | None]:
     medium, tubes = detector.medium, detector.sensors.tubes
     has_delays = any(tube.type.delay_map_ns is not None for tube in tubes)
     receptions = [
@@ -138,8 +145,7 @@ def tabulate(detector: Detector, seen: Visibility) -> Tables:
         ns_per_m = Optics(*(curve(jnp.zeros(())) for curve in light.mean_optics)).ns_per_m
         curvature_ns = jnp.mean(detector.geometry.radius_m) * ns_per_m / 18**0.5
         decay = _decay(medium.scintillator, tubes[0].response, dispersion_ns**2 + curvature_ns**2)
-    stacked = jax.tree.map(lambda *each: jnp.stack(each), *receptions)
-    return Tables(stacked, medium, tuple(tube.response for tube in tubes), decay)
+    return jax.tree.map(lambda *each: jnp.stack(each), *receptions), decay
 
 
 def _reception(

@@ -24,7 +24,7 @@ def checked_summary(
 ) -> EventFit:
     """`summarise`, with how well the fit describes the event and what it says of the detector."""
     result = summarise(model, observed, fit, prediction, frame)
-    largest_err_m = model.detector.geometry.shape.half_size_m().max()
+    largest_err_m = model.half_size_m.max()
     if not np.linalg.norm(result.tracks[0].position_err_m) < largest_err_m:
         return EventFit("unconstrained")
 

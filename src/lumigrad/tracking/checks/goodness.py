@@ -12,16 +12,16 @@ from scipy.special import ndtri
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.hypothesis import Shared
 from lumigrad.likelihoods.linearise import Scene
-from lumigrad.likelihoods.loss import predicted_light
+from lumigrad.likelihoods.loss import at_sensors, node_lights
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.nodes import as_columns, joined
+from lumigrad.likelihoods.nodes import TrackNodes, as_columns, joined
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import BLOCK, in_blocks
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
+from lumigrad.programs import program
 from lumigrad.tracking import tuning
 from lumigrad.tracking.seeds.point import drawn_by_weight
 from lumigrad.tracking.stages.stage import Fit
-from lumigrad.transport.quadrature import Nodes, first_light_ns
 
 
 class Timing(NamedTuple):
@@ -41,17 +41,17 @@ class Timing(NamedTuple):
     def of(model: LightModel, observed: Observed, fit: Fit) -> "Timing":
         hypothesis, lit = fit.hypothesis, observed.lit
         row = lit[drawn_by_weight(observed.charge_pe[lit], BLOCK, np.random.default_rng(0))]
-        selection = in_blocks(len(observed.usable), (row, 1))
+        selection = in_blocks((row, 1))
         emissions = model.emissions(hypothesis, fit.fluctuating)
-        nodes = [track.nodes for track in model.nodes(hypothesis, emissions)]
+        tracks = model.nodes(hypothesis, emissions)
         # A fit by rays does not keep its indirect light apart.
         is_kept = np.ndim(fit.indirect.charge_pe)
         indirect = fit.indirect if is_kept else model.indirect(hypothesis, observed)
-        scene = model.scene(observed, selection, hypothesis, emissions, indirect, CHARGE_EXCESS)
+        (scene,) = model.scenes(observed, selection, hypothesis, emissions, indirect, CHARGE_EXCESS)
         shared = jax.tree.map(single, hypothesis.shared)
-        rank, score = np.asarray(_ranks_and_scores(nodes, shared, scene), float)[:, : len(row)]
+        rank, score = np.asarray(_ranks_and_scores(tracks, shared, scene), float)[:, : len(row)]
 
-        firsts_ns = [first_light_ns(own[0], model.targets.spheres, model.tables) for own in nodes]
+        firsts_ns = list(map(model.first_ns, tracks))
         offset_m = model.position_m[row] - hypothesis.shared.vertex_m
         toward = offset_m / np.linalg.norm(offset_m, axis=1, keepdims=True)
         pull = ndtri(np.nan_to_num(rank)).clip(-3, 3)
@@ -86,15 +86,16 @@ class Timing(NamedTuple):
         return self.goodness < tuning.WORST_TIME_GOODNESS and not is_stretched
 
 
-@jax.jit
-def _ranks_and_scores(tracks: list[tuple[Nodes, ...]], shared: Shared, scene: Scene) -> Array:
+@program
+def _ranks_and_scores(tracks: list[TrackNodes], shared: Shared, scene: Scene) -> Array:
     """For the first block: the chance that each hit would have come earlier, and its score."""
-    nodes = as_columns(joined(tracks))
+    nodes = as_columns(joined([track.nodes for track in tracks]))
     readings, couplings, loss = scene.block(jnp.int32(0))
+    lights = node_lights(nodes, couplings, jnp.concatenate(scene.cumulative), readings.spheres)
 
     def loss_and_rank(time_ns: Array) -> tuple[Array, Array]:
         at_time = readings._replace(time_ns=time_ns)
-        light = predicted_light(nodes, couplings, scene.cumulative, scene.tables, at_time, shared)
+        light = at_sensors(lights, couplings, loss.responses, scene.decay, at_time, shared)
         is_saturated = loss.responses.ask(lambda one: one.is_saturated(readings.charge_pe))
         count = jnp.maximum(readings.charge_pe, jnp.where(is_saturated, light.charge_pe, 1))
         later = jnp.clip(1 - light.earlier_pe / light.charge_pe, 0, 1)

@@ -14,7 +14,7 @@ from scipy.special import pdtrc
 
 from lumigrad.detector.model import Detector
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, crossing_ns
+from lumigrad.likelihoods.observed import Observed
 from lumigrad.tracking.checks.counts import around, counts_of
 from lumigrad.tracking.checks.wording import sensors_named
 from lumigrad.tracking.stages.stage import Prediction
@@ -123,7 +123,7 @@ def _untimely(model: LightModel, observed: Observed, first_ns: np.ndarray) -> np
     """Which sensors fired only well before their light, or long after it."""
     wait_ns = observed.time_ns - first_ns
     earliest_ns = -5 * (model.tables.response.time_spread_ns() + 1)
-    in_time = (wait_ns > earliest_ns) & (wait_ns < 2 * crossing_ns(model.detector))
+    in_time = (wait_ns > earliest_ns) & (wait_ns < 2 * model.crossing_ns)
     return observed.fired & ~(in_time & (observed.charge_pe > 0))
 
 

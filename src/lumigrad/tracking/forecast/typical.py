@@ -21,14 +21,15 @@ from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.jax_modes import usual_modes
+from lumigrad.likelihoods.direct import DirectModel
 from lumigrad.likelihoods.hypothesis import Hypothesis, as_vector
 from lumigrad.likelihoods.linearise import linearise
-from lumigrad.likelihoods.model import DirectModel
 from lumigrad.likelihoods.nodes import as_columns
-from lumigrad.likelihoods.observed import Observed, crossing_ns, dark_per_ns, gate_of
+from lumigrad.likelihoods.observed import Observed, dark_per_ns, gate_of
 from lumigrad.likelihoods.selection import in_blocks
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
 from lumigrad.particles import Particle
+from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking.forecast.points import POINTS, SamplePoints, points_about
 from lumigrad.tracking.results.fits import TrackFit
@@ -79,12 +80,10 @@ def _typical_fit(
     emissions = model.emissions(start, fluctuating=True)
     observed, indirect, chance = _typical_event(model, points, start)
     hit, unhit = (_HIT, points.weight * chance), (_UNHIT, points.weight * (1 - chance))
-    selection = in_blocks(2 * POINTS, hit, unhit)
-    scene = model.scene(observed, selection, start, emissions, indirect, CHARGE_EXCESS)
-    fisher = linearise(
-        model.nodes(start, emissions), single(as_vector(start.shared)), scene
-    ).curvature
-    curvature = np.asarray(fisher) + Priors(start, emissions)(start.vector()).curvature
+    selection = in_blocks(hit, unhit)
+    scenes = model.scenes(observed, selection, start, emissions, indirect, CHARGE_EXCESS)
+    fisher = linearise(model.nodes(start, emissions), as_vector(start.shared), scenes).curvature
+    curvature = fisher + Priors(start, emissions)(start.vector()).curvature
     free = freedom(model, start, fluctuating=True).free
     minimum = Quadratic(0.0, 0 * free, curvature[np.ix_(free, free)])
     typical = Fit(start, minimum, free, True, indirect)
@@ -110,7 +109,7 @@ def _typical_event(
     size = model.targets.efficiency * model.targets.spheres.radius_m**2
     flux = points.weight @ light.charge_pe[_HIT] / (points.weight @ size[_HIT] + 1e-30)
     indirect_pe = points.indirect_ratio * flux * size
-    fade_ns = crossing_ns(model.detector) / 2
+    fade_ns = model.crossing_ns / 2
 
     def indirect_at(time_ns: np.ndarray) -> ArrivalCounts:
         wait_ns = time_ns - light.first_ns
@@ -159,10 +158,10 @@ def earlier_pe(
     time_ns: Array,
 ) -> Any:
     """The direct light that each target records before its time."""
-    total_pe = 0.0
+    total_pe, responses = 0.0, Responses(tables.responses)
     for kind, coupling in zip(nodes, couplings, strict=True):
         light = quadrature.node_light(kind, coupling, cones.cumulative, targets.spheres)
         total_pe += quadrature.arrivals(
-            light, coupling, targets.spheres, tables, time_ns
+            light, coupling, responses, tables.decay, time_ns
         ).earlier_pe
     return total_pe

@@ -12,11 +12,13 @@ from scipy.optimize import nnls
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import covariance
+from lumigrad.likelihoods.direct import DirectModel
 from lumigrad.likelihoods.hypothesis import Track
-from lumigrad.likelihoods.model import DirectModel, LightModel
+from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
+from lumigrad.programs import program
 from lumigrad.sensors.channels import Responses
 from lumigrad.tracking import tuning
 from lumigrad.tracking.results import uncertainty
@@ -78,7 +80,7 @@ def fitted_tracks(
         if is_hadron:
             # Its light says how far it went, and only the angle of its ring what energy it had.
             end_m = model.end_m(hypothesis.shared, track)
-            inside = 1.0 if model.detector.geometry.shape.depth_m(end_m) > 0 else min(inside, 0.9)
+            inside = 1.0 if model.depth_m(end_m) > 0 else min(inside, 0.9)
         elif inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
             # The total charge fluctuates less than the details of the pattern do.
             power = float(emission.yield_power)
@@ -138,7 +140,7 @@ def _brightness(
     return nnls(design, signal)[0], np.diag(covariance(design.T @ design))
 
 
-@jax.jit
+@program
 def _recorded_slope(responses: Responses, light_pe: Array) -> Array:
     """How the mean recorded charge follows the light. A saturated sensor's does not."""
     light_pe = jnp.maximum(light_pe, 1e-6)

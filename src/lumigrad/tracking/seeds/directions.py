@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.hypothesis import Shared
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, ns_per_m
+from lumigrad.likelihoods.observed import Observed
 from lumigrad.tracking.seeds.point import HITS, drawn_by_weight
 
 MOST_PE = 20
@@ -26,14 +25,14 @@ def ring_shape(angle_rad: np.ndarray, cone_rad: float) -> np.ndarray:
 def likely_directions(model: LightModel, observed: Observed, point: Shared) -> list[np.ndarray]:
     """The best ring as seen from the bright point, and whichever other clues point elsewhere."""
     lit, detector = observed.lit, model.detector
-    walled = detector.geometry.shape.walled
+    walled = model.walled
     scintillates = detector.medium.scintillator is not None
     offset_m = model.position_m[lit] - point.vertex_m
     distance_m = np.linalg.norm(offset_m, axis=1) + 1e-9
     weight = charge_pe = np.minimum(observed.charge_pe[lit], MOST_PE)
     if scintillates:
         # Scintillation has no direction. The ring stands out from it as bright and early hits.
-        late_ns = observed.time_ns[lit] - point.t0_ns - distance_m * ns_per_m(detector)
+        late_ns = observed.time_ns[lit] - point.t0_ns - distance_m * model.ns_per_m
         bright = _surplus(np.sqrt(observed.charge_pe[lit]), distance_m)
         weight = bright + _surplus(-late_ns, distance_m)
     chosen = drawn_by_weight(np.abs(weight), 2 * HITS, np.random.default_rng(0))
@@ -64,7 +63,7 @@ def likely_cones(
     row = lit[drawn_by_weight(observed.charge_pe[lit], 2 * HITS, np.random.default_rng(0))]
     offset_m, votes = model.position_m[row] - point.vertex_m, np.cbrt(observed.charge_pe[row])
     cones = []
-    for cone_rad in cherenkov_angle_rad(model.detector.medium) * np.array(_CONE_SHARES):
+    for cone_rad in model.cone_rad * np.array(_CONE_SHARES):
         best = _DIRECTIONS[np.argmax(_hough(offset_m, votes, ring_shape(_ANGLES_RAD, cone_rad)))]
         cones.append((best.astype(float), float(cone_rad)))
     return cones
@@ -91,7 +90,7 @@ def unexplained_rings(
 
 def _template(model: LightModel) -> np.ndarray:
     """A ring with some light inside it, at evenly spaced cosines."""
-    cone_rad = cherenkov_angle_rad(model.detector.medium)
+    cone_rad = model.cone_rad
     return ring_shape(_ANGLES_RAD, cone_rad) + 0.3 * (cone_rad > _ANGLES_RAD)
 
 

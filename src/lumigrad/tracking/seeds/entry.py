@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, ns_per_m
+from lumigrad.likelihoods.observed import Observed
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.tracking.seeds.point import HITS, agreement, drawn_by_weight
 from lumigrad.tracking.seeds.tracks import missing_light, new_track, of_length
@@ -42,8 +41,8 @@ def _best_line(model: LightModel, observed: Observed) -> tuple[Shared, np.ndarra
     rng, lit = np.random.default_rng(0), observed.lit
     row = lit[drawn_by_weight(np.minimum(observed.charge_pe[lit], 20), HITS, rng)]
     position_m, time_ns = single(model.position_m[row]), single(observed.time_ns[row])
-    slowness = single(ns_per_m(model.detector))
-    cotangent = single(1 / np.tan(cherenkov_angle_rad(model.detector.medium)))
+    slowness = single(model.ns_per_m)
+    cotangent = single(1 / np.tan(model.cone_rad))
 
     def goodness(starts_m: np.ndarray, ways: np.ndarray, width_ns: float) -> np.ndarray:
         offset_m = position_m - single(starts_m)[:, None]
@@ -54,7 +53,7 @@ def _best_line(model: LightModel, observed: Observed) -> tuple[Shared, np.ndarra
         started_ns = time_ns - emitted_m / single(LIGHT_M_PER_NS) - slowness * flight_m
         return np.array(agreement(started_ns, width_ns))
 
-    size_m = model.detector.geometry.shape.half_size_m().max()
+    size_m = model.half_size_m.max()
     spread_ns = model.detector.sensors.response.time_spread_ns()
     ways = _DIRECTIONS
     starts_m = np.tile(_earliest_cluster_m(model, observed), (len(ways), 1))

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.hypothesis import Shared
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, ns_per_m
+from lumigrad.likelihoods.observed import Observed
 
 HITS = 384
 """So many hits stand for all in a search."""
@@ -32,7 +32,7 @@ def agreement(emitted_ns: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.n
 def bright_point(model: LightModel, observed: Observed) -> Shared:
     """The flash that explains the most hit times, by a random search that narrows."""
     geometry, rng = model.detector.geometry, np.random.default_rng(0)
-    slowness = single(ns_per_m(model.detector))
+    slowness = single(model.ns_per_m)
     spread_ns = model.detector.sensors.response.time_spread_ns()
     row = observed.lit[drawn_by_weight(observed.charge_pe[observed.lit], HITS, rng)]
     position_m = single(model.position_m[row])
@@ -48,15 +48,15 @@ def bright_point(model: LightModel, observed: Observed) -> Shared:
     def scattered(centres_m: np.ndarray, reach_m: float) -> np.ndarray:
         return centres_m + reach_m * rng.standard_normal(centres_m.shape)
 
-    half_m = geometry.shape.half_size_m()
+    half_m = model.half_size_m
     reach_m = half_m.max() / 3
-    if geometry.shape.walled:
+    if model.walled:
         points = rng.uniform(-half_m, half_m, (4 * _CANDIDATES, 3))
     else:
         reach_m = min(reach_m, 2 * float(geometry.spacing_m))
         points = scattered(position_m[rng.integers(len(row), size=2 * _CANDIDATES)], reach_m)
     for _ in range(_ROUNDS):
-        points = points[geometry.shape.depth_m(points) > 0]
+        points = points[model.depth_m(points) > 0]
         scores, flash_ns = goodness(points, np.hypot(spread_ns, 0.4 * reach_m * slowness))
         best = np.argsort(-scores)[:6]
         found = Shared(points[best[0]], float(flash_ns[best[0]]))

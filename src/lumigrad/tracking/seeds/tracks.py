@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.patterns import on_sphere
-from lumigrad.geometry.vector import Vec, axes_along
+from lumigrad.geometry.vector import axes_along, single
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
@@ -16,7 +15,7 @@ from lumigrad.tracking.seeds.directions import MOST_PE, likely_cones, likely_dir
 FIRST_ENERGY_MEV = 500.0
 MEV_PER_M = 170.0
 """An electron of this energy makes about as much light as a metre of a fast track."""
-_ENOUGH_FOR_A_TOTAL = 2048
+_ENOUGH_FOR_A_TOTAL = 1024
 _DIRECT_SHARE = 0.75
 """About this much of an event's charge is direct light."""
 
@@ -57,7 +56,7 @@ def short_guesses(
     cones = likely_cones(model, observed, point)
     # The times of a small ring hardly say how far away it started, so that is also varied.
     axis = cones[len(cones) // 2][0]
-    moves_m = model.detector.geometry.shape.half_size_m().min() * np.arange(-16, 17) / 40
+    moves_m = model.half_size_m.min() * np.arange(-16, 17) / 40
     guesses = []
     for direction, cone_rad in cones:
         track = new_track(model, kind, direction, energy_of_cone_mev(model, kind, cone_rad))
@@ -70,7 +69,7 @@ def short_guesses(
 
 def energy_of_cone_mev(model: LightModel, kind: str, cone_rad: float) -> float:
     """The kinetic energy at which a particle's Cherenkov cone has this angle."""
-    beta = min(np.cos(cherenkov_angle_rad(model.detector.medium)) / np.cos(cone_rad), 0.99)
+    beta = min(np.cos(model.cone_rad) / np.cos(cone_rad), 0.99)
     return species(kind).mass_mev * (1 / np.sqrt(1 - beta**2) - 1)
 
 
@@ -81,7 +80,7 @@ def shortened(track: Track, share: float) -> Track:
 
 def wide_guesses(model: LightModel, near: Track, point: Shared) -> list[Hypothesis]:
     """Tracks that come to the bright point from all sides, as when a muon leaves the tank there."""
-    back_m = model.detector.geometry.shape.half_size_m().min() / 20
+    back_m = model.half_size_m.min() / 20
     tracks = (new_track(model, near.kind, way, near.energy_mev) for way in on_sphere(40, 1.0))
     guesses = (_centred(model, track, point, -back_m) for track in tracks)
     return [one for one in guesses if np.linalg.norm(one.shared.vertex_m - point.vertex_m) > back_m]
@@ -92,17 +91,17 @@ def stopping_guesses(model: LightModel, near: Hypothesis) -> list[Hypothesis]:
 
     Both make a small ring, and a descent does not get from one to the other.
     """
-    (track,), shape = near.tracks, model.detector.geometry.shape
-    if not is_muon(track) or shape.depth_m(model.end_m(near.shared, track)) > 0:
+    (track,) = near.tracks
+    if not is_muon(track) or model.depth_m(model.end_m(near.shared, track)) > 0:
         return []
-    stride_m = min(shape.half_size_m().min() / 7, 1.0)
+    stride_m = min(model.half_size_m.min() / 7, 1.0)
     guesses = []
     for back_m in (stride_m, 2 * stride_m):
         start = near.advanced(-back_m)
-        to_wall_m = shape.span(Vec.of(start.shared.vertex_m), Vec.of(track.direction))[1]
-        shorter = of_length(model, track, max(float(to_wall_m) - stride_m, stride_m))
+        to_wall_m = model.to_wall_m(start)[1]
+        shorter = of_length(model, track, max(to_wall_m - stride_m, stride_m))
         guesses.append(start.with_tracks(shorter))
-    return [one for one in guesses if shape.depth_m(one.shared.vertex_m) > 0]
+    return [one for one in guesses if model.depth_m(one.shared.vertex_m) > 0]
 
 
 def is_muon(track: Track) -> bool:
@@ -120,12 +119,11 @@ def _places_on_line(
     model: LightModel, observed: Observed, point: Shared, direction: np.ndarray
 ) -> list[float]:
     """How far beyond the bright point the light may centre. The second place is the likeliest."""
-    shape = model.detector.geometry.shape
-    stride_m = shape.half_size_m().min() / 9
-    if not shape.walled or model.detector.medium.scintillator is not None:
+    stride_m = model.half_size_m.min() / 9
+    if not model.walled or model.detector.medium.scintillator is not None:
         return [-2 * stride_m, 0.0]
 
-    moves_m, cone_rad = stride_m * np.arange(-9, 14), cherenkov_angle_rad(model.detector.medium)
+    moves_m, cone_rad = stride_m * np.arange(-9, 14), model.cone_rad
     ring_m = _ring_place_m(model, observed, point, direction, moves_m, cone_rad)
     places_m = [ring_m - stride_m, ring_m]
     return [*places_m, 0.0] if abs(ring_m) > 1.5 * stride_m else places_m
@@ -140,11 +138,11 @@ def _ring_place_m(
     cone_rad: float,
 ) -> float:
     """The move along a line after which the charge looks most like a ring of that angle."""
-    depth_m = model.detector.geometry.shape.depth_m(point.vertex_m + np.outer(moves_m, direction))
+    depth_m = model.depth_m(point.vertex_m + np.outer(moves_m, direction))
     moves_m = moves_m[(depth_m > 0) | (moves_m == 0)]
     offset_m = model.position_m[observed.lit] - point.vertex_m
-    along_m = offset_m @ direction - moves_m[:, None]
-    across_m = np.linalg.norm(np.cross(offset_m, direction), axis=1)
+    along_m = single(offset_m @ direction) - single(moves_m[:, None])
+    across_m = single(np.linalg.norm(np.cross(offset_m, direction), axis=1))
     on_ring = ring_shape(np.arctan2(across_m, along_m), cone_rad)
     return moves_m[np.argmax(on_ring @ np.minimum(observed.charge_pe[observed.lit], MOST_PE))]
 
@@ -154,7 +152,7 @@ def missing_light(model: LightModel, observed: Observed, guess: Hypothesis) -> f
     emissions = model.emissions(guess)
     usable = model.shuffled(observed)
     # In an open array a few modules have nearly all the light, and none of them may be missed.
-    rows = usable[:_ENOUGH_FOR_A_TOTAL] if model.detector.geometry.shape.walled else usable
+    rows = usable[:_ENOUGH_FOR_A_TOTAL] if model.walled else usable
     (light,) = model.direct(guess, emissions, rows)
     (inside,) = model.emitted(guess, emissions)[1]
     direct_pe = light.charge_pe.mean() * len(usable) / max(inside, 0.3)
@@ -184,5 +182,5 @@ def _centred(model: LightModel, track: Track, point: Shared, ahead_m: float) -> 
     """The track whose light centres `ahead_m` beyond the point, or as near as the wall allows."""
     moves_m = (ahead_m - light_centre_m(model, track)) * np.linspace(1, 0, 20)
     vertices_m = point.vertex_m + np.outer(moves_m, track.direction)
-    is_inside = model.detector.geometry.shape.depth_m(vertices_m) > 0
+    is_inside = model.depth_m(vertices_m) > 0
     return Hypothesis(point, (track,)).advanced(moves_m[np.argmax(is_inside)])

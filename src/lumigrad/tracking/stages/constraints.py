@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lumigrad.inference.gauss_newton import Quadratic
+from lumigrad.likelihoods.direct import DirectModel
 from lumigrad.likelihoods.hypothesis import (
     OWN_PLACES,
     SHARED_PLACES,
@@ -14,7 +15,6 @@ from lumigrad.likelihoods.hypothesis import (
     as_vector,
     by_track,
 )
-from lumigrad.likelihoods.model import DirectModel
 from lumigrad.likelihoods.nodes import Emission
 from lumigrad.tracking import tuning
 
@@ -40,7 +40,7 @@ class Freedom(NamedTuple):
 
 def freedom(model: DirectModel, start: Hypothesis, fluctuating: bool) -> Freedom:
     """A parameter is free if it is given a step."""
-    half_m = model.detector.geometry.shape.half_size_m()
+    half_m = model.half_size_m
     stride_m = half_m.max() / 8
     # Tubes with no spread of charge are idealised ones, whose electronics have no walk either.
     # Those with a jitter have been measured against charge, and their walk with it.

@@ -101,7 +101,7 @@ def _single_tracks(model: LightModel, observed: Observed, choices: Choices) -> d
     if not math.isfinite(best.loss):
         return fits
     is_poor = not goodness_of(model, observed, best) < tuning.WORST_GOODNESS
-    may_enter = model.detector.geometry.shape.walled and choices.tracks in (1, None)
+    may_enter = model.walled and choices.tracks in (1, None)
     # A muon that leaves can be mistaken for one that starts there, and goes the other way.
     is_doubtful = choices.tracks == 1 or (may_enter and starts_by_wall(model, best))
     if is_poor and is_doubtful and not choices.kink:

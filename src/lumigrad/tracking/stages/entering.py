@@ -31,7 +31,7 @@ _LEAST_PATH_M = 4.0
 
 
 def starts_by_wall(model: LightModel, fit: Fit) -> bool:
-    radius_m = model.detector.geometry.shape.half_size_m().min()
+    radius_m = model.half_size_m.min()
     return -model.to_wall_m(fit.hypothesis)[0] < _NEAR_ENTRY * radius_m
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lumigrad.emission.spectra import cherenkov_angle_rad
 from lumigrad.geometry.vector import axes_along
 from lumigrad.likelihoods.hypothesis import Hypothesis, Track
 from lumigrad.likelihoods.model import LightModel
@@ -177,7 +176,7 @@ def _track_of_light(model: LightModel, kind: str, direction: np.ndarray, light_m
     energy_mev = light_mev + species(kind).dark_mev
     if not species(kind).is_hadron:
         return new_track(model, kind, direction, energy_mev)
-    cone_rad = _FAST_CONE * cherenkov_angle_rad(model.detector.medium)
+    cone_rad = _FAST_CONE * model.cone_rad
     fast_mev = max(energy_mev, energy_of_cone_mev(model, kind, cone_rad))
     share = light_mev / (fast_mev - species(kind).dark_mev)
     return shortened(new_track(model, kind, direction, fast_mev), share)

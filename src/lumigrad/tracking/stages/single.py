@@ -7,7 +7,7 @@ import numpy as np
 
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared
 from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed, crossing_ns
+from lumigrad.likelihoods.observed import Observed
 from lumigrad.particles import species
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking import tuning
@@ -34,7 +34,7 @@ def locate(model: LightModel, observed: Observed, point: Shared, kind: str) -> F
     if species(kind).is_hadron:
         starts += _ranked(model, observed, short_guesses(model, observed, point, kind))[:4]
     fit = best_descent(model, observed, starts)
-    if model.detector.geometry.shape.walled:
+    if model.walled:
         shorter = stopping_guesses(model, fit.hypothesis)
         return min(fit, best_descent(model, observed, shorter), key=loss_of) if shorter else fit
     # Between strings the loss has a dip for every module passed, so the track is slid along itself.
@@ -61,7 +61,7 @@ def approach(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     If the track then moves far, the light that was traced from it is stale, and the stage is
     repeated.
     """
-    far_m = model.detector.geometry.shape.half_size_m().min() / 30
+    far_m = model.half_size_m.min() / 30
     for _ in range(4):
         start = fit.hypothesis
         fit = fit_stage(model, observed, start, model.indirect(start, observed), NEAR, fit)
@@ -74,9 +74,10 @@ def approach(model: LightModel, observed: Observed, fit: Fit) -> Fit:
 
 def polish(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     """With every hit, and the mean of fresh indirect light and that which `approach` traced."""
-    fresh = model.indirect(fit.hypothesis, observed, draw=1)
+    traced = model.traced(fit.hypothesis, draw=1)
+    fresh = model.at_hits(traced, observed)
     indirect = jax.tree.map(lambda old, new: (old + new) / 2, fit.indirect, fresh)
-    return refined(model, observed, fit, indirect)
+    return replace(refined(model, observed, fit, indirect), traced=traced)
 
 
 def refined(model: LightModel, observed: Observed, fit: Fit, indirect: ArrivalCounts) -> Fit:
@@ -90,10 +91,9 @@ def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     The two differ only in the last of the light, and a descent does not get from one to the other.
     """
     track, *others = fit.hypothesis.tracks
-    shape = model.detector.geometry.shape
     end_m = model.end_m(fit.hypothesis.shared, track)
-    beside_m = min(tuning.BESIDE_WALL_M, shape.half_size_m().min() / 10)
-    if not is_muon(track) or abs(shape.depth_m(end_m)) > beside_m:
+    beside_m = min(tuning.BESIDE_WALL_M, model.half_size_m.min() / 10)
+    if not is_muon(track) or abs(model.depth_m(end_m)) > beside_m:
         return fit
     faster = track.having(log_energy=track.own.log_energy + np.log(2))
     longer = fit.hypothesis.with_tracks(faster, *others)
@@ -107,7 +107,7 @@ def flat_indirect(model: LightModel, observed: Observed, hypothesis: Hypothesis)
     photons = model.emitted(hypothesis, model.emissions(hypothesis))[0].sum()
     size = model.targets.efficiency * model.targets.spheres.radius_m**2
     charge_pe = 0.25 * observed.charge_pe.sum() * size / size.sum() / max(photons, 1.0)
-    return ArrivalCounts(charge_pe, 0.1 * charge_pe, charge_pe / crossing_ns(model.detector))
+    return ArrivalCounts(charge_pe, 0.1 * charge_pe, charge_pe / model.crossing_ns)
 
 
 def _ranked(model: LightModel, observed: Observed, guesses: list[Hypothesis]) -> list[Hypothesis]:

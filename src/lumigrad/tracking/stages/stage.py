@@ -3,27 +3,29 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from lumigrad.geometry.vector import single
-from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise
+from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise, summed
+from lumigrad.likelihoods.direct import DirectModel
 from lumigrad.likelihoods.hypothesis import SHARED_PLACES, SHARED_SIZE, Hypothesis
 from lumigrad.likelihoods.linearise import linearise
-from lumigrad.likelihoods.model import DirectModel, LightModel
+from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import select
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
+from lumigrad.programs import program
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking.stages.constraints import Priors, freedom
+from lumigrad.transport.indirect import IndirectLight
 
 _FULL_BLUR_M = 8.0
 """In a tank of less than this from centre to wall, times are blurred less in proportion."""
 
 
-@jax.jit
+@program
 def lost_pe(responses: Responses, expected_pe: Array) -> Array:
     return responses.ask(lambda response: response.lost_pe(expected_pe))
 
@@ -40,6 +42,7 @@ class Stage:
     blur_ns: float = 0.0
     excess: float = CHARGE_EXCESS
     fluctuating: bool = True
+    secants: int = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ class Fit:
     fluctuating: bool
     indirect: ArrivalCounts
     history: tuple[tuple[float, Hypothesis], ...] = ()
+    traced: list[IndirectLight] | None = None
+    """The last rays that went into `indirect`, if they were kept."""
 
     @property
     def loss(self) -> float:
@@ -77,9 +82,9 @@ def fit_stage(
     fluctuating = stage.fluctuating and not model.plain
     emissions = model.emissions(start, fluctuating)
     selection = select(observed, model.neighbours, stage.sensors)
-    half_m = model.detector.geometry.shape.half_size_m().min()
+    half_m = model.half_size_m.min()
     blur = stage.blur_rad, stage.blur_ns * min(half_m / _FULL_BLUR_M, 1)
-    scene = model.scene(observed, selection, start, emissions, indirect, stage.excess, blur)
+    scenes = model.scenes(observed, selection, start, emissions, indirect, stage.excess, blur)
     free, longest_step, lowest, highest = freedom(model, start, fluctuating)
     priors, first = Priors(start, emissions), start.vector()
 
@@ -90,17 +95,14 @@ def fit_stage(
 
     def quadratic(point: np.ndarray, _: int) -> Quadratic:
         vector = vector_at(point)
-        nodes = model.nodes(start.at(vector), emissions)
-        data, prior = linearise(nodes, single(vector[:SHARED_SIZE]), scene), priors(vector)
-        return Quadratic(
-            loss=np.asarray(data.loss, float).sum() + prior.loss,
-            gradient=(np.asarray(data.gradient) + prior.gradient)[free],
-            curvature=(np.asarray(data.curvature) + prior.curvature)[np.ix_(free, free)],
-        )
+        hypothesis = start if np.array_equal(vector, first) else start.at(vector)
+        data = linearise(model.nodes(hypothesis, emissions), vector[:SHARED_SIZE], scenes)
+        loss, gradient, curvature = summed([data, priors(vector)])
+        return Quadratic(loss, gradient[free], curvature[free][:, free])
 
     def bounded(point: np.ndarray) -> np.ndarray:
         point = point.clip(lowest, highest)
-        vertex_m, depth_m = point[SHARED_PLACES.vertex_m], model.detector.geometry.shape.depth_m
+        vertex_m, depth_m = point[SHARED_PLACES.vertex_m], model.depth_m
         if not (is_entering or depth_m(vertex_m[None])[0] > 0):
             inward_m = np.outer(1 - np.geomspace(1e-4, 1, 40), vertex_m)
             vertex_m[:] = inward_m[np.argmax(depth_m(inward_m) > 0)]
@@ -108,7 +110,10 @@ def fit_stage(
 
     # A subset places the minimum only roughly, the more so the more sensors each one stands for.
     thinning = max(len(observed.lit) / (stage.sensors or np.inf), 1)
-    schedule = Schedule(stage.steps, tolerance=stage.tolerance * thinning, clip=1.0, damping=1e-5)
+    tolerance = stage.tolerance * thinning
+    schedule = Schedule(
+        stage.steps, tolerance=tolerance, clip=1.0, damping=1e-5, secants=stage.secants
+    )
     point, state = minimise(quadratic, bounded(first[free]), schedule, longest_step, bounded)
     trail = (start.at(vector_at(step)) for step in state.trail)
     history = (before.history if before else ()) + tuple(zip(state.losses, trail, strict=True))

@@ -12,9 +12,7 @@ from lumigrad.likelihoods.observed import (
     Gate,
     Observed,
     Readout,
-    crossing_ns,
     dark_per_ns,
-    ns_per_m,
 )
 from lumigrad.particles import species
 from lumigrad.tracking.seeds.flashes import best_excess
@@ -47,6 +45,12 @@ class Flash(NamedTuple):
     def start_ns(self) -> float:
         return self.observed.origin_ns + float(self.fit.hypothesis.shared.t0_ns)
 
+    def light(self, model: LightModel) -> FlashLight:
+        hypothesis = self.fit.hypothesis
+        emissions = model.emissions(hypothesis, self.fit.fluctuating)
+        traced = self.fit.traced or model.traced(hypothesis)
+        return FlashLight.of(model, self.observed, hypothesis, emissions, traced)
+
 
 class _Candidate(NamedTuple):
     log_ratio: float
@@ -58,10 +62,9 @@ class _Candidate(NamedTuple):
 def may_hide_decay(model: LightModel, fit: Fit) -> bool:
     """Whether a track stops in a tank whose light is prompt enough to show a second flash."""
     hypothesis, detector = fit.hypothesis, model.detector
-    shape = detector.geometry.shape
     tracks = (track for track in hypothesis.tracks if not species(track.kind).showers)
-    stops = any(shape.depth_m(model.end_m(hypothesis.shared, track)) > 0 for track in tracks)
-    return stops and shape.walled and detector.medium.scintillator is None
+    stops = any(model.depth_m(model.end_m(hypothesis.shared, track)) > 0 for track in tracks)
+    return stops and model.walled and detector.medium.scintillator is None
 
 
 def other_flashes(model: LightModel, readout: Readout, main: Flash, anywhere: bool) -> list[Flash]:
@@ -88,7 +91,7 @@ def without_others(model: LightModel, main: Observed, others: list[Flash]) -> Ob
     """The main flash's hits with the others as their background, if any of those is in its gate."""
     opens_ns, closes_ns = main.origin_ns + np.array(main.gate)
     lights = [
-        FlashLight.of(model, other.observed, other.fit.hypothesis)
+        other.light(model)
         for other in others
         if opens_ns - main.gate.closes_ns < other.start_ns < closes_ns
     ]
@@ -112,16 +115,19 @@ class _Search:
         sensors, hits = self.readout.sensors, self.readout.hits
         self._origin_ns = self.main.observed.origin_ns
         self._time_ns = hits.time_ns - self._origin_ns
-        self._crossing_ns = crossing_ns(self.model.detector)
+        self._crossing_ns = self.model.crossing_ns
         self._width_ns = np.hypot(sensors.response.time_spread_ns(), _END_SPREAD_NS)
         self._per_ns = np.broadcast_to(dark_per_ns(sensors), sensors.live.shape)[hits.row]
         self.add(self.main)
 
     def add(self, flash: Flash) -> None:
-        light = FlashLight.of(self.model, flash.observed, flash.fit.hypothesis)
+        light = flash.light(self.model)
         self.lights.append(light)
         row, _, time_ns, _ = self.readout.hits
-        self._per_ns = self._per_ns + _MARGIN * light.at(self.model, row, time_ns).rate_per_ns
+        own_per_ns = light.at(self.model, row, time_ns).rate_per_ns
+        # Few rays come late, and a hit where none happened to go would look like another flash.
+        per_ns = np.maximum(own_per_ns, light.mean_rate_per_ns(self.model, time_ns))
+        self._per_ns = self._per_ns + _MARGIN * per_ns
         start_ns = flash.start_ns - self._origin_ns
         self.taken_ns.append((start_ns - _APART_NS, start_ns + _APART_NS))
         self.crowded_ns.append((start_ns - self._crossing_ns / 2, start_ns + self._crossing_ns))
@@ -145,7 +151,7 @@ class _Search:
             end_m = self.model.end_m(hypothesis.shared, track)
             if species(track.kind).showers:
                 end_m = hypothesis.shared.vertex_m  # A particle too slow to shine stops near it.
-            if self.model.detector.geometry.shape.depth_m(end_m) > 0:
+            if self.model.depth_m(end_m) > 0:
                 emitted_ns = self._time_ns - self._flight_ns(end_m)[row]
                 excess = best_excess(emitted_ns, per_ns, self._width_ns, self.taken_ns)
                 candidates.append(_Candidate(*excess, end_m))
@@ -203,4 +209,4 @@ class _Search:
 
     def _flight_ns(self, place_m: np.ndarray) -> np.ndarray:
         distance_m = np.linalg.norm(self.model.position_m - place_m, axis=1)
-        return distance_m * ns_per_m(self.model.detector)
+        return distance_m * self.model.ns_per_m
