@@ -36,6 +36,13 @@ def test_fit_events(example):
     assert Path("muon.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_fit_gradient(example):
+    """A shower's light is in proportion to its energy, and a few per cent of it are absorbed in this tank."""
+    by_absorption, by_efficiency = np.array(example.slopes_mev) / example.energy_mev
+    assert by_efficiency == pytest.approx(-1, abs=0.05) and 0.005 < by_absorption < 0.06
+
+
 def test_custom_source(example):
     """Direct light has its centre at a third of the dipole times the distance to the wall; the rest is nearly even."""
     distance_m = np.linalg.norm(example.sensor_m, axis=1).mean()

@@ -70,6 +70,7 @@ from lumigrad.transport.expected import trace as trace
 from lumigrad.transport.planning import suited_tracing as suited_tracing
 from lumigrad.transport.tallies import FirstArrival as FirstArrival
 from lumigrad.transport.tallies import Waveforms as Waveforms
+from lumigrad.verbs import differentiable_fits as differentiable_fits
 from lumigrad.verbs import reconstruct as reconstruct
 from lumigrad.verbs import sample_waveforms as sample_waveforms
 from lumigrad.version import __version__ as __version__

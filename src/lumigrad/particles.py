@@ -1,6 +1,5 @@
 """The one table of the species that lumigrad knows, and a particle at its start."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,7 +122,7 @@ class Particle:
 
     @property
     def momentum_mev(self) -> float:
-        return math.sqrt(self.energy_mev * (self.energy_mev + 2 * self._mass_mev))
+        return (self.energy_mev * (self.energy_mev + 2 * self._mass_mev)) ** 0.5
 
     @property
     def _mass_mev(self) -> float:

@@ -27,6 +27,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "covariance.json").write_text(json.dumps({"version": 1, "wavelengths_nm": [405]} | optics | sensors))
 
 
+@pytest.mark.slow
 def test_an_error_in_the_light_is_as_large_an_error_in_a_showers_energy(capsys):
     assert run(f"{FIT} --calibration-error".split()) == run(f"{FIT} --calibration-error -d sk-like".split()) == 2
     assert capsys.readouterr().err.count("the detector.toml that calibrate wrote") == 2

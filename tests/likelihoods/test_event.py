@@ -140,17 +140,23 @@ def test_other_kinds_need_another_likelihood(nll):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["round", "inward"])
-def test_the_gradient_in_the_positions_is_that_of_a_detector_built_anew(hits, nll, way):
-    position_m, facing = DETECTOR.positions_m(), np.asarray(DETECTOR.geometry.facing.rows(), float)
-    gradient = jax.jit(jax.grad(lambda at: nll(DETECTOR.with_positions(at), (MUON,))))(position_m)
-    along = np.cross(facing, [0.6, 0.8, 0]) if way == "round" else facing
-    move_m = 0.01 * along * np.sign(np.sum(gradient * along, axis=1, keepdims=True))
+def test_the_gradient_in_the_positions_is_that_of_a_detector_built_anew():
+    """With little indirect light, whose rays would differ between the two sides."""
+
+    def sources_of_indirect_light(d):
+        return d.medium.rayleigh_per_m, d.medium.mie_per_m, d.wall.reflectivity, d.sensors.surface.reflectivity
+
+    dark = scaled(sources_of_indirect_light, 0.01)
+    hits = lg.simulate(dark, MUON, tracks="emitter").event(0).hits
+    nll = lg.likelihood(dark, hits, (MUON,))
+    position_m, facing = dark.positions_m(), np.asarray(dark.geometry.facing.rows(), float)
+    gradient = jax.jit(jax.grad(lambda at: nll(dark.with_positions(at), (MUON,))))(position_m)
 
     def anew(position_m):
-        other = DETECTOR.with_geometry(DETECTOR.geometry.shape, position_m, DETECTOR.geometry.radius_m, facing)
+        other = dark.with_geometry(dark.geometry.shape, position_m, dark.geometry.radius_m, facing)
         return float(lg.likelihood(other, hits, (MUON,))(other, (MUON,)))
 
-    change = (anew(position_m + move_m) - anew(position_m - move_m)) / 2
-    print(change, np.sum(gradient * move_m))
-    assert np.sum(gradient * move_m) == pytest.approx(change, rel=0.05)
+    for way in (facing, np.cross(facing, [0.6, 0.8, 0])):
+        move_m = 0.01 * way * np.sign(np.sum(gradient * way, axis=1, keepdims=True))
+        change = (anew(position_m + move_m) - anew(position_m - move_m)) / 2
+        assert float(np.sum(gradient * move_m)) == pytest.approx(change, rel=0.05)

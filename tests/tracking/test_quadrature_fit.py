@@ -214,6 +214,7 @@ def test_finds_a_hard_kink():
     assert np.dot(track.kink.direction, bend.apply([0, 0, 1])) > np.cos(np.radians(5))
 
 
+@pytest.mark.slow
 def test_an_uncertain_light_scale_is_an_energy_error(hits):
     brighter = eqx.tree_at(lambda d: d.sensors.quantum_efficiency, DETECTOR, replace_fn=lambda qe: qe * 1.02)
     (track,) = Reconstructor(DETECTOR, particle="e", variations=[brighter])(hits_of(ELECTRON)).tracks

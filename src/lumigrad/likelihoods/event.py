@@ -25,7 +25,7 @@ from lumigrad.sensors.hits import Hits
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport import quadrature
 from lumigrad.transport.expected import Tracing
-from lumigrad.transport.indirect import IndirectTracer
+from lumigrad.transport.indirect import IndirectLight, IndirectTracer
 from lumigrad.transport.planning import repeatable_tracing
 from lumigrad.transport.quadrature import Cones, Nodes, Spheres, Targets
 from lumigrad.transport.tables import Tables, tabulate
@@ -107,6 +107,46 @@ class Setting(eqx.Module):
         reference = tabulate(guide or detector, seen)
         return Setting(seen, tracer, guide, reference, Targets.of(detector, seen).spheres)
 
+    def indirect(
+        self,
+        detector: Detector,
+        sources: Sequence[TrackSource],
+        nodes: Sequence[tuple[Nodes, ...]],
+        key: Array,
+    ) -> list[IndirectLight]:
+        """Of some tracks, given as rays and as nodes, for each photon that they all emit."""
+        photons = jnp.maximum(sum(map(photons_of, nodes)), 1)
+        lights = []
+        for number, (source, own) in enumerate(zip(sources, nodes, strict=True)):
+            first_ns = quadrature.first_light_ns(own[0], self.spheres, self.reference)
+            own_key = jax.random.fold_in(key, number)
+            light = self.tracer.light(detector, self.guide, source, first_ns, own_key)
+            lights.append(light._replace(charge_pe=light.charge_pe / photons))
+        return lights
+
+    def readings(
+        self,
+        detector: Detector,
+        observed: Observed,
+        lights: Sequence[IndirectLight],
+        nodes: Sequence[tuple[Nodes, ...]],
+    ) -> Readings:
+        """The hits as this detector reads them, with that light and the background at their times.
+
+        If sensors or nodes have moved, the light's delays count from their new first light.
+        """
+        observed = observed.read_with(detector.sensors)
+        spheres, response = Targets.of(detector, self.seen).spheres, detector.sensors.response
+        parts = []
+        for light, own in zip(lights, nodes, strict=True):
+            first_ns = quadrature.first_light_ns(own[0], spheres, self.reference)
+            moved = light._replace(first_ns=first_ns)
+            parts.append(self.tracer.arrivals(moved, observed.time_ns, response))
+        dark = observed.even_light(dark_per_ns(detector.sensors))
+        if observed.background is not None:
+            dark = total_light(dark, observed.background)
+        return Readings(spheres, observed.charge_pe, observed.time_ns, total_light(*parts), dark)
+
 
 class KnownEvent(eqx.Module):
     """An event's hits, and the tracks near which it is laid out, in the tank's frame."""
@@ -134,25 +174,12 @@ class KnownEvent(eqx.Module):
         rows: Any = slice(None),
     ) -> ArrivalCounts:
         """All that some sensors should record, differentiable in `detector` and `tracks`."""
-        observed = self.observed.read_with(detector.sensors)
         tables = tabulate(detector, setting.seen)
         targets = Targets.of(detector, setting.seen)
-
-        parts, photons = [], 0.0
-        for number, (track, source) in enumerate(zip(self.tracks, self.sources, strict=True)):
-            nodes, _ = _nodes(track, source.emitter, detector)
-            first_ns = quadrature.first_light_ns(nodes[0], setting.spheres, setting.reference)
-            own_key = jax.random.fold_in(key, number)
-            traced = setting.tracer.light(detector, setting.guide, source, first_ns, own_key)
-            # A sensor that has moved keeps its delays, which now count from its new first light.
-            moved_ns = quadrature.first_light_ns(nodes[0], targets.spheres, setting.reference)
-            traced = traced._replace(first_ns=moved_ns)
-            response = detector.sensors.response
-            parts.append(setting.tracer.arrivals(traced, observed.time_ns, response))
-            photons += photons_of(nodes)
-        indirect = jax.tree.map(lambda total: total / jnp.maximum(photons, 1), total_light(*parts))
-        dark = observed.even_light(dark_per_ns(detector.sensors))
-        readings = Readings(targets.spheres, observed.charge_pe, observed.time_ns, indirect, dark)
+        pairs = zip(self.tracks, self.sources, strict=True)
+        laid_out = [_nodes(track, source.emitter, detector)[0] for track, source in pairs]
+        lights = setting.indirect(detector, self.sources, laid_out, key)
+        readings = setting.readings(detector, self.observed, lights, laid_out)
         targets, readings = jax.tree.map(lambda each: each[rows], (targets, readings))
 
         pairs = zip(tracks, self.sources, strict=True)

@@ -7,12 +7,14 @@ from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from threading import Lock
+from typing import Any
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
 from lumigrad.emission.tables import Emitter
 from lumigrad.errors import InputError, unknown
 from lumigrad.jax_modes import usual_modes
+from lumigrad.likelihoods.event import Setting
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed, Readout
 from lumigrad.particles import EMITTING
@@ -25,8 +27,9 @@ from lumigrad.tracking.points.flashes import other_points
 from lumigrad.tracking.rays.fit import RAYS, RayFit
 from lumigrad.tracking.results.fits import EventFit
 from lumigrad.tracking.results.outer import with_outer_hits
-from lumigrad.tracking.results.systematics import with_calibration_error
-from lumigrad.tracking.stages.contest import hold_contest
+from lumigrad.tracking.results.slopes import TrackSlopes, track_slopes
+from lumigrad.tracking.results.systematics import CalibrationErrors
+from lumigrad.tracking.stages.contest import Contest, hold_contest
 from lumigrad.tracking.stages.stage import fitted_light
 from lumigrad.tracking.stages.subevents import (
     DECAY_KIND,
@@ -37,6 +40,7 @@ from lumigrad.tracking.stages.subevents import (
 )
 from lumigrad.tracking.telescope.fit import KINDS as TELESCOPE_KINDS
 from lumigrad.tracking.telescope.fit import TelescopeFit
+from lumigrad.transport.planning import indirect_tracing
 
 METHODS = ("quadrature", "rays")
 MODELS = ("fluctuating", "plain")
@@ -88,7 +92,7 @@ class Reconstructor:
         if not 0 <= seed < 2**32:
             raise InputError(f"seed {seed} is out of range; give a number from 0 to {2**32 - 1}")
         self._detector = detector
-        self._variations = tuple(variations)
+        self._errors = CalibrationErrors(detector, variations) if variations else None
         self._plain = model == "plain"
         self._seed = seed
         self._in_telescope = detector.geometry.is_telescope
@@ -176,39 +180,87 @@ class Reconstructor:
         return LightModel(self._detector, self._emitters, self._seed, self._plain)
 
     @cached_property
-    def _varied(self) -> list[LightModel]:
-        """The detector's own model, and then that of each variation."""
-        return [self._model.varied(one) for one in (self._detector, *self._variations)]
+    def _setting(self) -> Setting:
+        return Setting.of(self._detector, indirect_tracing(self._detector))
 
-    def _by_quadrature(
+    def _flashes(
         self, model: LightModel, readout: Readout, observed: Observed
-    ) -> EventFit | None:
+    ) -> tuple[Observed, Contest, list[Flash]]:
+        """The main flash without the light of any others, its fits, and those others."""
         contest = hold_contest(model, observed, self._choices)
         if not math.isfinite(contest.best.loss):
-            return None
+            return observed, contest, []
         # A decay electron in the main flash's gate has to be found, or its light would be counted.
         everywhere = self._choices.all_flashes
         others = []
         if everywhere or may_hide_decay(model, contest.best):
             others = other_flashes(model, readout, Flash(observed, contest.best), everywhere)
         if cleaned := without_others(model, observed, others):
-            observed, contest = cleaned, contest.refitted(model, cleaned)
+            return cleaned, contest.refitted(model, cleaned), others
+        return observed, contest, others
 
-        result = self._result(model, Flash(observed, contest.best))
+    def _by_quadrature(
+        self, model: LightModel, readout: Readout, observed: Observed
+    ) -> EventFit | None:
+        observed, contest, others = self._flashes(model, readout, observed)
+        if not math.isfinite(contest.best.loss):
+            return None
+        result = self._with_errors(model, Flash(observed, contest.best))
         result = _with_ratios(result, contest.log_ratios(observed))
         if pair := contest.rivals.get(PAIR):
             mass_mev = self._result(model, Flash(observed, pair)).mass_mev
             result = replace(result, pi0_mass_mev=mass_mev)
-        subevents = (self._result(model, other) for other in others if everywhere)
+        subevents = (self._with_errors(model, one) for one in others if self._choices.all_flashes)
         return replace(result, subevents=tuple(one for one in subevents if one.tracks))
 
     def _result(self, model: LightModel, flash: Flash) -> EventFit:
         (observed, fit), frame = flash, self._detector.frame
-        result = checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
-        if result.tracks and self._variations:
-            nominal, *varied = self._varied
-            result = with_calibration_error(result, nominal, varied, observed, fit, frame)
-        return result
+        return checked_summary(model, observed, fit, fitted_light(model, observed, fit), frame)
+
+    def _with_errors(self, model: LightModel, flash: Flash) -> EventFit:
+        result = self._result(model, flash)
+        if not (result.tracks and self._errors):
+            return result
+        return self._errors.added_to(result, self._slopes(model, flash, result))
+
+    def _slopes(self, model: LightModel, flash: Flash, result: EventFit) -> TrackSlopes:
+        with self._setting_up:
+            setting = self._setting
+        particles = [track.particle for track in result.tracks]
+        return track_slopes(model, setting, *flash, particles, self._detector.frame)
+
+
+class Differentiator(Reconstructor):
+    """Fits events as tracks, and finds how those follow the detector."""
+
+    def __init__(self, detector: Detector, **options: Any) -> None:
+        if detector.geometry.is_telescope:
+            raise InputError(
+                "the fits of a telescope have no gradient in the detector; "
+                'set [sensors] enlargement = "none" to fit tracks by quadrature'
+            )
+        detector.require_one_volume("a differentiable fit")
+        for name, only in {"method": "quadrature", "subevents": "first"}.items():
+            if options.get(name, only) != only:
+                raise InputError(f"a differentiable fit has the {name} {only!r}; leave {name} out")
+        super().__init__(detector, **options)
+
+    @usual_modes()
+    def slopes(self, hits: Hits) -> TrackSlopes | None:
+        """Of the main flash, or None if that has no tracks."""
+        readout = Readout.of(hits, self._detector)
+        observed = readout.main_flash(self._detector)
+        values = Values.of(hits, self._detector.sensors.response)
+        if len(observed.lit) < FEWEST_HITS or values.equal_times:
+            return None
+        with self._setting_up:
+            model = self._model
+        observed, contest, _ = self._flashes(model, readout, observed)
+        if not math.isfinite(contest.best.loss):
+            return None
+        flash = Flash(observed, contest.best)
+        result = self._result(model, flash)
+        return self._slopes(model, flash, result) if result.tracks else None
 
 
 def _has_points(detector: Detector) -> bool:

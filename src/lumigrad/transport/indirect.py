@@ -165,7 +165,7 @@ class IndirectTracer(eqx.Module):
         smooth = (
             flux + (1e-2 if walled and not self.many_rays else 1e-6) * flux.mean() + 1e-12
         ) * area
-        return smooth / smooth.sum() * charge_pe.sum() / self.oversize**2
+        return smooth * (charge_pe.sum() / smooth.sum()) / self.oversize**2
 
     def timing(
         self,

@@ -25,6 +25,9 @@ from lumigrad.tracking.results import uncertainty
 from lumigrad.tracking.results.fits import CONTAINED_SHARE, EventFit, Kink, TrackFit
 from lumigrad.tracking.stages.stage import Fit, Prediction, lost_pe
 
+LEAST_BRIGHTNESS = 0.1
+"""The total charge lowers a track's light to no less than this share."""
+
 
 def summarise(
     model: LightModel, observed: Observed, fit: Fit, prediction: Prediction, frame: Frame
@@ -84,7 +87,7 @@ def fitted_tracks(
         elif inside >= (0.5 if species(track.kind).showers else CONTAINED_SHARE):
             # The total charge fluctuates less than the details of the pattern do.
             power = float(emission.yield_power)
-            log_factor = math.log(max(scales[number], 0.1)) / power
+            log_factor = math.log(max(scales[number], LEAST_BRIGHTNESS)) / power
             track = track.having(log_energy=track.own.log_energy + log_factor)
             measured = max(scale_variances[number] / power**2, energy_variance / CHARGE_DISPERSION)
             intrinsic = float(emission.profile.yield_spread) * (emission.scintillation is None)
@@ -129,19 +132,29 @@ def _brightness(
     model: DirectModel, observed: Observed, prediction: Prediction
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factor on each track's light that matches the observed charge, and its variance."""
-    usable = observed.usable
-    light_pe = prediction.by_track.sum(0)
-    expected_pe = np.maximum(light_pe + prediction.background_pe, 1e-9)[usable]
-    slope = np.asarray(_recorded_slope(model.responses, single(light_pe)))[usable]
-    dispersion = np.broadcast_to(model.charge_dispersion, usable.shape)[usable]
-    error_pe = np.sqrt(dispersion * expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe))
-    design = (slope * prediction.by_track[:, usable] / error_pe).T
-    signal = (observed.charge_pe[usable] - expected_pe + slope * light_pe[usable]) / error_pe
-    return nnls(design, signal)[0], np.diag(covariance(design.T @ design))
+    light_pe, background_pe = single(prediction.by_track), single(prediction.background_pe)
+    charges = single(observed.charge_pe), observed.usable
+    normal, right = (
+        np.asarray(side, float)
+        for side in brightness_equations(model.responses, *charges, light_pe, background_pe)
+    )
+    variances = covariance(normal)
+    root = np.linalg.cholesky(variances)
+    return nnls(np.linalg.inv(root), root.T @ right)[0], np.diag(variances)
 
 
 @program
-def _recorded_slope(responses: Responses, light_pe: Array) -> Array:
-    """How the mean recorded charge follows the light. A saturated sensor's does not."""
-    light_pe = jnp.maximum(light_pe, 1e-6)
-    return 1 - jax.jvp(partial(lost_pe, responses), (light_pe,), (jnp.ones_like(light_pe),))[1]
+def brightness_equations(
+    responses: Responses, charge_pe: Array, usable: Array, by_track_pe: Array, background_pe: Array
+) -> tuple[Array, Array]:
+    """The two sides of the normal equations for those factors, from the fields of `Prediction`."""
+    light_pe = jnp.maximum(by_track_pe.sum(0), 1e-6)
+    expected_pe = jnp.maximum(light_pe + background_pe, 1e-9)
+    # How the mean recorded charge follows the light. A saturated sensor's does not.
+    slope = 1 - jax.jvp(partial(lost_pe, responses), (light_pe,), (jnp.ones_like(light_pe),))[1]
+    dispersion = responses.ask(lambda response: response.charge_dispersion())
+    variance = dispersion * expected_pe * (1 + tuning.ENERGY_EXCESS * expected_pe)
+    design_pe = slope[None] * by_track_pe
+    weighted = jnp.where(usable, 1 / variance, 0.0)[None] * design_pe
+    signal_pe = charge_pe - expected_pe + slope * light_pe
+    return (weighted[:, None] * design_pe[None]).sum(-1), (weighted * signal_pe[None]).sum(-1)

@@ -1,54 +1,57 @@
-"""The error that a detector's calibration adds to a track, from the linear response of the fit."""
+"""The error that a detector's calibration adds to a track, from the slopes of its fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 
-from lumigrad.geometry.frame import Frame
-from lumigrad.inference.gauss_newton import covariance
-from lumigrad.likelihoods.model import LightModel
-from lumigrad.likelihoods.observed import Observed
+from lumigrad.detector.arrays import arrays_of, changes
+from lumigrad.detector.model import Detector
 from lumigrad.particles import Particle
 from lumigrad.tracking.results.fits import CalibrationError, EventFit
-from lumigrad.tracking.results.summary import fitted_tracks
-from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, fitted_light
+from lumigrad.tracking.results.slopes import TrackSlopes
 
 
-def with_calibration_error(
-    result: EventFit,
-    nominal: LightModel,
-    varied: Sequence[LightModel],
-    observed: Observed,
-    fit: Fit,
-    frame: Frame,
-) -> EventFit:
-    """Each `varied` detector lies one standard deviation away, along an independent direction.
+class Variations(list[Detector]):
+    """Detectors that are each one error away from a calibrated one, in independent ways.
 
-    All the models must come from `LightModel.varied`, so that they share their rays.
+    The last has every sensor off by its own errors. Those are independent of each other too,
+    except that sensors which have the same number in `body` move together.
     """
 
-    def linearised(model: LightModel) -> Fit:
-        as_read = jax.device_get(observed.read_with(model.detector.sensors))
-        indirect = model.indirect(fit.hypothesis, as_read)
-        return fit_stage(model, as_read, fit.hypothesis, indirect, Stage(steps=1))
+    def __init__(self, detectors: Iterable[Detector], body: np.ndarray | None = None) -> None:
+        super().__init__(detectors)
+        self.body = body
 
-    def particles(model: LightModel, fit: Fit) -> list[Particle]:
-        tracks = fitted_tracks(model, observed, fit, fitted_light(model, observed, fit), frame)
-        return [track.particle for track in tracks]
 
-    centre = linearised(nominal)
-    inverse = covariance(centre.model.curvature)
-    moved = []
-    for model in varied:
-        other, vector = linearised(model), centre.hypothesis.vector()
-        vector[centre.free] -= inverse @ (other.model.gradient - centre.model.gradient)
-        moved.append(particles(model, replace(other, hypothesis=centre.hypothesis.at(vector))))
+class CalibrationErrors:
+    """The covariance of a detector's values, as independent changes of one standard deviation."""
 
-    errors = map(_spread, particles(nominal, centre), zip(*moved, strict=True))
-    pairs = zip(result.tracks, errors, strict=True)
-    return replace(result, tracks=tuple(replace(one, calibration_err=err) for one, err in pairs))
+    def __init__(self, detector: Detector, variations: Sequence[Detector]) -> None:
+        start = arrays_of(detector)
+        self._changes = jax.device_get([changes(start, one) for one in variations])
+        self._of_sensors, self._body = {}, None
+        if isinstance(variations, Variations):
+            self._of_sensors, self._body = self._changes.pop(), variations.body
+
+    def added_to(self, result: EventFit, slopes: TrackSlopes) -> EventFit:
+        shifts = [np.array(slopes.shift(change), float)[None] for change in self._changes]
+        for name, errors in self._of_sensors.items():
+            by_sensor = slopes.slopes[name] * errors
+            if name == "position_m" and self._body is not None:
+                members = csr_array((np.ones(len(errors)), (self._body, np.arange(len(errors)))))
+                by_sensor = np.array([members @ each for each in by_sensor])
+            shifts.append(by_sensor.reshape(len(by_sensor), -1).T)
+        covariance = sum(each.T @ each for each in shifts)
+
+        variances, axes = np.linalg.eigh(covariance)
+        steps = (axes * np.sqrt(np.abs(variances))).T
+        moved = zip(*map(slopes.shifted, steps), strict=True)
+        pairs = zip(result.tracks, map(_spread, slopes.particles, moved), strict=True)
+        tracks = tuple(replace(track, calibration_err=error) for track, error in pairs)
+        return replace(result, tracks=tracks)
 
 
 def _spread(centre: Particle, moved: Sequence[Particle]) -> CalibrationError:
