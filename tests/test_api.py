@@ -55,7 +55,7 @@ METHODS = {
 
 NAMES = """
 Calibration: detector runs estimates correlation unconstrained efficiency efficiency_err status goodness pulls
-    uncertainty trail losses converged rays timing= sensor_spreads= overlays=
+    uncertainty trail losses converged rays timing= sensor_spreads= overlays= positions=
 Detector: geometry medium wall sensors numbering frame= inner=
 Draws: seed index count lattice=
 Emitter: kind range_mev floor_mev index overall pooled aligned modes * density_g_per_cm3=
@@ -100,6 +100,7 @@ calibrate: detector runs counts * times= freedom= loss= rays= seed= checkpoint= 
 calibrate_events: detector flashes= samples= * freedom= rays= seed= map_= progress=
 calibrate_tracks: detector events free * rays= seed= progress=
 convergence_figure: fits truth=
+differentiable_fits: detector events * progress= **options
 evaluate: fits truth decays=
 event_figure: detector hits particles= light= title=
 event_page: detector hits particles= light= title=

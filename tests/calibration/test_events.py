@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lumigrad as lg
-from lumigrad.calibration.events.shrinkage import SensorTerms, Shrinkage
 from lumigrad.cli.main import run
+from lumigrad.inference.shrinkage import SensorTerms, Shrinkage
 from lumigrad.plots.calibration import write_report
 
 TANK = """

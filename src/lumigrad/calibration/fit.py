@@ -18,6 +18,8 @@ from lumigrad.calibration.stages.checkpoint import Checkpoint
 from lumigrad.calibration.stages.comparison import Counts
 from lumigrad.calibration.stages.descent import Descent
 from lumigrad.calibration.stages.timing import fit_timing
+from lumigrad.calibration.survey.fit import survey
+from lumigrad.calibration.survey.prompt import TimedHits
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES
@@ -66,6 +68,10 @@ def calibrate(
     if times is not None:
         _check_times(times, *counts.shape)
     free = freedom.choose(detector, runs)
+    positions = None
+    if freedom.frees_positions:
+        hits = TimedHits.of_table(detector, runs, times)
+        detector, positions = survey(detector, runs, hits, freedom)
     detector = with_grids(detector, {one.quantity for one in free})
     parameters = Parameters(detector, runs, free)
     if (entries := len(parameters.entries())) > _MOST_ENTRIES:
@@ -80,7 +86,7 @@ def calibrate(
     saved = Checkpoint.open(Path(checkpoint) if checkpoint else None, job)
     progress = progress or (lambda done, total: None)
     descent = Descent(parameters, data, CHARGE_LOSSES[loss], rays, seed, saved, map_, progress)
-    result = conclude(parameters, descent.run())
+    result = conclude(parameters, descent.run()).surveyed(positions)
 
     if times is not None:
         rays = max(result.rays // 8, _LEAST_RAYS_PER_SENSOR * len(detector.geometry))

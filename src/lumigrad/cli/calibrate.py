@@ -117,4 +117,12 @@ def summary(result: "lg.Calibration") -> str:
         f"sensors differ in {name} by {spread:.2g}"
         for name, spread in result.sensor_spreads.items()
     ]
+    if found := result.positions:
+        shift_m, error_m = (
+            ((each**2).sum(1) ** 0.5).mean() for each in (found.shift_m, found.error_m)
+        )
+        lines.append(
+            f"{len(found.numbers):,} {found.kind}s moved by {shift_m:.3g} m on average, "
+            f"with errors of {error_m:.2g} m; see positions.csv"
+        )
     return "\n".join([*lines, goodness if result.runs else state])

@@ -9,15 +9,18 @@ import numpy as np
 from lumigrad.calibration.events.conclusion import conclude
 from lumigrad.calibration.events.flashes import Flashes
 from lumigrad.calibration.events.knobs import Knobs
+from lumigrad.calibration.events.recorded import lay_out, timed_hits
 from lumigrad.calibration.events.samples import TWIN_STEPS, Sample, Tracks, check_sample
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import Map, Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
+from lumigrad.calibration.survey.fit import survey
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Hits
+from lumigrad.threads import threaded_map
 from lumigrad.transport.expected import Tracing
 
 _MOST_SEARCH_STEPS = 20
@@ -41,7 +44,7 @@ def calibrate_events(
     freedom: Freedom | None = None,
     rays: int | None = None,
     seed: int = 0,
-    map_: Map = map,
+    map_: Map = threaded_map,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit a detector, starting from `detector`, to the hits of flashes and of single tracks.
@@ -63,12 +66,21 @@ def calibrate_events(
         Tracing(rays)  # A bad number is refused before any work.
 
     knobs = Knobs.of(detector, runs, freedom)
+    positions = None
+    if freedom.frees_positions:
+        if not runs:
+            raise InputError(
+                "fit: positions come from the times of flashes; add a [[run]] of those"
+            )
+        recorded = [lay_out(detector, run, events)[0] for run, events in flashes]
+        detector, positions = survey(detector, runs, timed_hits(detector, recorded), freedom)
+        knobs = Knobs.of(detector, runs, freedom)
     fit = _Fit(knobs, seed, map_, progress or (lambda done, total: None))
     if runs:
         fit.flashes = Flashes(knobs, [events for _, events in flashes], freedom)
         rays = rays or fit.flashes.default_rays()
         fit.flashes.warn_of_few_rays(rays)
-    result = fit.run(samples, rays or 0)
+    result = fit.run(samples, rays or 0).surveyed(positions)
     for problem in result.problems():
         warnings.warn(problem, InputWarning, stacklevel=2)
     return result

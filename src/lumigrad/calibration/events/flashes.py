@@ -12,7 +12,6 @@ from lumigrad.calibration.events.knobs import GAIN, PHOTONS, Knobs
 from lumigrad.calibration.events.light import flash_light
 from lumigrad.calibration.events.recorded import FEWEST_HITS, Recorded, flash_gate, lay_out
 from lumigrad.calibration.events.scores import Lit, Nuisances, Scores, score_run
-from lumigrad.calibration.events.shrinkage import SensorTerms, Shrinkage
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import Map, Run, source_names
 from lumigrad.calibration.prediction import key_of, tracing_for
@@ -25,6 +24,7 @@ from lumigrad.errors import InputWarning
 from lumigrad.geometry.vector import compact
 from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.inference.profiling import ratio
+from lumigrad.inference.shrinkage import SensorTerms, Shrinkage
 from lumigrad.sensors.hits import Hits
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectTracer

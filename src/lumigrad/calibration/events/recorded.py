@@ -8,6 +8,7 @@ import numpy as np
 
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.stages.prompt_peaks import straight_flight_ns
+from lumigrad.calibration.survey.prompt import TimedHits
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
 from lumigrad.likelihoods.observed import Gate, Readout, brightest_moment, gate_of
@@ -77,3 +78,16 @@ def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Reco
     row = np.flatnonzero(silent)
     parts.append(Recorded(row, np.zeros_like(row), 0.0 * row, 0.0 * row, silent[row]))
     return Recorded(*map(np.concatenate, zip(*parts, strict=True))), left_out
+
+
+def timed_hits(detector: Detector, runs: Iterable[Recorded]) -> TimedHits:
+    """The hits of these runs, for a fit of positions."""
+    sensors, parts, flashes = detector.sensors, [], 0
+    for place, recorded in enumerate(runs):
+        row, flash, charge_pe, time_ns, _ = (column[recorded.is_hit] for column in recorded)
+        walk_ns = sensors.responses.at(row).ask(methodcaller("walk_ns", charge_pe))
+        time_ns = time_ns - np.asarray(sensors.time_offset_ns)[row] - np.asarray(walk_ns)
+        mean_pe = np.bincount(row, charge_pe)[row] / np.bincount(row)[row]
+        parts.append((np.full(len(row), place), flashes + flash, row, time_ns, mean_pe))
+        flashes += recorded.flashes
+    return TimedHits(*map(np.concatenate, zip(*parts, strict=True)))

@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
+from lumigrad.calibration.inputs.bodies import KINDS, Bodies, parts_of
 from lumigrad.calibration.inputs.conditions import DIRECTION, POSITION, main_axis, value_of
 from lumigrad.calibration.inputs.parameters import FreeParameter
 from lumigrad.calibration.inputs.runs import Run, source_names
@@ -37,6 +38,8 @@ _USUAL_GRID = (4, 4, 4)
 _VECTOR_OF = dict.fromkeys(POSITION, "position_m") | dict.fromkeys(DIRECTION, "direction")
 _TURN = Linear(0.05)
 """The transform of a component of a laser's direction."""
+_SHIFT_PRIOR = 1 / 3
+"""The width of the prior on a body's shift unless the user gives one, in the solids' spacing."""
 
 
 class Menu(NamedTuple):
@@ -93,7 +96,9 @@ def _prior(given: Any) -> Prior:
 class Freedom(Section):
     """The keys of `[fit]`.
 
-    A name stands for all wavelengths and runs, unless narrowed as in `mie_m@405`.
+    A name stands for all wavelengths and runs, unless narrowed as in `mie_m@405`. The names
+    `sensor_position_m`, `module_position_m` and `string_position_m` narrow to an axis or to one
+    body, as in `string_z_m@3`.
     """
 
     free: tuple[str, ...] = ()
@@ -125,10 +130,10 @@ class Freedom(Section):
         """Refuse a name that means nothing for these runs, or that is both free and fixed."""
         menu = menu or Menu.of_counts(detector, runs)
         fitted = [name for one in menu.candidates for name in _names(one, runs)]
-        known = dict.fromkeys([*fitted, *menu.apart])
+        known = dict.fromkeys([*fitted, *menu.apart, *(f"{kind}_position_m" for kind in KINDS)])
         for key, names in (("free", self.free), ("fixed", self.fixed), ("prior", self.prior)):
             for name in names:
-                if name not in known:
+                if name not in known and not parts_of(name):
                     stem = name.partition("@")[0]
                     narrowed = [other for other in known if other.startswith(f"{stem}@")]
                     plain = [other for other in known if not {"@", "["} & set(other)]
@@ -139,6 +144,41 @@ class Freedom(Section):
                     )
                 if key == "prior" and name in menu.apart:
                     raise InputError(f"fit.prior: {name} takes no prior; leave it free, or fix it")
+        if self.frees_positions:
+            self.movable(detector)
+
+    @property
+    def frees_positions(self) -> bool:
+        """Whether sensors, modules or strings may move."""
+        return any(map(parts_of, (*self.free, *self.prior)))
+
+    def movable(self, detector: Detector) -> tuple[Bodies, np.ndarray]:
+        """Those bodies, and the (bodies, 3) widths of their shifts' priors, 0 for a fixed one."""
+        names = [name for name in (*self.free, *self.fixed, *self.prior) if parts_of(name)]
+        kind, *others = sorted({parts_of(name)[0] for name in names})
+        if others:
+            raise InputError(
+                f"fit: it names the positions of {kind}s and of {others[0]}s; "
+                "fit the larger bodies first, and then the smaller in that detector"
+            )
+        for name in (*self.free, *self.prior):
+            if name.partition("@")[0] in ("position_m", *POSITION):
+                raise InputError(
+                    f"fit: the sources fix the frame in which the {kind}s are placed, so {name} "
+                    "cannot be free as well; leave it out"
+                )
+        bodies = Bodies.of(detector, kind)
+        is_free = np.zeros((len(bodies.numbers), 3), bool)
+        width_m = np.full(is_free.shape, _SHIFT_PRIOR * bodies.spacing_m)
+        for name in sorted(names, key=lambda name: ("@" in name, "position" not in name)):
+            is_free[bodies.named(name)] = name not in self.fixed
+            if prior := self.prior.get(name):
+                if prior.relative or prior.value is not None:
+                    raise InputError(f"fit.prior: give {name} a width in metres, such as 0.5")
+                width_m[bodies.named(name)] = prior.error
+        if not is_free.any():
+            raise InputError(f"fit: every {kind} that is free is also fixed; leave one name out")
+        return bodies, width_m * is_free
 
 
 def with_grids(detector: Detector, names: Collection[str]) -> Detector:

@@ -12,6 +12,7 @@ from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.results.uncertainty import Uncertainty
 from lumigrad.calibration.stages.comparison import Goodness
 from lumigrad.calibration.stages.timing import Timing
+from lumigrad.calibration.survey.fit import Positions
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.optics.spectrum import floats
@@ -78,6 +79,8 @@ class Calibration:
     """From events: how much the sensors truly differ in each value that was fitted for each."""
     overlays: Sequence[Overlay] = ()
     """From events: the data of each run and sample beside the model."""
+    positions: Positions | None = None
+    """Of the sensors, modules or strings, if they were free. The `detector` has them there."""
 
     def __getitem__(self, label: str) -> Estimate:
         """An estimate by its name, as in `calibration["rayleigh_m@405"]`."""
@@ -92,6 +95,13 @@ class Calibration:
             what = names[0] if len(names) == 1 else f"a combination of {_listed(names)}"
             found.append(
                 f"the data do not constrain {what}; fix a parameter, give it a prior, or add runs"
+            )
+        if (positions := self.positions) and not positions.converged:
+            found.append("the positions did not converge; start nearer, or add flashes")
+        if positions and (loose := positions.numbers[~positions.determined].tolist()):
+            found.append(
+                f"the times say little of where these {positions.kind}s are: {_listed(loose)}; "
+                "light them from more places, or fix time_offset_ns"
             )
         p_values = zip(self.runs, self.goodness.p_value, strict=True)
         if bad := [run.name for run, p_value in p_values if p_value < BAD_FIT_P]:
@@ -108,6 +118,13 @@ class Calibration:
                 "efficiencies; check photons"
             )
         return found
+
+    def surveyed(self, positions: Positions | None) -> "Calibration":
+        """This calibration with the positions that were found before it, if any were."""
+        if positions is None:
+            return self
+        errors = replace(self.uncertainty, body=positions.body, position_err_m=positions.error_m)
+        return replace(self, positions=positions, uncertainty=errors)
 
     def timed(self, timing: Timing) -> "Calibration":
         """This calibration with the result of the fit to the hit times."""

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from lumigrad.calibration.inputs.bodies import moved
 from lumigrad.calibration.inputs.conditions import adjusted, value_of
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
 from lumigrad.optics.spectrum import floats
+from lumigrad.tracking.results.systematics import Variations
 
 VARIED = SPECTRA | SCATTERING | REFLECTION | SCALES
 """The parameters whose errors are handed on to fits of tracks."""
 _LOOSE = 1.0
 """An error beyond this, in coordinates (a factor of e for a length), is no measurement."""
-_MOST_OPTICAL_VARIATIONS = 8
 
 
 def loose_groups(covariance: np.ndarray) -> list[list[int]]:
@@ -50,20 +51,23 @@ class Uncertainty:
     efficiency_err: np.ndarray
     """Each sensor's own relative error, and zero where nothing was fitted."""
     time_offset_err_ns: np.ndarray
+    body: np.ndarray | None = None
+    position_err_m: np.ndarray | None = None
+    """If positions were fitted: each sensor's rigid body, and the (bodies, 3) errors of those."""
 
     def variations(self, detector: Detector) -> list[Detector]:
         """Detectors that are off by one error in independent ways, whose effects add in squares.
 
-        Up to eight move the optics, in the ways that change the light most. The last moves every
-        sensor up or down by its own errors, at random.
+        The first ones span the covariance of the optics, from the largest change of the light to
+        the least. The last moves every sensor up or down by its own errors, at random.
         """
         errors = np.sqrt(np.diag(self.covariance))
         variances, axes = np.linalg.eigh(self.covariance / np.outer(errors, errors))
         root = errors[:, None] * axes * np.sqrt(np.maximum(variances, 0))
         _, by_rising_effect = np.linalg.eigh(root.T @ self.influence @ root)
-        shifts = (root @ by_rising_effect).T[::-1][:_MOST_OPTICAL_VARIATIONS]
+        shifts = (root @ by_rising_effect).T[::-1]
         varied = [self._with_optics_shifted(detector, shift) for shift in shifts]
-        return [*varied, self._with_sensors_shifted(detector)]
+        return Variations([*varied, self._with_sensors_shifted(detector)], self.body)
 
     def _with_optics_shifted(self, detector: Detector, shift: np.ndarray) -> Detector:
         values = {}
@@ -78,4 +82,8 @@ class Uncertainty:
         efficiency = np.asarray(sensors.efficiency) * np.exp(brighter * self.efficiency_err)
         offset_ns = np.asarray(sensors.time_offset_ns) + later * self.time_offset_err_ns
         sensors = replace(sensors, efficiency=floats(efficiency), time_offset_ns=floats(offset_ns))
-        return replace(detector, sensors=sensors)
+        detector = replace(detector, sensors=sensors)
+        if self.body is None or self.position_err_m is None:
+            return detector
+        sides = rng.choice([-1, 1], self.position_err_m.shape)
+        return moved(detector, self.body, sides * self.position_err_m)

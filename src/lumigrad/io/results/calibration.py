@@ -7,8 +7,10 @@ from typing import Literal
 import numpy as np
 from pydantic import FiniteFloat
 
+from lumigrad.calibration.inputs.bodies import AXES
 from lumigrad.calibration.results.calibration import Calibration
 from lumigrad.calibration.results.uncertainty import VARIED, Uncertainty
+from lumigrad.calibration.survey.fit import Positions
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SPECTRA
 from lumigrad.detector.values import Section
@@ -23,6 +25,7 @@ from lumigrad.io.tables.text import read_text
 FILES = (
     "efficiencies.csv",
     "time_offsets.csv",
+    "positions.csv",
     "correlations.csv",
     "goodness.csv",
     "fitted_runs.toml",
@@ -37,16 +40,20 @@ FILES = (
 class _Covariance(Section):
     """The fields of `Uncertainty`."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
+    """Version 2 adds the last two."""
     parameters: list[tuple[str, FiniteFloat | None]]
     covariance: list[list[FiniteFloat]]
     influence: list[list[FiniteFloat]]
     wavelengths_nm: list[FiniteFloat]
     efficiency_err: list[FiniteFloat]
     time_offset_err_ns: list[FiniteFloat]
+    body: list[int] | None = None
+    position_err_m: list[tuple[FiniteFloat, FiniteFloat, FiniteFloat]] | None = None
 
     def uncertainty(self) -> Uncertainty:
         """The same as arrays. Raises `ValueError` if the fields contradict each other."""
+        sensors = len(self.efficiency_err)
         square = (len(self.parameters), len(self.parameters))
         covariance = np.reshape(self.covariance, square)
         possible: set = {(name, nm) for name in SPECTRA for nm in self.wavelengths_nm}
@@ -56,6 +63,9 @@ class _Covariance(Section):
             possible.issuperset(self.parameters) and ascending and all(np.diag(covariance) > 0)
         ):
             raise ValueError
+        bodies = set(range(len(self.position_err_m or ())))
+        if set(self.body or ()) != bodies or (bodies and len(self.body or ()) != sensors):
+            raise ValueError
         return Uncertainty(
             parameters=self.parameters,
             covariance=covariance,
@@ -63,6 +73,8 @@ class _Covariance(Section):
             wavelengths_nm=self.wavelengths_nm,
             efficiency_err=np.array(self.efficiency_err),
             time_offset_err_ns=np.array(self.time_offset_err_ns),
+            body=np.array(self.body) if bodies else None,
+            position_err_m=np.array(self.position_err_m) if bodies else None,
         )
 
 
@@ -83,13 +95,16 @@ def save_calibration(result: Calibration, folder: str | Path) -> None:
         offsets = {"time_offset_ns": timing.offset_ns, "error": timing.offset_err_ns}
         write_table(folder / "time_offsets.csv", sensor | offsets)
         goodness["delay_ns"] = timing.delay_ns
+    if result.positions:
+        write_table(folder / "positions.csv", _position_columns(result.positions))
     write_table(folder / "goodness.csv", goodness)
     labels = [one.label for one in result.estimates]
     correlations = dict(zip(labels, result.correlation, strict=True))
     write_table(folder / "correlations.csv", {"name": labels} | correlations)
 
     write_runs(folder / "fitted_runs.toml", "detector.toml", result.runs)
-    uncertainty = {"version": 1} | vars(result.uncertainty)
+    given = {name: value for name, value in vars(result.uncertainty).items() if value is not None}
+    uncertainty = {"version": 2 if result.positions else 1} | given
     with atomic(folder / "covariance.json") as scratch:
         scratch.write_text(json.dumps(uncertainty, default=np.ndarray.tolist))
     save_detector(result.detector, folder / "detector.toml", covariance="covariance.json")
@@ -104,8 +119,20 @@ def save_calibration(result: Calibration, folder: str | Path) -> None:
     write_table(folder / "parameters.csv", parameters)
 
 
+def _position_columns(positions: Positions) -> dict[str, np.ndarray]:
+    vectors = {
+        "{}_m": positions.position_m,
+        "shift_{}_m": positions.shift_m,
+        "{}_err_m": positions.error_m,
+    }
+    columns = {positions.kind: positions.numbers}
+    for pattern, rows in vectors.items():
+        columns |= dict(zip(map(pattern.format, AXES), rows.round(6).T, strict=True))
+    return columns | {"determined": positions.determined.astype(int)}
+
+
 def load_variations(source: str | Path) -> list[Detector]:
-    """A few detectors, each one error away from a calibrated TOML in an independent direction."""
+    """Detectors that are each one error away from a calibrated TOML in an independent direction."""
     settings = load_settings(source)
     path = settings.calibration.covariance
     if path is None:

@@ -17,6 +17,22 @@ _ODD_SIGMAS = 5.0
 """A sensor that lies so far out is not one of the crowd, and keeps its own value."""
 
 
+def prior_variances(pull: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That of each value's prior, and that of the crowd, along the first axis.
+
+    With no prior a value would be `pull / information`, with the variance `1 / information`.
+    """
+    centred = pull - information * ratio(pull.sum(0), information.sum(0))
+    is_odd = np.zeros(pull.shape, bool)
+    for _ in range(3):
+        usual = np.where(is_odd, 0, information)
+        excess = np.where(is_odd, 0, centred**2 - information).sum(0)
+        variance = np.maximum(ratio(excess, (usual**2).sum(0)), _LEAST_WIDTH**2)
+        is_odd = centred**2 > _ODD_SIGMAS**2 * (information + variance * information**2)
+        is_odd &= information > 0
+    return np.where(is_odd, ratio(centred, information) ** 2, variance), variance
+
+
 class SensorTerms(NamedTuple):
     """The parts of the gradient and the Fisher matrix that concern the sensors' own values."""
 
@@ -44,15 +60,7 @@ class Shrinkage:
         kinds = values.shape[1]
         information = np.einsum("skk->sk", terms.curvature)
         pull = np.einsum("skl,sl->sk", terms.curvature, values) - terms.gradient
-        # With no prior a value would be pull / information, with the variance 1 / information.
-        centred = pull - information * ratio(pull.sum(0), information.sum(0))
-        is_odd = np.zeros(values.shape, bool)
-        for _ in range(3):
-            usual = np.where(is_odd, 0, information)
-            excess = np.where(is_odd, 0, centred**2 - information).sum(0)
-            variance = np.maximum(ratio(excess, (usual**2).sum(0)), _LEAST_WIDTH**2)
-            is_odd = centred**2 > _ODD_SIGMAS**2 * (information + variance * information**2)
-        own_variance = np.where(is_odd, ratio(centred, information) ** 2, variance)
+        own_variance, variance = prior_variances(pull, information)
         curvature = terms.curvature + np.eye(kinds) / own_variance[:, None]
         gradient = terms.gradient + values / own_variance
         return Shrinkage(gradient, np.linalg.inv(curvature), terms.cross, np.sqrt(variance))

@@ -1,0 +1,1 @@
+"""Where sensors, modules or strings stand, from the times of prompt light."""
