@@ -12,6 +12,7 @@ but not the change in which surface reflects it.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,7 +29,7 @@ from lumigrad.geometry.relaxation import LAYERS, WIDEST, Footprint, footprint
 from lumigrad.geometry.search import NO_SENSOR
 from lumigrad.geometry.vector import Vec, stored, take
 from lumigrad.jax_modes import usual_modes
-from lumigrad.optics.medium import Optics
+from lumigrad.optics.spectrum import at
 from lumigrad.transport import flight as legs
 from lumigrad.transport import population
 from lumigrad.transport.flight import Flight
@@ -78,16 +79,10 @@ class _Pool(NamedTuple):
     flight: Flight
     weight: Array
     """Photons times quantum efficiency. Its derivative includes the scores of the path so far."""
+    drawn_weight: Array
+    """The same in the detector in which paths are drawn. It has no derivative."""
     leg: Array
     """How often it has been scattered or reflected. Crossing a boundary does not count."""
-    guided: tuple[Optics, Array] | None = None
-    """The same rays' optics and weight in the guide, if there is one."""
-
-    def as_drawn(self) -> tuple[Flight, Array]:
-        """The flight and the weight in the detector in which paths are drawn."""
-        if self.guided is None:
-            return self.flight, self.weight
-        return self.flight._replace(optics=self.guided[0]), self.guided[1]
 
 
 @usual_modes()
@@ -129,25 +124,27 @@ def trace_guided(
     rounds = math.ceil(tracing.rays / fresh) + longest - 1
     groups = math.ceil(rounds / _ROUNDS_PER_GROUP)
     seed = jax.random.bits(key, (2,), jnp.uint32)
+    drawn_in, layers = guide or detector, LAYERS if tracing.relaxation else 0
 
     def one_round(state: tuple[_Pool, Any], number: Array) -> tuple[tuple[_Pool, Any], Array]:
         survivors, total = state
         draws = Draws(seed, number * fresh + jnp.arange(fresh), jnp.asarray(tracing.rays))
-        born = _emit(detector, guide, source, draws)
-        pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, survivors)
-        flight, weight = pool.as_drawn()
-        hit = legs.next_hit(detector, flight, weight != 0, LAYERS if tracing.relaxation else 0)
+        born = _emit(detector, drawn_in, source, draws)
+        pool = jax.tree.map(_joined, born, survivors)
+        flight = _as_drawn(guide, pool.flight)
+        hit = legs.next_hit(detector, flight, pool.drawn_weight != 0, layers)
         total = tally.add(total, _deposits(detector, pool, hit, tracing.relaxation), detector)
 
         # Who goes on is a choice of ours, not of nature: it must not enter the gradient.
-        onward = stop_gradient(weight * legs.onward_chance(guide or detector, flight, hit))
+        onward = stop_gradient(pool.drawn_weight * legs.onward_chance(drawn_in, flight, hit))
         is_last = pool.leg + (hit.solid != legs.BOUNDARY) >= tracing.depth
         if kept:
             draws = Draws(seed, jnp.arange(kept), jnp.asarray(kept)).fork(number + 2**30)
             chosen, share = _resample(jnp.where(is_last, 0, onward), draws, tracing)
-            survivors = _go_on(detector, guide, *take((pool, hit), chosen), share, draws)
-        emitted = stop_gradient(born.as_drawn()[1].sum())  # Only `untraced` reads it.
-        return (survivors, total), jnp.stack([emitted, jnp.where(is_last, onward, 0).sum()])
+            parents, ends = jax.tree.map(partial(_rows, chosen), (pool, hit))
+            survivors = _go_on(detector, guide, parents, ends, share, draws)
+        light = born.drawn_weight.sum(), jnp.where(is_last, onward, 0).sum()
+        return (survivors, total), jnp.stack(light)
 
     def one_group(state: tuple[_Pool, Any], numbers: Array) -> tuple[tuple[_Pool, Any], Array]:
         """Summing by groups keeps single precision from losing small deposits on a large total."""
@@ -159,9 +156,7 @@ def trace_guided(
 
     numbers = jnp.arange(groups * math.ceil(rounds / groups)).reshape(groups, -1)
     step = jax.checkpoint(one_group, prevent_cse=False) if groups > 8 else one_group
-    (_, total), light = jax.lax.scan(
-        step, (_idle(kept, detector, guide), tally.empty(detector)), numbers
-    )
+    (_, total), light = jax.lax.scan(step, (_idle(kept, detector), tally.empty(detector)), numbers)
     emitted, left = light.sum(0)
     return Traced(tally.finish(total, detector), left / jnp.maximum(emitted, 1e-30))
 
@@ -174,35 +169,41 @@ def _split_pool(tracing: Tracing) -> tuple[int, int]:
     return population.places(tracing.thinning)
 
 
-def _idle(size: int, detector: Detector, guide: Detector | None) -> _Pool:
+def _idle(size: int, detector: Detector) -> _Pool:
     """Rays that weigh nothing, and whose numbers are harmless."""
-    zeros, ones = jnp.zeros(size), jnp.ones(size)
-
-    def optics_in(detector: Detector) -> Optics:
-        return jax.tree.map(lambda _: 0.01 * ones, detector.medium.optics(400 * ones))
-
-    optics = optics_in(detector)
-    direction = Vec(0.6 * ones, zeros, 0.8 * ones)
-    volume = jnp.zeros(size, jnp.int32) if detector.inner else None
-    flight = Flight(Vec(zeros, zeros, zeros), direction, zeros, 400 * ones, optics, volume)
-    return _Pool(
-        flight, zeros, jnp.zeros(size, jnp.int32), (optics_in(guide), zeros) if guide else None
-    )
+    zeros, ones, first = jnp.zeros(size), jnp.ones(size), jnp.zeros(size, jnp.int32)
+    position_m, direction = Vec(zeros, zeros, zeros), Vec(0.6 * ones, zeros, 0.8 * ones)
+    volume = first if detector.inner else None
+    flight = legs.flight_in(detector, position_m, direction, zeros, 400 * ones, volume)
+    return _Pool(flight, zeros, zeros, first)
 
 
-def _emit(detector: Detector, guide: Detector | None, source: Source, draws: Draws) -> _Pool:
+def _emit(detector: Detector, drawn_in: Detector, source: Source, draws: Draws) -> _Pool:
     """Fresh rays. Those past the last index, and those born outside, weigh nothing."""
-    rays = population.emitted(detector, source, draws)
+    flight, photons = population.born(detector, source, draws)
+    photons = jnp.where(legs.is_inside(detector, flight), photons, 0.0)
+    weight, drawn_weight = (
+        photons * at(legs.birth_efficiency(one), flight.wavelength_nm)
+        for one in (detector, drawn_in)
+    )
+    return _Pool(flight, weight, stop_gradient(drawn_weight), jnp.zeros(len(weight), jnp.int32))
 
-    def born_in(detector: Detector) -> tuple[Flight, Array]:
-        flight, weight = population.launched(detector, rays)
-        return flight, jnp.where(legs.is_inside(detector, flight), weight, 0.0)
 
-    pool = _Pool(*born_in(detector), leg=jnp.zeros(len(draws.index), jnp.int32))
+def _as_drawn(guide: Detector | None, flight: Flight) -> Flight:
+    """The same rays, with the optics in which their paths are drawn."""
     if guide is None:
-        return pool
-    flight, weight = born_in(guide)
-    return pool._replace(guided=(flight.optics, weight))
+        return flight
+    position_m, direction, time_ns, wavelength_nm, _, volume = flight
+    return legs.flight_in(guide, position_m, direction, time_ns, wavelength_nm, volume)
+
+
+def _joined(fresh: Array, surviving: Array) -> Array:
+    """One field of the pool. A number that holds for all fresh rays holds for survivors too."""
+    return jnp.concatenate([fresh, surviving]) if fresh.ndim else fresh
+
+
+def _rows(chosen: Array, field: Array) -> Array:
+    return take(field, chosen) if field.ndim else field
 
 
 def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> Deposits:
@@ -234,21 +235,21 @@ def _go_on(
     detector: Detector, guide: Detector | None, parent: _Pool, hit: Hit, share: Array, draws: Draws
 ) -> _Pool:
     """The survivors on their next leg. `share` is the weight that resampling gave each."""
-    drawn_in = guide or detector
-    flight, weight = parent.as_drawn()
-    bounce = legs.draw_bounce(drawn_in, flight, hit, draws)
+    drawn_in, flight, drawn = guide or detector, parent.flight, _as_drawn(guide, parent.flight)
+    bounce = legs.draw_bounce(drawn_in, drawn, hit, draws)
     if not drawn_in.medium.is_uniform:
         # Like resampling, this corrects a choice of ours and must not enter the gradient.
-        share *= stop_gradient(bounce.chance / (legs.onward_chance(drawn_in, flight, hit) + 1e-20))
+        share *= stop_gradient(bounce.chance / (legs.onward_chance(drawn_in, drawn, hit) + 1e-20))
 
     # The path was drawn at the present values. With no guide this is DiCE: the ratio is exactly 1,
     # and its derivative is the score's.
-    as_drawn = stop_gradient(weight * legs.bounce_weight(drawn_in, flight, hit, bounce))
-    as_is = parent.weight * legs.bounce_weight(detector, parent.flight, hit, bounce)
-    ratio = as_is / jnp.where(as_drawn > 1e-30, as_drawn, 1.0)
+    as_drawn = stop_gradient(parent.drawn_weight * legs.bounce_weight(drawn_in, drawn, hit, bounce))
+    as_is = parent.weight * legs.bounce_weight(detector, flight, hit, bounce)
+    is_real = as_drawn > 1e-30
+    onward = legs.next_leg(detector, flight, bounce)
     return _Pool(
-        flight=legs.next_leg(detector, parent.flight, bounce),
-        weight=share * ratio,
+        flight=jax.tree.map(lambda field: jnp.broadcast_to(field, share.shape), onward),
+        weight=share * as_is / jnp.where(is_real, as_drawn, 1.0),
+        drawn_weight=jnp.where(is_real, share, 0.0),
         leg=parent.leg + (1 if bounce.crosses is None else ~bounce.crosses),
-        guided=(legs.next_leg(guide, flight, bounce).optics, share) if guide else None,
     )

@@ -34,6 +34,7 @@ class Flight(NamedTuple):
     direction: Vec
     time_ns: Array
     wavelength_nm: Array
+    """A lamp's is one number for all rays. So are its optics then, and their derivatives."""
     optics: Optics
     volume: Array | None = None
     """Which of several nested volumes each ray is in."""
@@ -74,10 +75,12 @@ def launch(detector: Detector, rays: Rays, size: int) -> Flight:
     """The first leg of `size` rays, which are given in the user's frame."""
     position_m, direction = detector.frame.rays_to_tank(rays.position_m, rays.direction)
     rays = stored(rays._replace(position_m=position_m, direction=direction))
+    wavelength_nm = rays.wavelength_nm
     rays = jax.tree.map(lambda column: jnp.broadcast_to(column, (size,)), rays)
+    if _reemits(detector) or jnp.ndim(wavelength_nm):
+        wavelength_nm = rays.wavelength_nm
     volume = volume_at(detector.inner, rays.position_m) if detector.inner else None
-    position_m, direction, time_ns, wavelength_nm, _ = rays
-    return flight_in(detector, position_m, direction, time_ns, wavelength_nm, volume)
+    return flight_in(detector, rays.position_m, rays.direction, rays.time_ns, wavelength_nm, volume)
 
 
 def flight_in(

@@ -5,10 +5,9 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from lumigrad.detector.model import Detector
-from lumigrad.emission.source import Draws, Rays, Source
+from lumigrad.emission.source import Draws, Source
 from lumigrad.geometry.intersect import DISCRETE
 from lumigrad.geometry.vector import count_below, running_sum, take
-from lumigrad.optics.spectrum import at
 from lumigrad.transport import flight as legs
 from lumigrad.transport.flight import Flight
 
@@ -23,18 +22,12 @@ def places(thinning: float) -> tuple[int, int]:
     return POOL - kept, kept
 
 
-def emitted(detector: Detector, source: Source, draws: Draws) -> Rays:
-    """Fresh rays, each with its own part of the photons. Those past the last index have none."""
+def born(detector: Detector, source: Source, draws: Draws) -> tuple[Flight, Array]:
+    """Fresh rays, and the photons that each stands for. Those past the last index have none."""
     in_range = Draws(draws.seed, jnp.minimum(draws.index, draws.count - 1), draws.count)
     rays = source.emit(in_range, legs.source_medium(detector, source))
     photons = jnp.where(draws.index < draws.count, rays.photons / draws.count, 0.0)
-    return rays._replace(photons=photons)
-
-
-def launched(detector: Detector, rays: Rays) -> tuple[Flight, Array]:
-    """The first leg of `emitted` rays, and their weights: photons times quantum efficiency."""
-    flight = legs.launch(detector, rays, len(rays.photons))
-    return flight, rays.photons * at(legs.birth_efficiency(detector), rays.wavelength_nm)
+    return legs.launch(detector, rays, len(photons)), photons
 
 
 def resampled(weight: Array, draws: Draws) -> tuple[Array, Array]:

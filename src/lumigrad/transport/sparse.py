@@ -25,7 +25,7 @@ from lumigrad.geometry.search import closest_approach
 from lumigrad.geometry.vector import Vec, choose, safe_sqrt, take
 from lumigrad.optics import scattering
 from lumigrad.optics.medium import Medium
-from lumigrad.optics.spectrum import spectrum_at
+from lumigrad.optics.spectrum import at, spectrum_at
 from lumigrad.transport import flight as legs
 from lumigrad.transport import population
 from lumigrad.transport.flight import Flight
@@ -121,7 +121,9 @@ def suited_thinning(detector: Detector) -> float:
 
 def born(detector: Detector, source: Source, draws: Draws) -> Walkers:
     """Fresh rays. Those past the last index weigh nothing."""
-    flight, weight = population.launched(detector, population.emitted(detector, source, draws))
+    flight, photons = population.born(detector, source, draws)
+    flight = jax.tree.map(lambda field: jnp.broadcast_to(field, photons.shape), flight)
+    weight = photons * at(legs.birth_efficiency(detector), flight.wavelength_nm)
     return Walkers(flight, weight, jnp.zeros(len(weight)), jnp.zeros(len(weight), jnp.int32))
 
 
