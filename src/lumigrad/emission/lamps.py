@@ -1,5 +1,7 @@
 """Calibration sources: one wavelength, from one point, at one instant."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -34,8 +36,20 @@ class Laser(Source):
     numerical_aperture: Array = eqx.field(converter=floats, default=0.22)
 
     def emit(self, draws: Draws, medium: Medium) -> Rays:
+        return _fill_cone(self, Vec.of(self.direction).unit(), self._edge_cosine(medium), draws)
+
+    def _edge_cosine(self, medium: Medium) -> Array:
         edge_sine = self.numerical_aperture / at(medium.index, self.wavelength_nm)
-        return _fill_cone(self, Vec.of(self.direction).unit(), jnp.sqrt(1 - edge_sine**2), draws)
+        return jnp.sqrt(1 - edge_sine**2)
+
+
+class EitherLamp(Laser):
+    """A laser, or a flash whose lattice lies about `direction`. One program then traces both."""
+
+    is_flash: Any = eqx.field(kw_only=True)
+
+    def _edge_cosine(self, medium: Medium) -> Array:
+        return jnp.where(self.is_flash, -1.0, super()._edge_cosine(medium))
 
 
 def _fill_cone(lamp: Flash | Laser, axis: Vec, edge_cosine: Array, draws: Draws) -> Rays:

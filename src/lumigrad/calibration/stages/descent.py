@@ -29,6 +29,8 @@ _SLOWED_ABOVE = 0.5
 """While rays are being traced, a parameter with a larger error is slowed: it would only wander."""
 _SETTLED = 0.1
 """A fit has converged when less loss than this is left to gain."""
+_SEARCH_RAYS = 65_536
+"""Enough to come within the reach of `Light.extrapolated`, unless there are very many sensors."""
 _POOLED_BATCHES = 8
 """Batches in each half of one pooling step."""
 
@@ -40,13 +42,25 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def _budget(rays: int, sensors: int) -> tuple[int, list[int]]:
-    """The rays of one batch, and the batches in each half of each pooling step."""
-    wanted = max(rays / 48, 4 * sensors)
-    # Few sizes mean few compilations.
-    batch_rays = 4 ** int(np.clip(round(math.log(wanted, 4)), 7, 9))
-    steps = math.ceil(rays / (2 * _POOLED_BATCHES * batch_rays))
-    return batch_rays, [_POOLED_BATCHES // 2] * 2 + [_POOLED_BATCHES] * (steps - 1)
+class _Budget(NamedTuple):
+    search_rays: int
+    """In each half of one step of the search."""
+    batch_rays: int
+    pooled_batches: list[int]
+    """In each half of each pooling step."""
+
+    @staticmethod
+    def of(rays: int, sensors: int) -> "_Budget":
+        def size(wanted: float) -> int:
+            """Few sizes mean few compilations."""
+            return 4 ** int(np.clip(round(math.log(max(wanted, 4 * sensors), 4)), 7, 9))
+
+        batch_rays = size(rays / 48)
+        steps = math.ceil(rays / (2 * _POOLED_BATCHES * batch_rays))
+        # The search ends some way off, so only a few batches are traced there.
+        first_two = [_POOLED_BATCHES // 4, 3 * _POOLED_BATCHES // 4]
+        later = [_POOLED_BATCHES] * (steps - 1)
+        return _Budget(min(size(_SEARCH_RAYS), batch_rays), batch_rays, first_two + later)
 
 
 @dataclass
@@ -67,7 +81,8 @@ class Descent:
     def __post_init__(self) -> None:
         detector, free = self.parameters.detector, self.parameters.free
         self._smoother = smoother_for(detector)
-        self._batch_rays, pooled = _budget(self.rays, len(detector.geometry))
+        self._budget = _Budget.of(self.rays, len(detector.geometry))
+        pooled = self._budget.pooled_batches
         self._pooled_batches = pooled if free else [sum(pooled)]
         moving = [one for one in free if one.quantity in (*POSITION, *DIRECTION)]
         self._source_columns = [
@@ -88,7 +103,7 @@ class Descent:
                 break
         searches = self.checkpoint.stages[: self._stage]
 
-        pooling = partial(self._pooling_step, tracing)
+        pooling = partial(self._pooling_step, replace(tracing, rays=self._budget.batch_rays))
         schedule = replace(_POOLING, steps=len(self._pooled_batches))
         point = self._descend(pooling, point, schedule, self._pooled_batches)
         light = self.checkpoint.light
@@ -128,7 +143,7 @@ class Descent:
     def _tracing(self, point: np.ndarray) -> Tracing:
         """How to trace. Indirect light tells the most, so it gets half the work or more."""
         detector = self.parameters.detector_at(point)
-        suited = tracing_for(detector, self.parameters.runs_at(point), self._batch_rays)
+        suited = tracing_for(detector, self.parameters.runs_at(point), self._budget.search_rays)
         return replace(suited, thinning=max(suited.thinning or 0, 0.5))
 
     def _search_step(self, tracing: Tracing, point: np.ndarray, step: int) -> Quadratic:

@@ -119,7 +119,7 @@ def _smoothed(own: np.ndarray, rays: np.ndarray, smoother: csr_array) -> np.ndar
     The fewer rays reach a sensor, the more it takes from its neighbours. The value is smoothed
     once. The derivatives are smoothed three times, and then rescaled to that value.
     """
-    own_rays = np.maximum(own[:, :1], 0) * rays
+    own_rays = np.maximum(own[:, :1], 0) * rays.astype(own.dtype)
     near = smoother @ own
     wide = smoother @ (smoother @ near)
     value = own[:, :1] + (near - own)[:, :1] / (1 + own_rays / _RAYS_FOR_VALUE)

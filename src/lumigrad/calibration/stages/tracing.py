@@ -1,7 +1,7 @@
 """Tracing one run's light, together with its derivatives in the run's conditions.
 
 Paths do not depend on the optics, so forward-mode differentiation gives all optical derivatives for
-about a quarter of the cost of the trace. A source's position and direction get central differences
+about a third of the cost of the trace. A source's position and direction get central differences
 instead, over a step that is a sizeable part of what the sensors can resolve.
 """
 
@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial.transform import Rotation
 
 from lumigrad.calibration.inputs.conditions import (
     COLUMNS,
@@ -28,11 +27,9 @@ from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import key_of
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import PARAMETERS, with_values
-from lumigrad.emission.lamps import Flash
-from lumigrad.emission.source import Draws, Rays, Source
+from lumigrad.emission.lamps import EitherLamp
+from lumigrad.emission.source import Source
 from lumigrad.geometry.frame import Frame
-from lumigrad.geometry.vector import Vec
-from lumigrad.optics.medium import Medium
 from lumigrad.optics.spectrum import floats
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, Tally, add_at
@@ -88,12 +85,22 @@ def clearance_m(detector: Detector, position_m: object) -> float:
 
 
 def turned_lamp(run: Run, frame: Frame, seed: tuple[int, ...]) -> Source:
-    """The run's lamp. A flash's lattice of rays is turned at random."""
-    lamp = run.lamp(frame)
-    if not isinstance(lamp, Flash):
-        return lamp
-    axes = Rotation.from_quat(np.random.default_rng(seed).normal(size=4)).as_matrix()
-    return _TurnedFlash(lamp.position_m, lamp.wavelength_nm, lamp.photons, floats(axes))
+    """The run's lamp. A flash's lattice of rays is turned at random.
+
+    Lattices on one axis all beat against the sensors in the same pattern. The product of one half's
+    pattern in the weights and the other's in the residuals would then add up over the sensors,
+    instead of averaging out.
+    """
+    is_flash = run.source == "isotropic"
+    axis = np.random.default_rng(seed).normal(size=3) if is_flash else run.pointing()
+    return EitherLamp(
+        position_m=frame.point_to_tank(run.position_m),
+        direction=frame.direction_to_tank(axis),
+        wavelength_nm=run.wavelength_nm,
+        photons=run.photons,
+        numerical_aperture=run.numerical_aperture,
+        is_flash=np.array(is_flash),
+    )
 
 
 def _batch(detector: Detector, task: Task, number: int) -> np.ndarray:
@@ -118,22 +125,6 @@ def _difference_step(detector: Detector, task: Task, name: str) -> float:
     if name in DIRECTION:
         return edge_step_m / (2 * detector.geometry.shape.half_size_m().min())
     return min(edge_step_m, 0.9 * room_m) if task.run.source == "laser" else room_m / 10
-
-
-class _TurnedFlash(Flash):
-    """A flash whose lattice of rays is turned at random.
-
-    Lattices on one axis all beat against the sensors in the same pattern. The product of one half's
-    pattern in the weights and the other's in the residuals would then add up over the sensors,
-    instead of averaging out.
-    """
-
-    axes: Array
-
-    def emit(self, draws: Draws, medium: Medium) -> Rays:
-        rays = super().emit(draws, medium)
-        components = [rays.direction.dot(Vec.of(axis)) for axis in self.axes]
-        return rays._replace(direction=Vec(*components))
 
 
 class _DirectAndIndirect(Tally):
