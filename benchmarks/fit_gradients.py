@@ -31,15 +31,20 @@ def measure(particles):
     return jnp.sqrt(2 * one.energy_mev * other.energy_mev * (1 - cosine))
 
 
+def refitted(detector, events, kind, repeats):
+    """Each event's mean over fits with different rays."""
+    runs = (lg.reconstruct(detector, events, particle=kind, seed=seed) for seed in range(repeats))
+    return np.mean([[measure([one.particle for one in fit.tracks]) for fit in fits] for fits in runs], axis=0)
+
+
 def compare(detector, kind, args):
     events = list(lg.simulate(detector, lg.Gun.single(kind, ENERGIES_MEV[kind]), args.events, args.seed))
     times = []
     tracks = lg.differentiable_fits(detector, events, particle=kind, progress=lambda *_: times.append(time.time()))
     values, slopes = jax.jvp(lambda x: jnp.array([*map(measure, tracks(clearer(detector, x)))]), (0.0,), (1.0,))
 
-    sides = (lg.reconstruct(clearer(detector, x), events, particle=kind) for x in (args.step, -args.step))
-    up, down = np.array([[measure([one.particle for one in fit.tracks]) for fit in side] for side in sides])
-    differences = (up - down) / (2 * args.step)
+    sides = [refitted(clearer(detector, x), events, kind, args.repeats) for x in (args.step, -args.step)]
+    differences = np.subtract(*sides) / (2 * args.step)
     ratio = slopes.mean() / differences.mean()
     error = np.std(slopes - ratio * differences, ddof=1) / len(events) ** 0.5 / abs(differences.mean())
     print(
@@ -56,8 +61,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("detectors", nargs="*", default=["sk-like", "wcsim-sk"])
     parser.add_argument("--particles", default="mu,e,pi0")
-    parser.add_argument("--events", type=int, default=12)
-    parser.add_argument("--step", type=float, default=0.2, help="of the differences, in the logarithm of the length")
+    parser.add_argument("--events", type=int, default=8)
+    parser.add_argument("--step", type=float, default=0.3, help="of the differences, in the logarithm of the length")
+    parser.add_argument("--repeats", type=int, default=4, help="of each fit, to average over its rays")
     parser.add_argument("--each", action="store_true", help="print each event's value, gradient and difference")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()

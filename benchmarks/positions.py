@@ -14,8 +14,10 @@ import numpy as np
 import lumigrad as lg
 from lumigrad.calibration.events.recorded import lay_out, timed_hits
 from lumigrad.calibration.inputs.bodies import Bodies
+from lumigrad.calibration.inputs.conditions import value_of
 from lumigrad.calibration.survey.fit import survey
 from lumigrad.calibration.survey.prompt import TimedHits
+from lumigrad.cli.calibrate import summary
 
 
 def flashers(detector, args):
@@ -63,10 +65,15 @@ def drawn(true, runs, args, seed, rng):
 
 def fitted(detector, runs, data, args):
     freedom = lg.Freedom(free=["string_position_m"])
-    if args.whole and args.table:
-        return lg.calibrate(detector, runs, data.counts, times=data.times, freedom=freedom, rays=args.rays).positions
     if args.whole:
-        return lg.calibrate_events(detector, data, freedom=freedom, rays=args.rays).positions
+        if args.table:
+            result = lg.calibrate(detector, runs, data.counts, times=data.times, freedom=freedom, rays=args.rays)
+        else:
+            result = lg.calibrate_events(detector, data, freedom=freedom, rays=args.rays)
+        print(summary(result))
+        for one in result.estimates:
+            print(f"true {one.label}: {value_of(detector, one.name, one.wavelength_nm):.4g}")
+        return result.positions
     if args.table:
         return survey(detector, runs, TimedHits.of_table(detector, runs, data.times), freedom)[1]
     return survey(detector, runs, timed_hits(detector, [lay_out(detector, *pair)[0] for pair in data]), freedom)[1]

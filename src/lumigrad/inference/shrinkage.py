@@ -5,7 +5,7 @@ values stay near their mean.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,9 @@ _ODD_SIGMAS = 5.0
 """A sensor that lies so far out is not one of the crowd, and keeps its own value."""
 
 
-def prior_variances(pull: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def prior_variances(
+    pull: np.ndarray, information: np.ndarray, may_be_odd: Any = True
+) -> tuple[np.ndarray, np.ndarray]:
     """That of each value's prior, and that of the crowd, along the first axis.
 
     With no prior a value would be `pull / information`, with the variance `1 / information`.
@@ -29,7 +31,7 @@ def prior_variances(pull: np.ndarray, information: np.ndarray) -> tuple[np.ndarr
         excess = np.where(is_odd, 0, centred**2 - information).sum(0)
         variance = np.maximum(ratio(excess, (usual**2).sum(0)), _LEAST_WIDTH**2)
         is_odd = centred**2 > _ODD_SIGMAS**2 * (information + variance * information**2)
-        is_odd &= information > 0
+        is_odd &= (information > 0) & may_be_odd
     return np.where(is_odd, ratio(centred, information) ** 2, variance), variance
 
 
@@ -56,11 +58,11 @@ class Shrinkage:
     """Of the sensors' true values, for each kind."""
 
     @staticmethod
-    def of(terms: SensorTerms, values: np.ndarray) -> "Shrinkage":
+    def of(terms: SensorTerms, values: np.ndarray, may_be_odd: Any = True) -> "Shrinkage":
         kinds = values.shape[1]
         information = np.einsum("skk->sk", terms.curvature)
         pull = np.einsum("skl,sl->sk", terms.curvature, values) - terms.gradient
-        own_variance, variance = prior_variances(pull, information)
+        own_variance, variance = prior_variances(pull, information, may_be_odd)
         curvature = terms.curvature + np.eye(kinds) / own_variance[:, None]
         gradient = terms.gradient + values / own_variance
         return Shrinkage(gradient, np.linalg.inv(curvature), terms.cross, np.sqrt(variance))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lumigrad.calibration.events.knobs import GAIN, PHOTONS, Knobs
-from lumigrad.calibration.events.light import flash_light
+from lumigrad.calibration.events.light import flash_light, traced_geometry, tracer_for
 from lumigrad.calibration.events.recorded import FEWEST_HITS, Recorded, flash_gate, lay_out
 from lumigrad.calibration.events.scores import Lit, Nuisances, Scores, score_run
 from lumigrad.calibration.inputs.freedom import Freedom
@@ -32,10 +33,14 @@ from lumigrad.transport.indirect import IndirectTracer
 _USUAL_PER_SENSOR = ("efficiency", "time_offset_ns")
 _DELAY = Nuisances._fields.index("delay_ns")
 _RAYS_PER_PE = 10
+_OPEN_RAYS_PER_PE = 150
+"""Most rays miss even the enlarged modules of an open array."""
 _LEAST_RAYS_PER_SENSOR = 30
 _MOST_DEFAULT_RAYS = 4_000_000
 _FEWEST_RAYS_ON_A_SENSOR = 4
 _FAR_SPREADS = 3.0
+_FURTHEST_LIT_M = 100.0
+"""In an open array, sensors beyond this get too little direct light to matter."""
 
 
 class Occupancy(NamedTuple):
@@ -92,21 +97,22 @@ class Flashes:
         labels = list(zip(source_names(runs), (run.wavelength_nm for run in runs), strict=True))
         places = range(len(runs))
         self.groups = [[at for at in places if labels[at] == one] for one in dict.fromkeys(labels)]
-        self._tracer = IndirectTracer.of(detector.geometry, Tracing(), many_rays=True)
+        self._tracer = IndirectTracer.of(traced_geometry(detector), Tracing(), many_rays=True)
 
     def default_rays(self) -> int:
         """For each source and wavelength: enough to add a few per cent to the variance."""
         charges_pe = [
             sum(self.recorded[at].charge_pe.sum() for at in group) for group in self.groups
         ]
-        least = _LEAST_RAYS_PER_SENSOR * len(self.values)
-        return int(min(max(_RAYS_PER_PE * np.median(charges_pe), least), _MOST_DEFAULT_RAYS))
+        least: float = _LEAST_RAYS_PER_SENSOR * len(self.values)
+        per_pe = _RAYS_PER_PE
+        if self._tracer.geometry.is_telescope:
+            least, per_pe = 2 * _FEWEST_RAYS_ON_A_SENSOR / self._least_share(), _OPEN_RAYS_PER_PE
+        return int(min(max(per_pe * np.median(charges_pe), least), _MOST_DEFAULT_RAYS))
 
     def warn_of_few_rays(self, rays: int) -> None:
         """Direct light on a sensor that no ray meets would be taken for indirect light."""
-        geometry = self.knobs.detector.geometry
-        distance_m = geometry.shape.half_size_m().max()
-        share = float(geometry.radius_m.min()) ** 2 / (4 * distance_m**2)
+        share = self._least_share()
         if rays * share < _FEWEST_RAYS_ON_A_SENSOR:
             warnings.warn(
                 f"only about {rays * share:.1g} rays meet each of the smallest sensors, which "
@@ -115,9 +121,18 @@ class Flashes:
                 stacklevel=2,
             )
 
+    def _least_share(self) -> float:
+        """Of a source's rays, about how many meet the smallest sensor that it has to light."""
+        geometry = self._tracer.geometry
+        if geometry.enlargement is None:
+            return float(geometry.radius_m.min() / geometry.shape.half_size_m().max()) ** 2 / 4
+        distance_m = min(np.ptp(geometry.positions_m(), axis=0).max(), _FURTHEST_LIT_M)
+        return (geometry.enlargement * float(geometry.radius_m.min()) / distance_m) ** 2 / 4
+
     def tracing(self, point: np.ndarray, rays: int) -> Tracing:
         runs = [self.knobs.runs[group[0]] for group in self.groups]
-        suited = tracing_for(self.knobs.detector_at(point), runs, rays)
+        detector = replace(self.knobs.detector_at(point), geometry=self._tracer.geometry)
+        suited = tracing_for(detector, runs, rays)
         return Tracing(rays, suited.depth, max(suited.thinning or 0, 0.5))
 
     def linearise(
@@ -147,7 +162,9 @@ class Flashes:
         self._terms = [by_place[place] for place in sorted(by_place)]
         shared = summed([terms.shared for terms in self._terms])
         sensors = summed([terms.sensors for terms in self._terms])
-        self.shrinkage = Shrinkage.of(sensors, self.values[:, self.kinds])
+        # Silences alone understate the information, so a dim sensor with no hit would seem odd.
+        has_hits = np.any([terms.occupancy.hits for terms in self._terms], axis=0)
+        self.shrinkage = Shrinkage.of(sensors, self.values[:, self.kinds], has_hits[:, None])
         return self.shrinkage.profiled(shared)
 
     def follow(self, point: np.ndarray) -> None:
@@ -246,6 +263,8 @@ def _terms_of(
     task: _Task,
 ) -> list[RunTerms]:
     start, run = knobs.detector.centred(), knobs.runs[task.places[0]]
+    start, gate = replace(start, geometry=tracer.geometry), flash_gate(knobs.detector_at(point))
+    tracer = tracer_for(tracer, knobs.detector.frame.point_to_tank(run.position_m), gate)
     lamp = turned_lamp(run.model_copy(update={"photons": 1.0}), knobs.detector.frame, task.seed)
     straight_ns = compact(straight_flight_ns(knobs.detector, run))
     of_light, of_response = knobs.of_light(run.wavelength_nm), knobs.places(*RESPONSE, *CURVES)
@@ -263,7 +282,7 @@ def _terms_of(
         key_of(*task.seed),
         tracing,
     )
-    lit = Lit(*light, tracer, straight_ns, flash_gate(knobs.detector_at(point)))
+    lit = Lit(*light, tracer, straight_ns, gate)
 
     terms = []
     for place, recorded, nuisances in zip(task.places, task.recorded, task.nuisances, strict=True):

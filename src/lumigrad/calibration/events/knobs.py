@@ -56,6 +56,8 @@ def menu(detector: Detector, runs: Sequence[Run]) -> Menu:
     usual = [*USUALLY_FREE, "transit_spread_ns"] if runs else ["light_scale", "absorption_scale"]
     if not float(detector.sensors.response.transit_spread_ns):
         usual = [name for name in usual if name != "transit_spread_ns"]
+    if not detector.geometry.shape.walled:  # An open array is traced without its reflections.
+        usual = [name for name in usual if name not in REFLECTION]
     return Menu(list(_candidates(complete, runs)), usual, tuple(PER_SENSOR) if runs else ())
 
 

@@ -6,18 +6,26 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lumigrad.calibration.events.knobs import Wiring
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
+from lumigrad.geometry.layout import Geometry
+from lumigrad.geometry.patterns import neighbour_distance_m
 from lumigrad.geometry.vector import take
+from lumigrad.likelihoods.observed import Gate
+from lumigrad.optics.spectrum import floats
+from lumigrad.transport.delays import DELAYS
 from lumigrad.transport.expected import Tracing, trace
-from lumigrad.transport.indirect import IndirectTally, IndirectTracer
+from lumigrad.transport.indirect import PATCHES, IndirectTally, IndirectTracer
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 
 _SLOPE_SHARE = 2
 """Slopes get this many times fewer rays."""
+_LEAST_ENLARGEMENT, _MOST_ENLARGEMENT = 3.0, 20.0
+_SIDES = 5
 
 
 class FlashLight(NamedTuple):
@@ -30,6 +38,32 @@ class FlashLight(NamedTuple):
     indirect_pe: Any
     by_delay: Any
     """(patches, delays) as `IndirectTally` has it."""
+
+
+def traced_geometry(detector: Detector) -> Geometry:
+    """Rays hardly ever meet the modules of an open array, so it is traced as a telescope."""
+    geometry = detector.geometry
+    if geometry.shape.walled or geometry.is_telescope or detector.medium.has_own_depth:
+        return geometry
+    table = geometry.solid_table()
+    room = np.median(neighbour_distance_m(table.centre_m)) / (2 * table.radius_m.max())
+    if room < _LEAST_ENLARGEMENT:
+        return geometry
+    return replace(geometry, enlargement=min(room, _MOST_ENLARGEMENT)).rebuilt()
+
+
+def tracer_for(tracer: IndirectTracer, source_m: np.ndarray, gate: Gate) -> IndirectTracer:
+    """In a telescope, sensors share their delays by their distance and angle to the source."""
+    geometry = tracer.geometry
+    if not geometry.is_telescope:
+        return tracer
+    way_m = source_m - geometry.positions_m()
+    distance_m = np.linalg.norm(way_m, axis=1)
+    cosine = np.sum(way_m * np.asarray(geometry.facing.rows()), axis=1) / distance_m
+    shell = np.digitize(distance_m, np.geomspace(2.0, 500.0, PATCHES // _SIDES - 1))
+    side = np.digitize(cosine, np.linspace(-1, 1, _SIDES + 1)[1:-1])
+    step_ns = min(float(tracer.step_ns), 1.1 * gate.closes_ns / DELAYS**2)
+    return replace(tracer, patch=jnp.int32(shell * _SIDES + side), step_ns=floats(step_ns))
 
 
 class _FlashTally(Tally):
@@ -84,7 +118,11 @@ def flash_light(
         weight_pe = direct_pe + 1e-6 * direct_pe.mean()
         lag_ns = first / weight_pe
         variance_ns2 = jnp.maximum(second / weight_pe - lag_ns**2, 1e-4)
-        indirect_pe = tracer.smoothed(by_sensor, detector.sensors.type_of)
+        if detector.geometry.is_telescope:
+            # Its enlarged modules catch enough rays, and no two neighbours have the same light.
+            indirect_pe = by_sensor + 1e-6 * by_sensor.mean()
+        else:
+            indirect_pe = tracer.smoothed(by_sensor, detector.sensors.type_of)
         return FlashLight(
             direct_pe, lag_ns, variance_ns2, indirect_pe, by_delay / (by_delay.mean() + 1e-30)
         )

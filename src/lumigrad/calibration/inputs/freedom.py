@@ -201,6 +201,7 @@ def _is_usually_free(one: FreeParameter, menu: Menu, detector: Detector) -> bool
             one.quantity == "dark_rate_hz" and "dark_rate_hz" in menu.usual
         )
     exists = detector.geometry.shape.walled or not one.quantity.startswith("wall")
+    exists &= not (detector.geometry.is_telescope and one.quantity in REFLECTION)
     return exists and one.quantity in menu.usual
 
 
