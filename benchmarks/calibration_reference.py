@@ -13,30 +13,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from ray_times import given
 
 from lumigrad.batch.pool import pool, usable_cores
 from lumigrad.cache import use_cache
 from lumigrad.calibration.fit import calibrate
 from lumigrad.calibration.inputs.freedom import Freedom
-from lumigrad.calibration.inputs.parameters import Parameters, label
+from lumigrad.calibration.inputs.parameters import Parameters
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import sample_runs
 from lumigrad.detector.presets import preset
-from lumigrad.io.runs import read_counts, read_runs
-from lumigrad.io.tables.table import read_table
 from lumigrad.optics.spectrum import floats
 
 WAVELENGTHS_NM = (337, 375, 405, 445, 473)
-
-
-def given(folder):
-    job = read_runs(folder / "runs.toml")
-    table, sensors = read_table(folder / "true_parameters.csv"), read_table(folder / "true_efficiencies.csv")
-    wavelengths = [None if np.isnan(nm) else nm for nm in table.column("wavelength_nm").numbers(finite=False)]
-    labels = map(label, table.column("name").words(), wavelengths)
-    efficiency = sensors.column("efficiency").numbers()[np.argsort(sensors.column("sensor").integers())]
-    truth = dict(zip(labels, table.column("value").numbers(), strict=True))
-    return job.detector, job.runs, read_counts(job.counts_path, job.detector, job.runs), truth, efficiency
 
 
 def drawn(map_, photons=1e8):

@@ -1,11 +1,12 @@
 """Speed, memory and accuracy of transport in `sk-like`.
 
-    python benchmarks/transport.py speed [--geant4-rate PHOTONS_PER_CPU_SECOND]
+    python benchmarks/transport.py speed
     python benchmarks/transport.py memory
     python benchmarks/transport.py quadrature
     python benchmarks/transport.py reference [FOLDER ...]
 
-`speed` pins itself to one core. A reference folder holds `runs.toml` with one run, its `counts.csv`, and `times.csv`
+`speed` gives the cost of derivatives on one core; ray_times.py times the rays themselves.
+A reference folder holds `runs.toml` with one run, its `counts.csv`, and `times.csv`
 (`from_ns, to_ns, hits`); without one, the sampled photons are the reference for the expected rays.
 """
 
@@ -50,7 +51,7 @@ def cpu_seconds(function, *arguments, repeats=25):
     return np.median(times)
 
 
-def speed(geant4_rate=None):
+def speed():
     detector, key, flash = preset("sk-like"), jax.random.key(0), Flash([0, 0, 0], 405, 1e5)
 
     def optics_loss(optics, detector):
@@ -66,17 +67,13 @@ def speed(geant4_rate=None):
         return 4 * jacobian.T @ jacobian
 
     strict = cpu_seconds(trace, detector, flash, key)
-    print(f"1e5 rays, depth 8: {1e3 * strict:.1f} ms, {1e5 / strict:,.0f} rays per core-second")
-    if geant4_rate:
-        print(f"  {1e5 / strict / geant4_rate:.1f} times Geant4's {geant4_rate:,.0f} photons per core-second")
     gradient = cpu_seconds(eqx.filter_jit(jax.grad(optics_loss)), (detector.medium, detector.wall), detector)
-    print(f"  gradient in the optics: {gradient / strict:.2f} forward passes")
+    print(f"gradient in the optics: {gradient / strict:.2f} forward passes")
     emitter, track = load_emitter("mu"), jnp.array([1000.0, 1, 2, 3, 0.3, 0.2, 0])
     relaxed = cpu_seconds(eqx.filter_jit(muon), track, detector)
-    print(f"1e5 relaxed rays of a muon: {1e3 * relaxed:.1f} ms")
     gradient = cpu_seconds(eqx.filter_jit(jax.grad(lambda p, d: jnp.sum(muon(p, d) ** 2))), track, detector)
-    print(f"  gradient in the track: {gradient / relaxed:.2f} forward passes")
-    print(f"  Fisher matrix: {cpu_seconds(eqx.filter_jit(fisher), track, detector) / relaxed:.2f} forward passes")
+    print(f"gradient in a track, by relaxed rays: {gradient / relaxed:.2f} forward passes")
+    print(f"its Fisher matrix: {cpu_seconds(eqx.filter_jit(fisher), track, detector) / relaxed:.2f} forward passes")
 
 
 def memory():
@@ -154,12 +151,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=["speed", "memory", "quadrature", "reference"])
     parser.add_argument("folders", nargs="*", type=Path)
-    parser.add_argument("--geant4-rate", type=float, help="Geant4's optical photons per CPU second on this machine")
     args = parser.parse_args()
     use_cache()
     if args.study == "speed":
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        speed(args.geant4_rate)
+        speed()
     else:
         {"memory": memory, "quadrature": quadrature, "reference": lambda: reference(args.folders)}[args.study]()

@@ -58,15 +58,20 @@ def first_hit(
 def surface_normal(geometry: Geometry, point: Vec, solid: Array) -> Vec:
     """The normal, pointing into the medium, at a point on a solid or on the wall."""
     on_solid = _solid_normal(geometry, point, jnp.maximum(solid, 0))
-    # Like a solid's, the wall's normal carries no gradient.
-    return choose(solid == NO_SENSOR, jax.lax.stop_gradient(geometry.shape.normal(point)), on_solid)
+    # Curvature compounds from bounce to bounce and swamps the gradient, so the normal carries none.
+    return jax.lax.stop_gradient(choose(solid == NO_SENSOR, geometry.shape.normal(point), on_solid))
 
 
-def incidence_on(geometry: Geometry, sensor: Array, point: Vec, direction: Vec) -> Incidence:
+def incidence_on(
+    geometry: Geometry, sensor: Array, point: Vec, direction: Vec, relaxed: bool = False
+) -> Incidence:
     """Of light that reaches a point of each sensor. The rows must be in range."""
     solids = geometry.solids
     solid = sensor if solids.solid is None else take(solids.solid, sensor)
     normal = _solid_normal(geometry, point, solid)
+    if not relaxed:
+        # Light that slides over a cathode balances that which crosses its rim: count both or none.
+        normal = jax.lax.stop_gradient(normal)
     return Incidence(
         frontal=-direction.dot(take(geometry.facing, sensor)),
         angle=-direction.dot(normal),
@@ -75,5 +80,4 @@ def incidence_on(geometry: Geometry, sensor: Array, point: Vec, direction: Vec) 
 
 
 def _solid_normal(geometry: Geometry, point: Vec, solid: Array) -> Vec:
-    # Curvature compounds from bounce to bounce and swamps the gradient, so the normal carries none.
-    return jax.lax.stop_gradient((point - take(geometry.solids.centre, solid)).unit())
+    return (point - take(geometry.solids.centre, solid)).unit()

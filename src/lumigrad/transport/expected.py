@@ -6,8 +6,8 @@ Few rays are spent on faint late legs, memory does not depend on the number of r
 compiled round serves every leg.
 
 Gradients in the optics, efficiencies and brightness are unbiased. Gradients in a source's position
-and direction need `relaxation`, and are then smoothed: they follow the light across sensors' edges,
-but not the change in which surface reflects it.
+and direction, and in the sensors' positions, need `relaxation`, and are then smoothed: they follow
+the light across sensors' edges, but not the change in which surface reflects it.
 """
 
 import math
@@ -214,7 +214,7 @@ def _deposits(detector: Detector, pool: _Pool, hit: Hit, relaxation: float) -> D
         lit = footprint(detector.geometry, *ray, hit.passed, relaxation)
     else:
         lit = Footprint(hit.sensor, jnp.where(hit.sensor == NO_SENSOR, 0.0, 1.0), hit.distance_m)
-    recorded, time_ns = legs.arrive(detector, flight, lit.sensor, lit.distance_m)
+    recorded, time_ns = legs.arrive(detector, flight, lit.sensor, lit.distance_m, relaxation > 0)
     deposits = Deposits(
         sensor=jnp.maximum(lit.sensor, 0),
         charge_pe=pool.weight * lit.share * recorded,

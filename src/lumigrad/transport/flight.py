@@ -137,25 +137,26 @@ def is_inside(detector: Detector, flight: Flight) -> Array:
 
 
 def arrive(
-    detector: Detector, flight: Flight, sensor: Array, length_m: Array
+    detector: Detector, flight: Flight, sensor: Array, length_m: Array, relaxed: bool = False
 ) -> tuple[Array, Array]:
     """The chance that light reaches a sensor and is recorded there, and when it arrives.
 
     The chance leaves out `birth_efficiency`, and the sensor's own efficiency.
     """
     medium, segment = detector.medium, flight.segment(length_m)
-    acceptance, delay_ns = recording(detector, flight, jnp.maximum(sensor, 0), segment.end_m)
+    row = jnp.maximum(sensor, 0)
+    acceptance, delay_ns = recording(detector, flight, row, segment.end_m, relaxed)
     transmission = jnp.exp(-medium.optical_depth(flight.optics, segment).total)
     arrival_ns = flight.time_ns + medium.travel_time_ns(flight.optics, segment)
     return transmission * acceptance, arrival_ns + delay_ns
 
 
 def recording(
-    detector: Detector, flight: Flight, sensor: Array, point_m: Vec
+    detector: Detector, flight: Flight, sensor: Array, point_m: Vec, relaxed: bool = False
 ) -> tuple[Array, Array]:
     """That chance for light that has reached a point of each sensor, and the glass's delay."""
     sensors, wavelength_nm = detector.sensors, flight.wavelength_nm
-    incidence = incidence_on(detector.geometry, sensor, point_m, flight.direction)
+    incidence = incidence_on(detector.geometry, sensor, point_m, flight.direction, relaxed)
 
     def of(tube: SensorType) -> tuple[Array, Array]:
         chance = tube.acceptance(incidence, wavelength_nm)
