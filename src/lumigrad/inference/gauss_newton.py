@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -35,6 +36,11 @@ class Quadratic(NamedTuple):
         """How much this model says that the loss falls along a step."""
         return -(self.gradient + self.curvature @ step / 2) @ step
 
+    def moved(self, step: np.ndarray) -> "Quadratic":
+        """The same model, about a point that is a step away."""
+        gradient = self.gradient + self.curvature @ step
+        return Quadratic(self.loss - self.decrease(step), gradient, self.curvature)
+
     def corrected(self, secants: Iterable[Secant]) -> "Quadratic":
         """With the curvature that was found along some steps: BFGS updates, with Powell's damping.
 
@@ -49,8 +55,8 @@ class Quadratic(NamedTuple):
             if found < _FLATTEST * supposed:
                 share = (1 - _FLATTEST) * supposed / (supposed - found)
                 change = share * change + (1 - share) * expected
-            curvature = curvature - np.outer(expected, expected) / supposed
-            curvature = curvature + np.outer(change, change) / (step @ change)
+            curvature = curvature - expected[:, None] * (expected / supposed)
+            curvature += change[:, None] * (change / (step @ change))
         return self._replace(curvature=curvature)
 
 
@@ -162,11 +168,12 @@ def _evaluate(
 
 def _step(state: State, schedule: Schedule, scale: np.ndarray | float) -> np.ndarray:
     """The Gauss-Newton step from a state, which is damped and clipped in units of `scale`."""
-    unit = np.broadcast_to(scale, state.point.shape)
-    matrix = state.model.curvature * np.outer(unit, unit)
-    diagonal = np.diag(matrix)
-    damping = state.damping * diagonal + schedule.floor * np.median(diagonal) + 1e-12
-    gain = np.interp(len(state.trail), [1, max(schedule.steps - 1, 2)], schedule.gain)
+    unit = scale * np.ones(len(state.point))
+    matrix = state.model.curvature * unit * unit[:, None]
+    diagonal = matrix.diagonal()
+    damping = state.damping * diagonal + schedule.floor * median(diagonal.tolist()) + 1e-12
+    first, last = schedule.gain
+    gain = first + (last - first) * min((len(state.trail) - 1) / max(schedule.steps - 2, 1), 1)
     step = -gain * np.linalg.solve(matrix + np.diag(damping), state.model.gradient * unit)
     return step / max(1.0, np.max(np.abs(step)) / schedule.clip) * scale
 

@@ -115,6 +115,10 @@ class Track:
     def having(self, **changes: Any) -> "Track":
         return replace(self, own=self.own._replace(**changes))
 
+    def averaged(self) -> "Track":
+        """The same track without its fluctuations."""
+        return self.having(tilts=0.0, shifts=0.0)
+
     def rebased(self) -> "Track":
         """The same track, with its axes turned onto its direction."""
         return replace(self.having(turn=np.zeros(2)), axes=axes_along(self.direction, self.axes[1]))

@@ -6,7 +6,7 @@ parameters cost next to nothing. Sensors come in blocks that fit the processor's
 number of blocks in use is data, not shape: one compiled program serves every event.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +16,18 @@ from jax import Array
 
 from lumigrad.geometry.vector import single, stored, take
 from lumigrad.inference.gauss_newton import Quadratic, summed
-from lumigrad.likelihoods.hypothesis import SHARED_PLACES, SHARED_SIZE, named
-from lumigrad.likelihoods.loss import Loss, Readings, at_sensors, node_lights
+from lumigrad.likelihoods.hypothesis import OWN_SIZE, SHARED_PLACES, SHARED_SIZE, named
+from lumigrad.likelihoods.loss import Loss, NodeLights, Readings, at_sensors, node_lights
 from lumigrad.likelihoods.nodes import TrackNodes, as_columns, joined
 from lumigrad.likelihoods.selection import BLOCK, Selection
 from lumigrad.programs import program
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Cones, Coupling, Targets
 from lumigrad.transport.tables import Tables
+
+NEAR_ANCHOR = 200.0
+"""In squared standard deviations."""
 
 
 class Scene(NamedTuple):
@@ -84,29 +88,25 @@ def couple(
     return jax.lax.fori_loop(0, batch.blocks_in_use, fill, blank)
 
 
-def linearise(tracks: list[TrackNodes], shared: np.ndarray, scenes: Sequence[Scene]) -> Quadratic:
-    """The loss, its gradient and the Fisher matrix of Eq. 20. `shared` is a vector."""
-    parts = []
+def linearise(
+    tracks: list[TrackNodes], shared: np.ndarray, scenes: Sequence[Scene], fisher: bool = True
+) -> Quadratic:
+    """The loss, its gradient and the Fisher matrix of Eq. 20. `shared` is a vector.
+
+    Without `fisher` that matrix is left at zero, which halves the work.
+    """
+    size = SHARED_SIZE + len(tracks) * OWN_SIZE
+    parts = [Quadratic(0.0, np.zeros(size), np.zeros((size, size)))]
     for scene in scenes:
-        by_block, *derivatives = _of_batch(tracks, single(shared), scene)
+        by_block, *derivatives = _of_batch(tracks, single(shared), scene, np.bool_(fisher))
         # Rival fits differ by a millionth of their loss, so it is summed in double precision.
         loss = np.asarray(by_block, float).sum()
         parts.append(Quadratic(loss, *(np.asarray(one, float) for one in derivatives)))
     return summed(parts)
 
 
-class _Term(NamedTuple):
-    """The charge's or the time's part of each sensor's loss, as a function of one quantity."""
-
-    loss: Array
-    slope: Array
-    fisher: Array
-    cotangents: Any
-    """The derivatives of that quantity in the nodes' light and in the shared parameters."""
-
-
 @program
-def _of_batch(tracks: list[TrackNodes], shared: Array, scene: Scene) -> tuple[Array, Array, Array]:
+def _of_batch(tracks: list[TrackNodes], shared: Array, scene: Scene, fisher: Any) -> Any:
     """Each block's loss, the gradient and the Fisher matrix."""
     # With a copy of its inputs for each sensor, one reverse pass gives every sensor's derivatives.
     nodes, shared = jax.tree.map(
@@ -114,58 +114,98 @@ def _of_batch(tracks: list[TrackNodes], shared: Array, scene: Scene) -> tuple[Ar
         (joined([track.nodes for track in tracks]), shared),
     )
     cumulative = jnp.concatenate(scene.cumulative)
-    slopes = jnp.stack([track.slopes.T for track in tracks])
+    slopes = [track.slopes.T for track in tracks]
     ones = jnp.ones(BLOCK)
 
-    def add_block(block: Array, total: Any) -> Any:
+    def add_block(block: Array, totals: Any) -> Any:
+        losses, by_copy, curvature = totals
         readings, couplings, loss = scene.block(block)
         charge_pe, weight = readings.charge_pe, scene.selection.weight[block]
+        has_hits = block < scene.selection.blocks_with_hits
         lights, to_nodes = jax.vjp(
             lambda nodes: node_lights(nodes, couplings, cumulative, readings.spheres), nodes
         )
 
-        def light(lights: Any, shared: Array) -> Any:
-            nuisances = named(SHARED_PLACES, shared)
-            return at_sensors(lights, couplings, loss.responses, scene.decay, readings, nuisances)
+        def with_slopes(quantity: Callable[[ArrivalCounts], Array]) -> tuple[Array, Any]:
+            """Some quantity of each sensor, and its slopes in `lights` and in `shared`."""
 
-        def charge_term() -> _Term:
-            expected_pe, pull_back = jax.vjp(lambda *at: light(*at).charge_pe, lights, shared)
-            terms: Any = loss.charge_terms(charge_pe, expected_pe)
-            return _Term._make([*terms, pull_back(ones)])
+            def of(lights: NodeLights, shared: Array) -> Array:
+                context = couplings, loss.responses, scene.decay, readings
+                return quantity(at_sensors(lights, *context, named(SHARED_PLACES, shared)))
 
-        def time_term() -> _Term:
-            # The outer product of the times' scores estimates their Fisher matrix.
-            value, pull_back = jax.vjp(lambda *at: loss.time(charge_pe, light(*at)), lights, shared)
-            return _Term(value, ones, ones, pull_back(ones))
+            value, pull_back = jax.vjp(of, lights, shared)
+            return value, pull_back(ones)
 
-        def add_term(number: Array, total: Any) -> Any:
-            term = jax.lax.switch(number, [charge_term, time_term])
-            by_lights, by_shared = term.cotangents
-            jacobian = _in_parameters(slopes, to_nodes(by_lights)[0], by_shared)
-            weighted, turned = stored((jacobian * (weight * term.fisher), jacobian.T))
-            return (
-                total[0].at[block].add(jnp.sum(weight * term.loss)),
-                total[1] + _product(jacobian, weight * term.slope),
-                total[2] + _product(weighted, turned),
+        expected_pe, of_charge = with_slopes(lambda light: light.charge_pe)
+        charge_loss, slope, information = loss.charge_terms(charge_pe, expected_pe)
+        time_loss, of_time = jax.lax.cond(
+            has_hits,
+            lambda: with_slopes(lambda light: loss.time(charge_pe, light)),
+            lambda: jax.tree.map(jnp.zeros_like, (expected_pe, of_charge)),
+        )
+
+        def in_copies(charge_factor: Any, time_factor: Any) -> Any:
+            """The slopes of a sum of the expected charge and the time's loss, sensor by sensor."""
+            by_lights, by_shared = jax.tree.map(
+                lambda one, other: charge_factor * one + time_factor * other, of_charge, of_time
             )
+            return *to_nodes(by_lights), by_shared
 
-        has_hits = block < scene.selection.blocks_with_hits
-        return jax.lax.fori_loop(0, 1 + has_hits, add_term, total)
+        def add_term(is_time: Array, curvature: Array) -> Array:
+            # The outer product of the times' scores estimates their Fisher matrix.
+            factors = jnp.sqrt(weight * information) * (1 - is_time), jnp.sqrt(weight) * is_time
+            jacobian = _in_parameters(slopes, *in_copies(*stored(factors)))
+            return curvature + _product(jacobian, stored(jacobian.T))
 
-    size = SHARED_SIZE + len(tracks) * (slopes.shape[1] - SHARED_SIZE)
-    nothing = jnp.zeros(len(scene.selection.row)), jnp.zeros(size), jnp.zeros((size, size))
-    return jax.lax.fori_loop(0, scene.selection.blocks_in_use, add_block, nothing)
+        return (
+            losses.at[block].set(jnp.sum(weight * (charge_loss + time_loss))),
+            jax.tree.map(jnp.add, by_copy, in_copies(*stored((weight * slope, weight)))),
+            jax.lax.fori_loop(0, fisher * (1 + has_hits), add_term, curvature),
+        )
+
+    size = SHARED_SIZE + len(tracks) * OWN_SIZE
+    no_slopes = jax.tree.map(jnp.zeros_like, (nodes, shared))
+    nothing = jnp.zeros(len(scene.selection.row)), no_slopes, jnp.zeros((size, size))
+    blocks = scene.selection.blocks_in_use
+    losses, by_copy, curvature = jax.lax.fori_loop(0, blocks, add_block, nothing)
+    sums = jax.tree.map(lambda copies: copies.sum(1, keepdims=True), by_copy)
+    return losses, _in_parameters(slopes, *sums)[:, 0], curvature
 
 
-def _in_parameters(slopes: Array, by_node: Any, by_shared: Array) -> Array:
-    """The chain rule, from (tracks, parameters, numbers of a track's nodes) `slopes`."""
+def _in_parameters(slopes: list[Array], by_node: Any, by_shared: Array) -> Array:
+    """The chain rule, from each track's (parameters, numbers of its nodes) `slopes`."""
     # XLA makes scalar code of whatever it fuses into a join.
     numbers = stored(jax.tree.leaves(by_node))
-    by_number = jnp.concatenate([one.reshape(len(slopes), -1, BLOCK) for one in numbers], axis=1)
-    by_track = jnp.stack(stored(list(map(_product, slopes, by_number))))
-    own = by_track[:, SHARED_SIZE:].reshape(-1, BLOCK)
-    shared = stored(by_shared + by_track[:, :SHARED_SIZE].sum(0))
-    return stored(jnp.concatenate([shared, own]))
+    shape = len(slopes), -1, by_shared.shape[1]
+    by_number = jnp.concatenate([one.reshape(shape) for one in numbers], axis=1)
+    by_track = list(map(_product, slopes, stored(list(by_number))))
+    shared = stored(by_shared + sum(one[:SHARED_SIZE] for one in by_track))
+    return stored(jnp.concatenate([shared, *(one[SHARED_SIZE:] for one in by_track)]))
+
+
+class Descent:
+    """The loss of the points that one stage of a fit visits, for far less than `linearise` of each.
+
+    The Fisher matrix changes slowly, and the `rest` of the sensors say little. So both are worked
+    out at an anchor, and only the loss and the gradient of the `core` at the points near it.
+    """
+
+    def __init__(self, core: Sequence[Scene], rest: Sequence[Scene]) -> None:
+        self._core, self._rest = core, rest
+        self._anchor: np.ndarray | None = None
+
+    def __call__(self, tracks: list[TrackNodes], vector: np.ndarray) -> Quadratic:
+        shared = vector[:SHARED_SIZE]
+        if self._anchor is not None:
+            step = vector - self._anchor
+            if step @ self._held.curvature @ step < NEAR_ANCHOR:
+                core = linearise(tracks, shared, self._core, fisher=False)
+                rest = self._of_rest.moved(step)
+                gradient = core.gradient + rest.gradient
+                return Quadratic(core.loss + rest.loss, gradient, self._held.curvature)
+        self._anchor, self._of_rest = vector, linearise(tracks, shared, self._rest)
+        self._held: Quadratic = summed([linearise(tracks, shared, self._core), self._of_rest])
+        return self._held
 
 
 def _product(left: Array, right: Array) -> Any:

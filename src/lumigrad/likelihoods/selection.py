@@ -11,6 +11,10 @@ BLOCK = 256
 _BATCH = 8
 """So many blocks go through a compiled program at once."""
 _MOST_WITHOUT_HIT = 1024
+CORE_SHARE = 0.4
+
+_Group = tuple[np.ndarray, Any]
+"""Some rows, and their weights."""
 
 
 class Selection(NamedTuple):
@@ -31,7 +35,7 @@ class Selection(NamedTuple):
                 np.int32(self.blocks_with_hits - first),
                 np.int32(min(self.blocks_in_use - first, _BATCH)),
             )
-            for first in range(0, max(self.blocks_in_use, 1), _BATCH)
+            for first in range(0, self.blocks_in_use, _BATCH)
         ]
 
 
@@ -43,18 +47,37 @@ def select(observed: Observed, neighbours: np.ndarray, count: int | None) -> Sel
     keeps only a share of the latter. The choice depends on the hits alone, and the losses of rival
     hypotheses can be compared. `neighbours` has a column of rows for each sensor.
     """
+    return in_blocks(*_chosen(observed, neighbours, count))
+
+
+@recalled(4)
+def core_and_rest(observed: Observed, neighbours: np.ndarray) -> tuple[Selection, Selection]:
+    """The exact stage's sensors in two parts. Those in and beside the rings say the most."""
+    (lit, _), (unlit, weight) = _chosen(observed, neighbours, None)
+    nearby_pe = _nearby_pe(observed.charge_pe, neighbours)
+    lit = lit[np.argsort(-observed.charge_pe[lit] - 3 * nearby_pe[lit])]
+    order = np.argsort(-nearby_pe[unlit])
+    unlit, weight = unlit[order], weight[order]
+    hits = BLOCK * max(round(CORE_SHARE * len(lit) / BLOCK), 2)
+    return (
+        in_blocks((lit[:hits], 1), (unlit[:BLOCK], weight[:BLOCK])),
+        in_blocks((lit[hits:], 1), (unlit[BLOCK:], weight[BLOCK:])),
+    )
+
+
+def _chosen(observed: Observed, neighbours: np.ndarray, count: int | None) -> list[_Group]:
     lit = observed.lit
     unlit = np.flatnonzero(observed.usable & (observed.charge_pe == 0))
     nearby_pe = _nearby_pe(observed.charge_pe, neighbours)
     lit_importance = np.sqrt(observed.charge_pe[lit] + nearby_pe[lit])
     unlit_importance = nearby_pe[unlit] + 0.3 * nearby_pe.mean()
-    return in_blocks(
+    return [
         _sample(lit, lit_importance, count or len(lit)),
         _sample(unlit, unlit_importance, count // 2 if count else _MOST_WITHOUT_HIT),
-    )
+    ]
 
 
-def in_blocks(*groups: tuple[np.ndarray, Any]) -> Selection:
+def in_blocks(*groups: _Group) -> Selection:
     """Groups of rows and their weights, each padded to whole blocks, and all to whole batches."""
     blocks = sum(len(rows) // BLOCK + 1 for rows, _ in groups)
     row = np.zeros((blocks + -blocks % _BATCH, BLOCK), np.int32)
@@ -70,13 +93,13 @@ def in_blocks(*groups: tuple[np.ndarray, Any]) -> Selection:
 
 @recalled(4)
 def _nearby_pe(charge_pe: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    nearby_pe = np.minimum(charge_pe, 5)
+    nearby_pe = np.minimum(charge_pe, 5, dtype=np.float32)
     for _ in range(2):
-        nearby_pe = nearby_pe[neighbours].mean(0)
+        nearby_pe = nearby_pe.take(neighbours).mean(0)
     return nearby_pe
 
 
-def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _sample(rows: np.ndarray, importance: np.ndarray, count: int) -> _Group:
     """At most `count` of the rows, drawn by importance, and the inverse of each one's chance."""
     if len(rows) <= count:
         return rows, np.ones(len(rows))

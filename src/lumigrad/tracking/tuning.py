@@ -26,6 +26,8 @@ POINT_PATCH_SPREAD = 0.45
 WORST_GOODNESS = 2.0
 LUMPY_GOODNESS = 1.2
 """Above this, some light that the fit lacks is worth a search."""
+COMPLETE_GOODNESS, FAINTEST_RING = 1.0, 2.7
+"""No further ring is sought below this goodness and this significance of what is left."""
 WORST_TIME_GOODNESS = 1.7
 STRETCH_ALLOWED = 0.03
 """By this share, sound events may take more or less time to reach the sensors than expected."""

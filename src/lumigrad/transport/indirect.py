@@ -180,7 +180,9 @@ class IndirectTracer(eqx.Module):
         Waits count from the first light. Both are tabulated for each patch, so that a sensor costs
         one lookup. `jitter_ns2` is each hit's `Jitter`, by default that of a lone photoelectron.
         """
-        by_delay = by_delay + (0.005 if self.many_rays else 0.1) * by_delay.mean(0) + 1e-12
+        # With few rays a patch leans on the mean of all, which in a tank is much like it.
+        few = 0.5 if self.geometry.shape.walled else 0.1
+        by_delay = by_delay + (0.005 if self.many_rays else few) * by_delay.mean(0) + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)
         bins = DelayBins(self.step_ns)
         place = bins.place(take(self.patch, row), wait_ns + self.step_ns)

@@ -54,7 +54,7 @@ def indirect_tracing(detector: Detector) -> Tracing:
     if _is_clear_tank(detector, most_scatters=0.3, most_reflectivity=0.4):
         return Tracing(rays=16_384, depth=6, thinning=0.5)
     flash = Flash(single([0, 0, 0]), single(_BLUE_NM), single(1))
-    return suited_tracing(detector.centred(), flash, rays=48_000, untraced=5e-3)
+    return suited_tracing(detector.centred(), flash, rays=96_000, untraced=5e-3)
 
 
 def repeatable_tracing(detector: Detector) -> tuple[Tracing, Detector]:

@@ -159,9 +159,8 @@ def arrivals(
     else:
         assert decay is not None
         earlier, density = decay(wait_ns)
-    return ArrivalCounts(
-        charge_pe.sum(0), (charge_pe * earlier).sum(0), (charge_pe * density).sum(0)
-    )
+    earlier_pe, rate_per_ns = stored((charge_pe * earlier, charge_pe * density))
+    return ArrivalCounts(charge_pe.sum(0), earlier_pe.sum(0), rate_per_ns.sum(0))
 
 
 def first_light_ns(nodes: Nodes, spheres: Spheres, tables: Tables) -> Array:

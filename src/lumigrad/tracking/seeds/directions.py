@@ -1,6 +1,10 @@
 """Where a track may point: rings found by a Hough transform, and other clues."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from lumigrad.geometry.patterns import on_sphere
 from lumigrad.geometry.vector import single
@@ -12,6 +16,7 @@ from lumigrad.tracking.seeds.point import HITS, drawn_by_weight
 MOST_PE = 20
 """No sensor counts for more than this in a search."""
 _DIRECTIONS = single(on_sphere(1000, 1.0))
+_NEAREST = KDTree(_DIRECTIONS)
 _ANGLES_RAD = np.arccos(np.linspace(-1, 1, 256))
 _RING_WIDTH_RAD = 0.12
 _CONE_SHARES = (0.4, 0.55, 0.7, 0.83, 0.92, 0.97)
@@ -69,10 +74,16 @@ def likely_cones(
     return cones
 
 
+class Ring(NamedTuple):
+    direction: np.ndarray
+    significance: float
+    """Roughly in standard deviations."""
+
+
 def unexplained_rings(
     model: LightModel, observed: Observed, expected_pe: np.ndarray, vertex_m: np.ndarray
-) -> list[np.ndarray]:
-    """The three directions in which a faint ring would stand out most from the expected."""
+) -> list[Ring]:
+    """The three faint rings that would stand out most from the expected light, best first."""
     row = model.shuffled(observed)[:4000]
     offset_m, template = model.position_m[row] - vertex_m, _template(model)
     expected_pe = expected_pe[row]
@@ -81,11 +92,11 @@ def unexplained_rings(
     surplus = (seen_pe - expected_pe) / variance
     scores = _hough(offset_m, surplus - surplus.mean(), template)
     scores /= np.sqrt(_hough(offset_m, 1 / variance, template**2) + 1e-9)
-    directions = []
+    rings = []
     for _ in range(3):
-        directions.append(_DIRECTIONS[np.argmax(scores)].astype(float))
-        scores[_DIRECTIONS @ directions[-1] > np.cos(0.5)] = -np.inf
-    return directions
+        rings.append(Ring(_DIRECTIONS[np.argmax(scores)].astype(float), float(scores.max())))
+        scores[_DIRECTIONS @ rings[-1].direction > np.cos(0.5)] = -np.inf
+    return rings
 
 
 def _template(model: LightModel) -> np.ndarray:
@@ -97,9 +108,17 @@ def _template(model: LightModel) -> np.ndarray:
 def _hough(offset_m: np.ndarray, weight: np.ndarray, template: np.ndarray) -> np.ndarray:
     """For each of `_DIRECTIONS`, the weighted sum over sensors of a template in the cosine."""
     toward = offset_m / (np.linalg.norm(offset_m, axis=1, keepdims=True) + 1e-9)
-    cosine = _DIRECTIONS @ single(toward.T)
-    column = ((cosine + 1.001) * (len(template) / 2.002)).astype(np.int32)
-    return np.einsum("ds,s->d", single(template)[column], single(weight))
+    # Each sensor counts as the nearest of the same directions, which is well within a ring's width.
+    votes = np.bincount(_NEAREST.query(toward)[1], weight, len(_DIRECTIONS))
+    return _ring_matrix(single(template).tobytes()) @ single(votes)
+
+
+@lru_cache(16)
+def _ring_matrix(template: bytes) -> np.ndarray:
+    """A template at the cosine between each two of `_DIRECTIONS`."""
+    values = np.frombuffer(template, np.float32)
+    cosine = _DIRECTIONS @ _DIRECTIONS.T
+    return values[((cosine + 1.001) * (len(values) / 2.002)).astype(np.int32)]
 
 
 def _surplus(values: np.ndarray, distance_m: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where and when the light was made, from the times alone, as if it all came from one point."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from lumigrad.geometry.vector import single
@@ -10,6 +11,7 @@ from lumigrad.likelihoods.observed import Observed
 
 HITS = 384
 """So many hits stand for all in a search."""
+_TIMED_HITS = 256
 _CANDIDATES = 160
 _ROUNDS = 5
 
@@ -21,12 +23,14 @@ def drawn_by_weight(weight: np.ndarray, count: int, rng: np.random.Generator) ->
 
 def agreement(emitted_ns: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
     """For each row of times, how many of them agree on one moment, and that moment."""
-    flash_ns = np.sort(emitted_ns, axis=1)[:, emitted_ns.shape[1] // 3, None]
+    flash_ns = np.sort(emitted_ns, axis=1)[:, emitted_ns.shape[1] // 3]
     for _ in range(2):
-        pull = (emitted_ns - flash_ns) / single(width_ns * 2**0.5)
-        weight = np.exp(-np.minimum(pull**2, 30))
-        flash_ns = (weight * emitted_ns).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
-    return weight.sum(1), flash_ns[:, 0]
+        pull2 = np.square(emitted_ns - flash_ns[:, None])
+        pull2 *= single(-0.5 / width_ns**2)
+        weight = np.exp(np.maximum(pull2, -30, out=pull2), out=pull2)
+        count = weight.sum(1)
+        flash_ns = np.vecdot(weight, emitted_ns) / count
+    return count, flash_ns
 
 
 def bright_point(model: LightModel, observed: Observed) -> Shared:
@@ -34,15 +38,14 @@ def bright_point(model: LightModel, observed: Observed) -> Shared:
     geometry, rng = model.detector.geometry, np.random.default_rng(0)
     slowness = single(model.ns_per_m)
     spread_ns = model.detector.sensors.response.time_spread_ns()
-    row = observed.lit[drawn_by_weight(observed.charge_pe[observed.lit], HITS, rng)]
+    row = observed.lit[drawn_by_weight(observed.charge_pe[observed.lit], _TIMED_HITS, rng)]
     position_m = single(model.position_m[row])
     # The first of many photons comes early, by Blom's estimate of the lowest of n Gaussians.
     early_ns = spread_ns * ndtri(0.625 / (observed.charge_pe[row].clip(1) + 0.25))
     time_ns = single(observed.time_ns[row] - early_ns)
 
     def goodness(points: np.ndarray, width_ns: float) -> tuple[np.ndarray, np.ndarray]:
-        offsets_m = (single(points[:, axis, None]) - position_m[:, axis] for axis in range(3))
-        flight_m = np.sqrt(sum(offset_m**2 for offset_m in offsets_m))
+        flight_m = single(cdist(points, position_m))
         return agreement(time_ns - slowness * flight_m, width_ns)
 
     def scattered(centres_m: np.ndarray, reach_m: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from lumigrad.tracking.stages.rings import add_rings, as_gamma_pair, price_of_ri
 from lumigrad.tracking.stages.single import (
     finished,
     locate,
-    refined,
+    polish,
     relocate,
 )
 from lumigrad.tracking.stages.stage import Fit, loss_of
@@ -41,7 +41,7 @@ class Contest(NamedTuple):
         """The same hypotheses on the same hits, once their background is better known."""
 
         def again(fit: Fit) -> Fit:
-            return refined(model, observed, fit, fit.indirect)
+            return polish(model, observed, fit)
 
         rivals = {kind: again(fit) for kind, fit in self.rivals.items()}
         is_rival = self.best in self.rivals.values()
@@ -64,7 +64,7 @@ def hold_contest(model: LightModel, observed: Observed, choices: Choices) -> Con
         best = add_kink(model, observed, best)
     elif species(first.kind).is_hadron and choices.tracks in (1, None):
         scattered = add_kink(model, observed, best)
-        straight = refined(model, observed, best, scattered.indirect)
+        straight = polish(model, observed, best, like=scattered)
         if straight.loss - scattered.loss > tuning.ring_penalty(observed.charge_pe.sum()):
             best = scattered
     if choices.tracks != 1 and not first.entering:
@@ -122,7 +122,7 @@ def _levelled(model: LightModel, observed: Observed, rivals: dict[str, Fit]) -> 
 
     def levelled(fit: Fit) -> Fit:
         is_close = fit.loss - best.loss < _CLOSE and fit.indirect is not best.indirect
-        return refined(model, observed, fit, best.indirect) if is_close else fit
+        return polish(model, observed, fit, like=best) if is_close else fit
 
     return {kind: levelled(fit) for kind, fit in rivals.items()}
 

@@ -17,13 +17,15 @@ from lumigrad.tracking.stages.single import (
     best_descent,
     finished,
     or_leaving,
-    refined,
+    polish,
 )
 from lumigrad.tracking.stages.stage import Fit, fit_stage, fitted_light, loss_of
 
 LOSS_KIND = "e"
 _NEAR_ENTRY = 0.15
 """A track may have entered if the wall is less than this share of the tank's radius behind it."""
+_HOPELESS = 300.0
+"""A rough fit with this much more loss than its rival's is not worth finishing."""
 _MOST_LOSSES = 2
 _PLACES = 10
 _LEAST_PATH_M = 4.0
@@ -45,10 +47,11 @@ def as_entering(model: LightModel, observed: Observed, fit: Fit, is_poor: bool) 
     if starts_by_wall(model, fit):
         start = fit.hypothesis.with_tracks(replace(track, entering=True))
         near = fit_stage(model, observed, start, fit.indirect, NEAR, fit)
-        trials.append(or_leaving(model, observed, refined(model, observed, near, fit.indirect)))
+        trials.append(or_leaving(model, observed, polish(model, observed, near)))
     if is_poor:
         rough = best_descent(model, observed, entering_guesses(model, observed, track.kind))
-        trials.append(finished(model, observed, rough))
+        if rough.loss < best_descent(model, observed, [fit.hypothesis]).loss + _HOPELESS:
+            trials.append(finished(model, observed, rough))
     margin = tuning.STARTING_PENALTY_PER_HIT * len(observed.lit)
     if not any(trial.loss < fit.loss + margin for trial in trials):
         return None
@@ -76,7 +79,7 @@ def _path_m(model: LightModel, fit: Fit) -> float:
 
 
 def _with_another_loss(model: LightModel, observed: Observed, fit: Fit) -> Fit:
-    muon, *losses = (track.having(tilts=0.0, shifts=0.0) for track in fit.hypothesis.tracks)
+    muon, *losses = (track.averaged() for track in fit.hypothesis.tracks)
     path_m = _path_m(model, fit)
     light = fitted_light(model, observed, fit)
     share = max(observed.charge_pe.sum() / light.charge_pe.sum() - 1, 0.15)

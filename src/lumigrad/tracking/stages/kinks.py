@@ -32,7 +32,7 @@ def add_kink(model: LightModel, observed: Observed, fit: Fit) -> Fit:
         return Hypothesis(vertex, (bent,))
 
     starts = []
-    for other in unexplained_rings(model, observed, expected_pe, vertex.vertex_m)[:2]:
+    for other, _ in unexplained_rings(model, observed, expected_pe, vertex.vertex_m)[:2]:
         starts += [kinked(track.direction, other), kinked(other, track.direction).advanced(-leg_m)]
     trials = (fit_stage(model, observed, start, fit.indirect, _TRIAL, fit) for start in starts)
     best = min(trials, key=loss_of)

@@ -13,13 +13,18 @@ from lumigrad.particles import species
 from lumigrad.tracking.choices import MOST_TRACKS
 from lumigrad.tracking.seeds.directions import unexplained_rings
 from lumigrad.tracking.seeds.tracks import MEV_PER_M, energy_of_cone_mev, new_track, shortened
-from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish, refined
+from lumigrad.tracking.stages.misfit import charge_goodness
+from lumigrad.tracking.stages.single import COARSE, NEAR, approach, polish
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, fitted_light, loss_of
-from lumigrad.tracking.tuning import naming_penalty, ring_penalty
+from lumigrad.tracking.tuning import COMPLETE_GOODNESS, FAINTEST_RING, naming_penalty, ring_penalty
 
 TRIAL = Stage(6, 2.0, sensors=512, blur_rad=0.06, blur_ns=2.0, excess=0.1, fluctuating=False)
 _NOISE = 100.0
 """Two fits with their own indirect light may differ by this much loss, through its noise."""
+_CLOSE, _HOPELESS = 20.0, 60.0
+"""Margins of loss: a rough fit within the first is a rival, and one beyond the second is none."""
+_CLEAR_RING, _APART_RAD = 6.0, 1.0
+"""A ring of this significance, so far from the brightest, is no half of that one."""
 _SPLIT_RAD = 0.17
 _SPLIT_AZIMUTHS_RAD = np.pi * np.arange(3) / 3
 _FAST_CONE = 0.9
@@ -31,6 +36,8 @@ def add_rings(
 ) -> Fit:
     """Grow a fit to `count` tracks, or with None for as long as the penalised loss improves."""
     while len(fit.hypothesis.tracks) < (count or MOST_TRACKS):
+        if not count and _is_complete(model, observed, fit):
+            break
         near = _with_another_ring(model, observed, fit, kinds)
         # Most candidates are hopeless, and are dropped before any ray is traced for them.
         without = fit_stage(model, observed, fit.hypothesis, fit.indirect, replace(NEAR, steps=3))
@@ -40,7 +47,7 @@ def add_rings(
         richer = polish(model, observed, near)
         needed = richer.loss + price_of_ring(model, observed, richer)
         is_doubtful = not count and fit.loss < needed + _NOISE
-        if is_doubtful and refined(model, observed, fit, richer.indirect).loss < needed:
+        if is_doubtful and polish(model, observed, fit, like=richer).loss < needed:
             break
         fit = richer
     return fit
@@ -62,6 +69,17 @@ def price_of_ring(model: LightModel, observed: Observed, fit: Fit) -> float:
     return ring_penalty(observed.charge_pe.sum(), photons.min() / photons.sum(), mass_mev)
 
 
+def _is_complete(model: LightModel, observed: Observed, fit: Fit) -> bool:
+    """Whether a fit leaves no light to explain. A lone shower may still be two that overlap."""
+    first, *others = fit.hypothesis.tracks
+    if species(first.kind).showers and not others:
+        return False
+    expected_pe = fitted_light(model, observed, fit).charge_pe
+    ring, *_ = unexplained_rings(model, observed, expected_pe, fit.hypothesis.shared.vertex_m)
+    is_described = charge_goodness(model, observed, expected_pe) < COMPLETE_GOODNESS
+    return is_described and ring.significance < FAINTEST_RING
+
+
 def _mass_mev(one: Track, other: Track) -> float:
     """That of two gammas with the light and the directions of two tracks."""
     opening = 1 - one.direction @ other.direction
@@ -71,15 +89,14 @@ def _mass_mev(one: Track, other: Track) -> float:
 def _with_another_ring(
     model: LightModel, observed: Observed, fit: Fit, kinds: Sequence[str]
 ) -> Fit:
-    """Every start gets a rough fit, and the best two a closer one."""
-
-    def descend(start: Hypothesis, stage: Stage) -> Fit:
-        return fit_stage(model, observed, start, fit.indirect, stage, fit)
-
-    trials = (descend(start, TRIAL) for start in _starts(model, observed, fit, kinds))
-    better = sorted(trials, key=loss_of)[:2]
-    nears = (descend(descend(trial.hypothesis, COARSE).hypothesis, NEAR) for trial in better)
-    return min(nears, key=loss_of)
+    """Every start gets a rough fit, and the best two closer ones for as long as they are rivals."""
+    starts = _starts(model, observed, fit, kinds)
+    for stage, margin in ((TRIAL, _HOPELESS), (COARSE, _CLOSE), (NEAR, 0.0)):
+        trials = (fit_stage(model, observed, start, fit.indirect, stage, fit) for start in starts)
+        best, *others = sorted(trials, key=loss_of)
+        rivals = [other for other in others[:1] if other.loss < best.loss + margin]
+        starts = [one.hypothesis for one in (best, *rivals)]
+    return best
 
 
 def _starts(
@@ -92,7 +109,7 @@ def _starts(
     found, prediction = fit.hypothesis, fitted_light(model, observed, fit)
     showers = [kind for kind in kinds if species(kind).showers]
     sharp = [kind for kind in ("pi", "mu", "p") if kind in kinds]
-    tracks = [track.having(tilts=0.0, shifts=0.0) for track in found.tracks]
+    tracks = [track.averaged() for track in found.tracks]
     if len(tracks) == 1 and showers and species(tracks[0].kind).showers:
         partner = showers[-1]  # A second shower is most often the other gamma of a pi0.
     else:
@@ -108,11 +125,17 @@ def _starts(
         return found.with_tracks(*tracks, added)
 
     starts = []
-    for way in unexplained_rings(model, observed, prediction.charge_pe, found.shared.vertex_m):
+    rings = unexplained_rings(model, observed, prediction.charge_pe, found.shared.vertex_m)
+    is_clear = rings[0].significance > _CLEAR_RING
+    for way, significance in rings:
+        if is_clear and significance < rings[0].significance / 2:
+            break
         is_ahead = offset_m @ way > 0.55 * np.linalg.norm(offset_m, axis=1)
         share = np.clip(2 * surplus_pe[is_ahead].sum() / charges_pe.max(), 0.05, 3)
         for kind in dict.fromkeys([partner, *sharp[:1]]):
             starts.append(beside(_track_of_light(model, kind, way, share * _light_mev(brightest))))
+    if is_clear and rings[0].direction @ brightest.direction < np.cos(_APART_RAD):
+        return starts
 
     # Two rings that overlap look like one between them, so that one is also tried in two halves.
     aside = starts[0].tracks[-1].direction
@@ -135,13 +158,22 @@ def _with_best_kinds(model: LightModel, observed: Observed, fit: Fit, kinds: Seq
         tracks = sorted(fit.hypothesis.tracks, key=_light_mev, reverse=True)
         return fit.loss + naming_penalty([track.kind for track in tracks])
 
+    def roughly(tracks: Sequence[Track]) -> Fit:
+        start = found.with_tracks(*(track.averaged() for track in tracks))
+        return fit_stage(model, observed, start, indirect, TRIAL)
+
+    found, indirect = fit.hypothesis, fit.indirect
+    as_found = cost(roughly(found.tracks))
+
     def better(fit: Fit, changes: dict[int, str]) -> Fit:
         tracks = list(fit.hypothesis.tracks)
         for number, kind in changes.items():
             tracks[number] = _as(model, tracks[number], kind)
         if tracks == list(fit.hypothesis.tracks):
             return fit
-        rough = fit_stage(model, observed, fit.hypothesis.with_tracks(*tracks), fit.indirect, TRIAL)
+        rough = roughly(tracks)
+        if cost(rough) > as_found + _HOPELESS:
+            return fit
         near = fit_stage(model, observed, rough.hypothesis, fit.indirect, NEAR, fit)
         return min(fit, near, key=cost)
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from lumigrad.likelihoods.hypothesis import Hypothesis, Shared
@@ -21,9 +20,9 @@ from lumigrad.tracking.seeds.tracks import (
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, loss_of
 
 EXACT = Stage()
-NEAR = Stage(steps=6, tolerance=0.5, sensors=1024, blur_rad=0.02, excess=0.04)
-COARSE = Stage(8, 1.0, sensors=768, blur_rad=0.04, blur_ns=1.5, excess=0.1, fluctuating=False)
-ROUGH = Stage(8, 1.5, sensors=512, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False)
+NEAR = Stage(steps=6, tolerance=2.0, sensors=1024, blur_rad=0.02, excess=0.04)
+COARSE = Stage(8, 1.0, sensors=512, blur_rad=0.04, blur_ns=1.5, excess=0.1, fluctuating=False)
+ROUGH = Stage(8, 1.5, sensors=256, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False)
 GLANCE = replace(ROUGH, steps=1)
 
 
@@ -64,25 +63,21 @@ def approach(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     far_m = model.half_size_m.min() / 30
     for _ in range(4):
         start = fit.hypothesis
-        fit = fit_stage(model, observed, start, model.indirect(start, observed), NEAR, fit)
+        traced = model.traced(start)
+        fit = fit_stage(model, observed, start, model.at_hits(traced, observed), NEAR, fit)
         moved_m = np.linalg.norm(fit.hypothesis.shared.vertex_m - start.shared.vertex_m)
         cosine = start.tracks[0].direction @ fit.hypothesis.tracks[0].direction
         if moved_m < far_m and cosine > np.cos(0.05):
             break
-    return fit
+    return replace(fit, traced=traced)
 
 
-def polish(model: LightModel, observed: Observed, fit: Fit) -> Fit:
-    """With every hit, and the mean of fresh indirect light and that which `approach` traced."""
-    traced = model.traced(fit.hypothesis, draw=1)
-    fresh = model.at_hits(traced, observed)
-    indirect = jax.tree.map(lambda old, new: (old + new) / 2, fit.indirect, fresh)
-    return replace(refined(model, observed, fit, indirect), traced=traced)
+def polish(model: LightModel, observed: Observed, fit: Fit, like: Fit | None = None) -> Fit:
+    """The exact stage, with the fit's own indirect light or with that of the fit that it is `like`.
 
-
-def refined(model: LightModel, observed: Observed, fit: Fit, indirect: ArrivalCounts) -> Fit:
-    """The exact stage. Only fits with the same indirect light have losses free of its noise."""
-    return fit_stage(model, observed, fit.hypothesis, indirect, EXACT, fit)
+    Only fits with the same indirect light have losses that differ by more than its noise.
+    """
+    return fit_stage(model, observed, fit.hypothesis, (like or fit).indirect, EXACT, fit)
 
 
 def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
@@ -98,7 +93,7 @@ def or_leaving(model: LightModel, observed: Observed, fit: Fit) -> Fit:
     faster = track.having(log_energy=track.own.log_energy + np.log(2))
     longer = fit.hypothesis.with_tracks(faster, *others)
     near = fit_stage(model, observed, longer, fit.indirect, NEAR, fit)
-    leaving = refined(model, observed, near, fit.indirect)
+    leaving = polish(model, observed, near)
     return leaving if leaving.loss < fit.loss + tuning.STOPPING_PENALTY else fit
 
 

@@ -9,11 +9,11 @@ from jax import Array
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise, summed
 from lumigrad.likelihoods.direct import DirectModel
-from lumigrad.likelihoods.hypothesis import SHARED_PLACES, SHARED_SIZE, Hypothesis
-from lumigrad.likelihoods.linearise import linearise
+from lumigrad.likelihoods.hypothesis import SHARED_PLACES, Hypothesis
+from lumigrad.likelihoods.linearise import Descent, Scene
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
-from lumigrad.likelihoods.selection import select
+from lumigrad.likelihoods.selection import Selection, core_and_rest, select
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
 from lumigrad.programs import program
 from lumigrad.sensors.channels import Responses
@@ -42,7 +42,6 @@ class Stage:
     blur_ns: float = 0.0
     excess: float = CHARGE_EXCESS
     fluctuating: bool = True
-    secants: int = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Fit:
     indirect: ArrivalCounts
     history: tuple[tuple[float, Hypothesis], ...] = ()
     traced: list[IndirectLight] | None = None
-    """The last rays that went into `indirect`, if they were kept."""
+    """The rays behind `indirect`, if they were kept."""
 
     @property
     def loss(self) -> float:
@@ -74,17 +73,23 @@ def fit_stage(
     stage: Stage,
     before: Fit | None = None,
 ) -> Fit:
-    """`indirect` is per photon emitted. `before` is only for the history."""
+    """`indirect` is per photon emitted. `before` only hands on its history and its rays."""
     start = start.with_tracks(*(track.rebased() for track in start.tracks))
     is_entering = start.tracks[0].entering
     if is_entering:
         start = start.advanced(model.to_wall_m(start)[0])
     fluctuating = stage.fluctuating and not model.plain
     emissions = model.emissions(start, fluctuating)
-    selection = select(observed, model.neighbours, stage.sensors)
     half_m = model.half_size_m.min()
     blur = stage.blur_rad, stage.blur_ns * min(half_m / _FULL_BLUR_M, 1)
-    scenes = model.scenes(observed, selection, start, emissions, indirect, stage.excess, blur)
+
+    def scenes(selection: Selection) -> list[Scene]:
+        return model.scenes(observed, selection, start, emissions, indirect, stage.excess, blur)
+
+    if stage.sensors:
+        descent = Descent(scenes(select(observed, model.neighbours, stage.sensors)), [])
+    else:
+        descent = Descent(*map(scenes, core_and_rest(observed, model.neighbours)))
     free, longest_step, lowest, highest = freedom(model, start, fluctuating)
     priors, first = Priors(start, emissions), start.vector()
 
@@ -93,10 +98,13 @@ def fit_stage(
         vector[free] = point
         return vector
 
+    visited = {}
+
     def quadratic(point: np.ndarray, _: int) -> Quadratic:
         vector = vector_at(point)
         hypothesis = start if np.array_equal(vector, first) else start.at(vector)
-        data = linearise(model.nodes(hypothesis, emissions), vector[:SHARED_SIZE], scenes)
+        visited[point.tobytes()] = hypothesis
+        data = descent(model.nodes(hypothesis, emissions), vector)
         loss, gradient, curvature = summed([data, priors(vector)])
         return Quadratic(loss, gradient[free], curvature[free][:, free])
 
@@ -111,13 +119,12 @@ def fit_stage(
     # A subset places the minimum only roughly, the more so the more sensors each one stands for.
     thinning = max(len(observed.lit) / (stage.sensors or np.inf), 1)
     tolerance = stage.tolerance * thinning
-    schedule = Schedule(
-        stage.steps, tolerance=tolerance, clip=1.0, damping=1e-5, secants=stage.secants
-    )
-    point, state = minimise(quadratic, bounded(first[free]), schedule, longest_step, bounded)
-    trail = (start.at(vector_at(step)) for step in state.trail)
+    schedule = Schedule(stage.steps, tolerance=tolerance, clip=1.0, damping=1e-5, secants=4)
+    _, state = minimise(quadratic, bounded(first[free]), schedule, longest_step, bounded)
+    trail = [visited[point.tobytes()] for point in state.trail]
     history = (before.history if before else ()) + tuple(zip(state.losses, trail, strict=True))
-    return Fit(start.at(vector_at(point)), state.model, free, fluctuating, indirect, history)
+    traced = before.traced if before and before.indirect is indirect else None
+    return Fit(trail[-1], state.model, free, fluctuating, indirect, history, traced)
 
 
 class Prediction(NamedTuple):
