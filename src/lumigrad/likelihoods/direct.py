@@ -54,9 +54,6 @@ class DirectModel:
         self.emitters = emitters
         self.position_m = np.column_stack(jax.tree.leaves(targets.spheres.centre_m)).astype(float)
         self._all = in_blocks((np.arange(len(self.position_m)), 1))
-        self._set_up(detector, targets, tables)
-
-    def _set_up(self, detector: Detector, targets: Targets, tables: Tables) -> None:
         self.detector = detector.centred()
         self.tables = tables
         self.targets = jax.tree.map(compact, targets)

@@ -1,8 +1,6 @@
 """All the light of a hypothesis on a detector's sensors: direct, scattered and reflected."""
 
-import copy
 from collections.abc import Mapping
-from typing import Self
 
 import jax
 import numpy as np
@@ -38,8 +36,8 @@ class LightModel(DirectModel):
         plain: bool = False,
     ) -> None:
         detector.require_one_volume("the light of tracks")
-        self._seen = visibility(detector)
-        super().__init__(detector, emitters, *self._quadrature(detector))
+        seen = visibility(detector)
+        super().__init__(detector, emitters, Targets.of(detector, seen), tabulate(detector, seen))
         self.plain = plain
         """Whether tracks are always the average ones, with seven parameters."""
         self.key = jax.random.key(seed)
@@ -47,18 +45,7 @@ class LightModel(DirectModel):
         self.tracer = IndirectTracer.of(detector.geometry, indirect_tracing(detector))
         self.neighbours = np.asarray(self.tracer.neighbours, np.intp)
         self._rows = np.arange(len(detector.geometry), dtype=np.int32)
-        self._guide: Detector | None = None
         self._shuffle = np.random.default_rng(seed).permutation(len(detector.geometry))
-
-    def varied(self, detector: Detector) -> Self:
-        """The model of a similar detector. Its rays take the same paths for any such detector."""
-        other = copy.copy(self)
-        other._set_up(detector, *self._quadrature(detector))
-        other._guide = self.detector
-        return other
-
-    def _quadrature(self, detector: Detector) -> tuple[Targets, Tables]:
-        return Targets.of(detector, self._seen), tabulate(detector, self._seen)
 
     def shuffled(self, observed: Observed) -> np.ndarray:
         """The usable rows in a fixed random order, so that the first few stand for all."""
@@ -78,7 +65,7 @@ class LightModel(DirectModel):
             source = source_of(hypothesis, number, self.emitters, share)
             seeds = np.array([self._seed, 16 * draw + number], np.uint32)
             first_ns = self.first_ns(track)
-            light = _traced(self.tracer, self.detector, self._guide, source, first_ns, seeds)
+            light = _traced(self.tracer, self.detector, source, first_ns, seeds)
             lights.append(light.scaled(1 / photons))
         return lights
 
@@ -127,10 +114,9 @@ def _first_ns(track: TrackNodes, spheres: Spheres, tables: Tables) -> jax.Array:
 def _traced(
     tracer: IndirectTracer,
     detector: Detector,
-    guide: Detector | None,
     source: TrackSource,
     first_ns: jax.Array,
     seeds: np.ndarray,
 ) -> IndirectLight:
     key = jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
-    return tracer.light(detector, guide, source, first_ns, key)
+    return tracer.light(detector, None, source, first_ns, key)
