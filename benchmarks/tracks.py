@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 SAMPLES = {  # name: detector, options of simulate, options of reconstruct
     "mu": ("sk-like", "--particle mu --energy 1000", "--particle mu"),
+    "wcsim-sk": ("wcsim-sk", "--particle mu --energy 1000", "--particle mu"),
     "e": ("sk-like", "--particle e --energy 1000", "--particle e"),
     "mixed-mu": ("sk-like", "--particle mu --energy 200:2000 --fiducial 0.88", ""),
     "mixed-e": ("sk-like", "--particle e --energy 200:2000 --fiducial 0.88", ""),

@@ -40,19 +40,41 @@ def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     It may depend on nothing but those arguments and the package's source, and its result may hold
     no Equinox module. Under `jit`, `grad` or `vmap` it is an ordinary jitted function.
     """
+    return _kept(function, options=dict)
+
+
+def minor_program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `program` that does little work. It compiles in half the time, and runs a little slower."""
+    return _kept(function, _hasty_options)
+
+
+def _kept(function: Callable, options: Callable[[], dict]) -> Callable:
     plain = jax.jit(function)
 
-    @jax.jit
     @functools.wraps(function)
     def from_cache(*arguments: Any, **named: Any) -> Any:
         return _cached_call(function, arguments, named)
 
+    # Options are asked for late, because trying them starts JAX's back end.
+    outermost = functools.cache(lambda: jax.jit(from_cache, compiler_options=options()))
+
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
         is_transformed = get_opaque_trace_state() != _UNTRANSFORMED
-        return (plain if is_transformed else from_cache)(*arguments, **named)
+        return (plain if is_transformed else outermost())(*arguments, **named)
 
     return call
+
+
+@functools.cache
+def _hasty_options() -> dict[str, Any]:
+    """XLA's older code generator with fewer passes, unless this version of XLA lacks it."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def _cached_call(function: Callable, arguments: tuple, named: dict) -> Any:

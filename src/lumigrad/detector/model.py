@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lumigrad import cache
 from lumigrad.detector.volumes import Inner
 from lumigrad.errors import InputError, InputWarning
 from lumigrad.geometry.frame import Frame
@@ -33,7 +34,7 @@ class Numbering:
         self.ignored = np.asarray(ignored, np.int64)
         """Numbers that exist but take no part, such as the tubes of an outer detector."""
         self._order = np.argsort(self.numbers)
-        self._identity = hash((self.numbers.tobytes(), self.ignored.tobytes()))
+        self._identity = cache.key([self.numbers, self.ignored])
 
     def rows(self, numbers: np.ndarray, place: str = "") -> np.ndarray:
         """The row of each of the user's numbers, and -1 for an ignored one.
@@ -53,7 +54,7 @@ class Numbering:
         return np.where(known, rows, -1)
 
     def __hash__(self) -> int:
-        return self._identity
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Numbering) and self._identity == other._identity

@@ -15,7 +15,7 @@ from lumigrad.likelihoods.loss import total_light
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.nodes import Emission
 from lumigrad.likelihoods.observed import Observed
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts, Response
 from lumigrad.transport.indirect import IndirectLight
@@ -93,7 +93,7 @@ def with_background(
     return observed._replace(background=background)
 
 
-@program
+@minor_program
 def _pulses(responses: Responses, wait_ns: Array) -> tuple[Array, Array]:
     """The pulses and after-pulses of one direct photoelectron: before a wait, and per ns at it."""
 

@@ -26,7 +26,7 @@ from lumigrad.likelihoods.nodes import (
 )
 from lumigrad.likelihoods.observed import Gate, Observed, crossing_ns, dark_per_ns, ns_per_m
 from lumigrad.likelihoods.selection import Selection, in_blocks
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.transport.quadrature import Targets
@@ -203,6 +203,6 @@ class DirectModel:
         return couple(track, emission.cones, self._device_targets, self.tables, batch, single(blur))
 
 
-@program
+@minor_program
 def _span(shape: Shape, start_m: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
     return shape.span(Vec.of(start_m), Vec.of(direction))

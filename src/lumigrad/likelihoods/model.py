@@ -10,7 +10,7 @@ from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.direct import DirectModel
-from lumigrad.likelihoods.hypothesis import Hypothesis
+from lumigrad.likelihoods.hypothesis import Hypothesis, Shared, Track
 from lumigrad.likelihoods.loss import total_light
 from lumigrad.likelihoods.nodes import (
     TrackNodes,
@@ -46,6 +46,15 @@ class LightModel(DirectModel):
         self.neighbours = np.asarray(self.tracer.neighbours, np.intp)
         self._rows = np.arange(len(detector.geometry), dtype=np.int32)
         self._shuffle = np.random.default_rng(seed).permutation(len(detector.geometry))
+
+    def compile_rays(self, kind: str) -> None:
+        """Trace any light. On a thread of its own, this spares a first fit its longest wait."""
+        emitter = self.emitters[kind]
+        any_track = Hypothesis(Shared(), (Track.along(emitter, np.array([0.0, 0.0, 1.0]), 100.0),))
+        first_ns = jax.device_put(np.zeros(len(self._rows), np.float32))
+        source = source_of(any_track, 0, self.emitters)
+        light = _traced(self.tracer, self.detector, source, first_ns, np.zeros(2, np.uint32))
+        self.arrivals(light.scaled(1), self._rows, np.zeros(len(self._rows)))
 
     def shuffled(self, observed: Observed) -> np.ndarray:
         """The usable rows in a fixed random order, so that the first few stand for all."""

@@ -24,7 +24,7 @@ from lumigrad.likelihoods.hypothesis import (
 )
 from lumigrad.likelihoods.tuning import sharpened
 from lumigrad.optics.medium import LIGHT_M_PER_NS, Scintillator
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.transport.quadrature import Cones, Nodes
 
 _SPARE = 1.5
@@ -77,7 +77,7 @@ class TrackNodes(NamedTuple):
         return np.array([kind.photons.sum() for kind in on_host.nodes])
 
 
-@program
+@minor_program
 def emission_at(
     emitter: Emitter, log_energy: Array, fluctuating: Any, scintillator: Scintillator | None
 ) -> Emission:
@@ -101,7 +101,7 @@ def emission_at(
     )
 
 
-@program
+@minor_program
 def up_to_wall(emission: Emission, start_m: Array, direction: Array, shape: Shape) -> Emission:
     """With all slices on the part of a track that is inside the detector, and a little beyond.
 
@@ -193,7 +193,7 @@ def track_nodes(
     )
 
 
-@program
+@minor_program
 def nodes_and_slopes(vector: Array, axes: Array, emission: Emission, shape: Shape) -> TrackNodes:
     """From the vector of the shared parameters and one track's own."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -111,7 +112,7 @@ class Reconstructor:
                 "events in [inner] are fitted as single points of scintillation; give it a "
                 "scintillator, and leave the particle, the tracks and the method as they are"
             )
-        self._setting_up = Lock()
+        self._setting_up, self._is_first = Lock(), Lock()
         self._by_rays = None
         if method == "rays":
             own = {kind: self._emitters[kind] for kind in choices.kinds}
@@ -187,6 +188,10 @@ class Reconstructor:
         self, model: LightModel, readout: Readout, observed: Observed
     ) -> tuple[Observed, Contest, list[Flash]]:
         """The main flash without the light of any others, its fits, and those others."""
+        if self._is_first.acquire(blocking=False):
+            spare = ThreadPoolExecutor(1)
+            spare.submit(usual_modes()(model.compile_rays), self._choices.ring_kinds[0])
+            spare.shutdown(wait=False)
         contest = hold_contest(model, observed, self._choices)
         if not math.isfinite(contest.best.loss):
             return observed, contest, []

@@ -19,7 +19,7 @@ from lumigrad.geometry.solids import Incidence
 from lumigrad.geometry.vector import lookup, take
 from lumigrad.optics.medium import Medium, Optics, Scintillator, Segment
 from lumigrad.optics.spectrum import WAVELENGTHS_NM
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.response import Response
 from lumigrad.sensors.types import SensorType
 from lumigrad.transport.visibility import Survey, Visibility
@@ -129,7 +129,7 @@ def tabulate(detector: Detector, seen: Visibility) -> Tables:
     return Tables(receptions, detector.medium, responses, decay)
 
 
-@program
+@minor_program
 def _curves(detector: Detector, seen: Visibility) -> tuple[Reception, Decay | None]:
     medium, tubes = detector.medium, detector.sensors.tubes
     has_delays = any(tube.type.delay_map_ns is not None for tube in tubes)

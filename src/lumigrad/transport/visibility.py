@@ -15,6 +15,7 @@ from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.outlines import NO_MODULE
 from lumigrad.geometry.solids import Incidence
 from lumigrad.geometry.vector import Vec, single
+from lumigrad.programs import minor_program
 
 NEAREST = 0.25
 """The largest ratio of a sensor's radius to its distance that is surveyed."""
@@ -175,7 +176,7 @@ def _viewpoints(
     return sensor[inside], origin_m[inside]
 
 
-@jax.jit
+@minor_program
 def _aimed(geometry: Geometry, sensor: Array, origin: Vec, direction: Vec) -> tuple[Hit, Incidence]:
     hit = first_hit(geometry, origin, direction)
     return hit, incidence_on(geometry, sensor, origin + direction * hit.distance_m, direction)

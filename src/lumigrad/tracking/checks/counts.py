@@ -10,7 +10,7 @@ from jax import Array
 from lumigrad.geometry.vector import single
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.response import Response
 
 _EXPECTED_PE = np.geomspace(1e-4, 1e3, 128)
@@ -44,7 +44,7 @@ def around(model: LightModel, observed: Observed) -> np.ndarray:
     return single(observed.charge_pe)[model.neighbours[1:]]
 
 
-@program
+@minor_program
 def _tables(response: Response, excess: Array) -> Array:
     expected_pe = jnp.asarray(single(_EXPECTED_PE))
     recorded_pe = expected_pe - response.lost_pe(expected_pe)

@@ -18,7 +18,7 @@ from lumigrad.likelihoods.nodes import TrackNodes, as_columns, joined
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import BLOCK, in_blocks
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.tracking import tuning
 from lumigrad.tracking.seeds.point import drawn_by_weight
 from lumigrad.tracking.stages.stage import Fit
@@ -86,7 +86,7 @@ class Timing(NamedTuple):
         return self.goodness < tuning.WORST_TIME_GOODNESS and not is_stretched
 
 
-@program
+@minor_program
 def _ranks_and_scores(tracks: list[TrackNodes], shared: Shared, scene: Scene) -> Array:
     """For the first block: the chance that each hit would have come earlier, and its score."""
     nodes = as_columns(joined([track.nodes for track in tracks]))

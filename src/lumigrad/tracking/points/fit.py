@@ -22,6 +22,7 @@ from lumigrad.likelihoods.points.yields import Yield
 from lumigrad.likelihoods.tuning import OUTLIER_SHARE
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.particles import Particle
+from lumigrad.programs import minor_program
 from lumigrad.sensors.channels import Responses
 from lumigrad.tracking import tuning
 from lumigrad.tracking.points.descent import Found, Setting, descend
@@ -227,6 +228,6 @@ def most_charge_pe(model: LightModel) -> float:
     return float(np.sum(_WITH_INDIRECT * light.charge_pe + np.asarray(dark_pe)))
 
 
-@jax.jit
+@minor_program
 def _missed(responses: Responses, ones: jax.Array) -> jax.Array:
     return responses.ask(lambda one: one.below_threshold(ones)[0])

@@ -18,7 +18,7 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.tuning import CHARGE_DISPERSION
 from lumigrad.particles import Particle, species
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.channels import Responses
 from lumigrad.tracking import tuning
 from lumigrad.tracking.results import uncertainty
@@ -143,7 +143,7 @@ def _brightness(
     return nnls(np.linalg.inv(root), root.T @ right)[0], np.diag(variances)
 
 
-@program
+@minor_program
 def brightness_equations(
     responses: Responses, charge_pe: Array, usable: Array, by_track_pe: Array, background_pe: Array
 ) -> tuple[Array, Array]:

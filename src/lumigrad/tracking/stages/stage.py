@@ -15,7 +15,7 @@ from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import Selection, core_and_rest, select
 from lumigrad.likelihoods.tuning import CHARGE_EXCESS
-from lumigrad.programs import program
+from lumigrad.programs import minor_program
 from lumigrad.sensors.channels import Responses
 from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.tracking.stages.constraints import Priors, freedom
@@ -25,7 +25,7 @@ _FULL_BLUR_M = 8.0
 """In a tank of less than this from centre to wall, times are blurred less in proportion."""
 
 
-@program
+@minor_program
 def lost_pe(responses: Responses, expected_pe: Array) -> Array:
     return responses.ask(lambda response: response.lost_pe(expected_pe))
 
