@@ -126,10 +126,8 @@ def rays(folder, args):
     for study, work, used in (("kernel", "the kernel, one core", 1), ("predict", f"predict, {cores} cores", cores)):
         new_s, old_s = (one["wall_s"] for one in times(study))
         row(f"1e5 rays: {work}", 1e3 * new_s, 1e3 * old_s, "ms")
-        detail(
-            ["times Geant4 per core"],
-            *({"times Geant4 per core": 1e5 / (s * used * geant4_per_s)} for s in (new_s, old_s)),
-        )
+        geant4_s = 1e5 / (used * geant4_per_s)
+        print(f"    times Geant4's rate per core: now {geant4_s / new_s:.1f}, 0.2 {geant4_s / old_s:.1f}", flush=True)
     row("1e5 relaxed rays of a muon, one core", *(1e3 * one["wall_s"] for one in times("relaxed")), "ms")
 
 

@@ -21,6 +21,9 @@ from lumigrad import cache
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_FEWER_PASSES = {"xla_backend_optimization_level": 1}
+"""This saves a third of the time to compile, and our loops run as fast."""
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _KNOWN_PACKAGES = {"lumigrad", "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"}
 """Those whose code is fixed by the versions in a program's key."""
 _SETTINGS = (
@@ -40,15 +43,15 @@ def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     It may depend on nothing but those arguments and the package's source, and its result may hold
     no Equinox module. Under `jit`, `grad` or `vmap` it is an ordinary jitted function.
     """
-    return _kept(function, options=dict)
+    return _kept(function, _FEWER_PASSES)
 
 
 def minor_program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A `program` that does little work. It compiles in half the time, and runs a little slower."""
-    return _kept(function, _hasty_options)
+    """A `program` that does little work. It compiles sooner, and runs a little slower."""
+    return _kept(function, _FEWER_PASSES | _OLDER_GENERATOR)
 
 
-def _kept(function: Callable, options: Callable[[], dict]) -> Callable:
+def _kept(function: Callable, options: dict[str, Any]) -> Callable:
     plain = jax.jit(function)
 
     @functools.wraps(function)
@@ -56,7 +59,7 @@ def _kept(function: Callable, options: Callable[[], dict]) -> Callable:
         return _cached_call(function, arguments, named)
 
     # Options are asked for late, because trying them starts JAX's back end.
-    outermost = functools.cache(lambda: jax.jit(from_cache, compiler_options=options()))
+    outermost = functools.cache(lambda: jax.jit(from_cache, compiler_options=_known(options)))
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
@@ -66,15 +69,18 @@ def _kept(function: Callable, options: Callable[[], dict]) -> Callable:
     return call
 
 
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Those compiler options that this version of XLA has."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
 @functools.cache
-def _hasty_options() -> dict[str, Any]:
-    """XLA's older code generator with fewer passes, unless this version of XLA lacks it."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def _cached_call(function: Callable, arguments: tuple, named: dict) -> Any:

@@ -7,7 +7,7 @@ with them.
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.transform import Rotation
@@ -183,7 +183,10 @@ def _refine(start: Tank, points: np.ndarray, loss: str, tolerance: float) -> Tan
         return np.concatenate([tank.depth_m(tank.local(points)), 1e-3 * step])
 
     no_step = np.zeros(3 + faces + turns)
-    return moved(least_squares(residuals, no_step, loss=loss, f_scale=tolerance, max_nfev=20).x)
+    best = scipy.optimize.least_squares(
+        residuals, no_step, loss=loss, f_scale=tolerance, max_nfev=20
+    )
+    return moved(best.x)
 
 
 def _misfit(tank: Tank, points: np.ndarray) -> float:

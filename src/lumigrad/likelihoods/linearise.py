@@ -26,9 +26,6 @@ from lumigrad.transport import quadrature
 from lumigrad.transport.quadrature import Cones, Coupling, Targets
 from lumigrad.transport.tables import Tables
 
-NEAR_ANCHOR = 200.0
-"""In squared standard deviations."""
-
 
 class Scene(NamedTuple):
     """All that stays fixed during one stage of a fit, for one batch of a selection's sensors."""
@@ -181,31 +178,6 @@ def _in_parameters(slopes: list[Array], by_node: Any, by_shared: Array) -> Array
     by_track = list(map(_product, slopes, stored(list(by_number))))
     shared = stored(by_shared + sum(one[:SHARED_SIZE] for one in by_track))
     return stored(jnp.concatenate([shared, *(one[SHARED_SIZE:] for one in by_track)]))
-
-
-class Descent:
-    """The loss of the points that one stage of a fit visits, for far less than `linearise` of each.
-
-    The Fisher matrix changes slowly, and the `rest` of the sensors say little. So both are worked
-    out at an anchor, and only the loss and the gradient of the `core` at the points near it.
-    """
-
-    def __init__(self, core: Sequence[Scene], rest: Sequence[Scene]) -> None:
-        self._core, self._rest = core, rest
-        self._anchor: np.ndarray | None = None
-
-    def __call__(self, tracks: list[TrackNodes], vector: np.ndarray) -> Quadratic:
-        shared = vector[:SHARED_SIZE]
-        if self._anchor is not None:
-            step = vector - self._anchor
-            if step @ self._held.curvature @ step < NEAR_ANCHOR:
-                core = linearise(tracks, shared, self._core, fisher=False)
-                rest = self._of_rest.moved(step)
-                gradient = core.gradient + rest.gradient
-                return Quadratic(core.loss + rest.loss, gradient, self._held.curvature)
-        self._anchor, self._of_rest = vector, linearise(tracks, shared, self._rest)
-        self._held: Quadratic = summed([linearise(tracks, shared, self._core), self._of_rest])
-        return self._held
 
 
 def _product(left: Array, right: Array) -> Any:

@@ -1,6 +1,7 @@
 """All the light of a hypothesis on a detector's sensors: direct, scattered and reflected."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -51,10 +52,10 @@ class LightModel(DirectModel):
         """Trace any light. On a thread of its own, this spares a first fit its longest wait."""
         emitter = self.emitters[kind]
         any_track = Hypothesis(Shared(), (Track.along(emitter, np.array([0.0, 0.0, 1.0]), 100.0),))
-        first_ns = jax.device_put(np.zeros(len(self._rows), np.float32))
+        first_ns = np.zeros(len(self._rows), np.float32)
         source = source_of(any_track, 0, self.emitters)
         light = _traced(self.tracer, self.detector, source, first_ns, np.zeros(2, np.uint32))
-        self.arrivals(light.scaled(1), self._rows, np.zeros(len(self._rows)))
+        self.arrivals(light.scaled(1), self._rows, first_ns)
 
     def shuffled(self, observed: Observed) -> np.ndarray:
         """The usable rows in a fixed random order, so that the first few stand for all."""
@@ -78,9 +79,9 @@ class LightModel(DirectModel):
             lights.append(light.scaled(1 / photons))
         return lights
 
-    def first_ns(self, track: TrackNodes) -> jax.Array:
+    def first_ns(self, track: TrackNodes) -> np.ndarray:
         """When a track's light could first reach each sensor."""
-        return _first_ns(track, self._device_targets.spheres, self.tables)
+        return np.asarray(_first_ns(track, self._device_targets.spheres, self.tables))
 
     def at_hits(self, lights: list[IndirectLight], observed: Observed) -> ArrivalCounts:
         """The sum of such light, at the time of each hit."""
@@ -124,7 +125,7 @@ def _traced(
     tracer: IndirectTracer,
     detector: Detector,
     source: TrackSource,
-    first_ns: jax.Array,
+    first_ns: Any,
     seeds: np.ndarray,
 ) -> IndirectLight:
     key = jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])

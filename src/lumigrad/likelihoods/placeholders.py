@@ -4,7 +4,6 @@ They are told by their statistics: too many hits have exactly one value, for tho
 """
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 from scipy.special import pdtrc
 
 from lumigrad.sensors.hits import Hits, is_sound
@@ -37,7 +36,7 @@ def usual_counts(values: np.ndarray, counts: np.ndarray, step: float | None = No
     `step` is that to which the values are rounded. By default it is the least gap nearby.
     """
     gaps = np.diff(values)
-    filled = (minimum_filter1d(gaps, 17) if step is None else step) / gaps
+    filled = (_least_nearby(gaps) if step is None else step) / gaps
     from_below = np.append(0, counts[:-1] * filled)
     from_above = np.append(counts[1:] * filled, 0)
     return 2 * np.maximum(from_below, from_above)
@@ -86,3 +85,9 @@ def _charges(charge_pe: np.ndarray, response: Response) -> list[float]:
     is_pile = count > 2 and ratio > 1.3 and count * np.log(ratio) > 12
     is_marker = top_pe >= 999 and ratio > 2 and np.isclose(top_pe, _MARKERS, rtol=1e-7).any()
     return [top_pe] if is_pile or is_marker else []
+
+
+def _least_nearby(values: np.ndarray) -> np.ndarray:
+    """The least of each value and the eight on either side of it."""
+    padded = np.pad(values, 8, constant_values=np.inf)
+    return np.min([padded[shift : shift + len(values)] for shift in range(17)], axis=0)

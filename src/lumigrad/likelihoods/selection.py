@@ -11,7 +11,8 @@ BLOCK = 256
 _BATCH = 8
 """So many blocks go through a compiled program at once."""
 _MOST_WITHOUT_HIT = 1024
-CORE_SHARE = 0.4
+_CORE_SHARE = 0.4
+"""Of the sensors with a hit."""
 
 _Group = tuple[np.ndarray, Any]
 """Some rows, and their weights."""
@@ -58,7 +59,7 @@ def core_and_rest(observed: Observed, neighbours: np.ndarray) -> tuple[Selection
     lit = lit[np.argsort(-observed.charge_pe[lit] - 3 * nearby_pe[lit])]
     order = np.argsort(-nearby_pe[unlit])
     unlit, weight = unlit[order], weight[order]
-    hits = BLOCK * max(round(CORE_SHARE * len(lit) / BLOCK), 2)
+    hits = BLOCK * max(round(_CORE_SHARE * len(lit) / BLOCK), 2)
     return (
         in_blocks((lit[:hits], 1), (unlit[:BLOCK], weight[:BLOCK])),
         in_blocks((lit[hits:], 1), (unlit[BLOCK:], weight[BLOCK:])),

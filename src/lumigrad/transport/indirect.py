@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Source
@@ -30,6 +31,8 @@ from lumigrad.transport.tallies import Deposits, Tally, add_at
 
 NEIGHBOURS = 9
 PATCHES = 200
+_POOLED = 0.3
+"""A few rays say little of one patch, so in a tank those within this share of its radius count."""
 _JITTERS = 2.0 ** np.arange(1, -5, -1)
 """The variances at which times are tabulated, in units of a lone photoelectron's jitter."""
 
@@ -79,6 +82,8 @@ class IndirectTracer(eqx.Module):
     oversize: Array
     patch: Array
     """For each sensor, the group with which it shares one distribution of delays."""
+    pooling: Array
+    """(PATCHES, PATCHES) the weight of each patch's rays in the delays of each."""
     neighbours: Array
     """(NEIGHBOURS, sensors) the rows nearest to each sensor, itself among them."""
     step_ns: Array
@@ -93,10 +98,15 @@ class IndirectTracer(eqx.Module):
         neighbours = KDTree(position_m).query(position_m, ranks)[1]
         crossing_ns = 2 * np.linalg.norm(geometry.shape.half_size_m()) * NS_PER_M
         traced, oversize = (geometry, 1.0) if many_rays else oversized(geometry)
+        patch = patches(position_m)
+        pooling = np.eye(PATCHES)
+        if geometry.shape.walled and not many_rays:
+            pooling = _nearness(position_m, patch, _POOLED * geometry.shape.half_size_m().min())
         return IndirectTracer(
             geometry=traced,
             oversize=floats(oversize),
-            patch=jax.device_put(patches(position_m)),
+            patch=jax.device_put(patch),
+            pooling=floats(pooling + (0.005 if many_rays else 0.1) / PATCHES),
             neighbours=jax.device_put(np.int32(neighbours.T)),
             step_ns=floats(min(2 * crossing_ns, 3000) / DELAYS**2),
             tracing=tracing,
@@ -180,9 +190,7 @@ class IndirectTracer(eqx.Module):
         Waits count from the first light. Both are tabulated for each patch, so that a sensor costs
         one lookup. `jitter_ns2` is each hit's `Jitter`, by default that of a lone photoelectron.
         """
-        # With few rays a patch leans on the mean of all, which in a tank is much like it.
-        few = 0.5 if self.geometry.shape.walled else 0.1
-        by_delay = by_delay + (0.005 if self.many_rays else few) * by_delay.mean(0) + 1e-12
+        by_delay = jnp.matmul(self.pooling, by_delay, precision="highest") + 1e-12
         shares = by_delay / by_delay.sum(1, keepdims=True)
         bins = DelayBins(self.step_ns)
         place = bins.place(take(self.patch, row), wait_ns + self.step_ns)
@@ -217,3 +225,10 @@ def patches(position_m: np.ndarray) -> np.ndarray:
         patch[distance < gap] = number
         gap = np.minimum(gap, distance)
     return patch
+
+
+def _nearness(position_m: np.ndarray, patch: np.ndarray, width_m: float) -> np.ndarray:
+    """A Gaussian in the distance between the centres of each two patches."""
+    sensors = np.maximum(np.bincount(patch, minlength=PATCHES), 1)
+    centres_m = np.column_stack([np.bincount(patch, x, PATCHES) / sensors for x in position_m.T])
+    return np.exp(-0.5 * cdist(centres_m, centres_m, "sqeuclidean") / width_m**2)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from lumigrad.emission.curves import even_basis, even_energies_mev, smoother
 from lumigrad.emission.profile import LOSSES_KEV_PER_MM, SHARES, angle_shares, distance_shares
@@ -75,7 +75,7 @@ def fit_timing(emitter: Emitter) -> np.ndarray:
         # Without a pull towards the start, A and L would trade off against each other.
         return np.append(np.sqrt(SHARES) * misfit, 0.02 * (coefficients - start))
 
-    return least_squares(residuals, start).x.reshape(3, 4)
+    return scipy.optimize.least_squares(residuals, start).x.reshape(3, 4)
 
 
 def _profiles(emitter: Emitter) -> tuple[np.ndarray, Any]:

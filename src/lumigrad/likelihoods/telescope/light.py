@@ -14,8 +14,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.ndimage import gaussian_filter1d
 
 from lumigrad.detector.model import Detector
 from lumigrad.emission import energetic
@@ -196,7 +196,7 @@ def _blurred(layers: Layers) -> Layers:
     def blurred(factors: np.ndarray) -> Array:
         logarithms = np.log(np.clip(factors, 0.02, 50))
         width = _LAYER_BLUR_M / float(layers.thickness_m)
-        return floats(np.exp(gaussian_filter1d(logarithms, width, mode="nearest")))
+        return floats(np.exp(scipy.ndimage.gaussian_filter1d(logarithms, width, mode="nearest")))
 
     changes = {name: blurred(getattr(layers, name)) for name in ("absorption", "scattering")}
     return dataclasses.replace(layers, **changes, pure_absorption=None)

@@ -6,8 +6,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.optimize import nnls
 
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.vector import single
@@ -139,8 +139,11 @@ def _brightness(
         for side in brightness_equations(model.responses, *charges, light_pe, background_pe)
     )
     variances = covariance(normal)
-    root = np.linalg.cholesky(variances)
-    return nnls(np.linalg.inv(root), root.T @ right)[0], np.diag(variances)
+    factors = variances @ right
+    if (factors < 0).any():
+        root = np.linalg.cholesky(variances)
+        factors, _ = scipy.optimize.nnls(np.linalg.inv(root), root.T @ right)
+    return factors, np.diag(variances)
 
 
 @minor_program

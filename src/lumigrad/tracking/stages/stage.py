@@ -8,9 +8,10 @@ from jax import Array
 
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, minimise, summed
+from lumigrad.likelihoods.anchored import AnchoredLoss
 from lumigrad.likelihoods.direct import DirectModel
 from lumigrad.likelihoods.hypothesis import SHARED_PLACES, Hypothesis
-from lumigrad.likelihoods.linearise import Descent, Scene
+from lumigrad.likelihoods.linearise import Scene
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import Observed
 from lumigrad.likelihoods.selection import Selection, core_and_rest, select
@@ -87,9 +88,9 @@ def fit_stage(
         return model.scenes(observed, selection, start, emissions, indirect, stage.excess, blur)
 
     if stage.sensors:
-        descent = Descent(scenes(select(observed, model.neighbours, stage.sensors)), [])
+        of_hits = AnchoredLoss(scenes(select(observed, model.neighbours, stage.sensors)))
     else:
-        descent = Descent(*map(scenes, core_and_rest(observed, model.neighbours)))
+        of_hits = AnchoredLoss(*map(scenes, core_and_rest(observed, model.neighbours)))
     free, longest_step, lowest, highest = freedom(model, start, fluctuating)
     priors, first = Priors(start, emissions), start.vector()
 
@@ -104,7 +105,7 @@ def fit_stage(
         vector = vector_at(point)
         hypothesis = start if np.array_equal(vector, first) else start.at(vector)
         visited[point.tobytes()] = hypothesis
-        data = descent(model.nodes(hypothesis, emissions), vector)
+        data = of_hits(model.nodes(hypothesis, emissions), vector)
         loss, gradient, curvature = summed([data, priors(vector)])
         return Quadratic(loss, gradient[free], curvature[free][:, free])
 
