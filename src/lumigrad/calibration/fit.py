@@ -11,7 +11,7 @@ import numpy as np
 
 from lumigrad.calibration.inputs.freedom import Freedom, with_grids
 from lumigrad.calibration.inputs.parameters import Parameters
-from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
+from lumigrad.calibration.inputs.runs import HitTimes, Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
 from lumigrad.calibration.results.conclusion import conclude
 from lumigrad.calibration.stages.checkpoint import Checkpoint
@@ -25,7 +25,7 @@ from lumigrad.errors import InputError, InputWarning, unknown
 from lumigrad.inference.losses import CHARGE_LOSSES
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.spectrum import spectrum_at
-from lumigrad.threads import threaded_map
+from lumigrad.threads import Map, threaded_map
 from lumigrad.transport.expected import Tracing
 from lumigrad.version import __version__
 

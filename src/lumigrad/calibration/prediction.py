@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.calibration.inputs.runs import HitTimes, Map, Progress, Run, check_runs
+from lumigrad.calibration.inputs.runs import HitTimes, Progress, Run, check_runs
 from lumigrad.detector.model import Detector
 from lumigrad.emission.source import Part
 from lumigrad.errors import InputError
@@ -20,7 +20,7 @@ from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.spectrum import floats
 from lumigrad.sensors.channels import Sensors
 from lumigrad.sensors.hits import Hits, Pulses
-from lumigrad.threads import threaded_map
+from lumigrad.threads import Map, threaded_map
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.planning import suited_tracing
 from lumigrad.transport.sampled import sample

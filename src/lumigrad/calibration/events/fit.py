@@ -12,7 +12,7 @@ from lumigrad.calibration.events.knobs import Knobs
 from lumigrad.calibration.events.recorded import lay_out, timed_hits
 from lumigrad.calibration.events.samples import TWIN_STEPS, Sample, Tracks, check_sample
 from lumigrad.calibration.inputs.freedom import Freedom
-from lumigrad.calibration.inputs.runs import Map, Progress, Run, check_runs
+from lumigrad.calibration.inputs.runs import Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
 from lumigrad.calibration.survey.fit import survey
 from lumigrad.detector.model import Detector
@@ -20,7 +20,7 @@ from lumigrad.errors import InputError, InputWarning
 from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Hits
-from lumigrad.threads import threaded_map
+from lumigrad.threads import Map, threaded_map
 from lumigrad.transport.expected import Tracing
 
 _MOST_SEARCH_STEPS = 20

@@ -14,7 +14,7 @@ from lumigrad.calibration.events.light import flash_light, traced_geometry, trac
 from lumigrad.calibration.events.recorded import FEWEST_HITS, Recorded, flash_gate, lay_out
 from lumigrad.calibration.events.scores import Lit, Nuisances, Scores, score_run
 from lumigrad.calibration.inputs.freedom import Freedom
-from lumigrad.calibration.inputs.runs import Map, Run, source_names
+from lumigrad.calibration.inputs.runs import Run, source_names
 from lumigrad.calibration.prediction import key_of, tracing_for
 from lumigrad.calibration.stages.prompt_peaks import straight_flight_ns
 from lumigrad.calibration.stages.screening import screen
@@ -27,6 +27,7 @@ from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.inference.profiling import ratio
 from lumigrad.inference.shrinkage import SensorTerms, Shrinkage
 from lumigrad.sensors.hits import Hits
+from lumigrad.threads import Map
 from lumigrad.transport.expected import Tracing
 from lumigrad.transport.indirect import IndirectTracer
 

@@ -19,7 +19,6 @@ from jax import Array
 from scipy.linalg import pinvh
 
 from lumigrad.calibration.events.knobs import Knobs, Wiring
-from lumigrad.calibration.inputs.runs import Map
 from lumigrad.calibration.known_tracks import known_events
 from lumigrad.calibration.prediction import key_of
 from lumigrad.detector.model import Detector
@@ -33,6 +32,7 @@ from lumigrad.particles import EMITTING, Particle, species
 from lumigrad.sensors.hits import Hits
 from lumigrad.simulation.run import simulate
 from lumigrad.simulation.tracks import choose_tracks
+from lumigrad.threads import Map
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.transport.planning import indirect_tracing
 

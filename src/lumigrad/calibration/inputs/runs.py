@@ -1,7 +1,7 @@
 """Source runs: what was fired, from where and how brightly, and the recorded hit times."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -14,8 +14,6 @@ from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
 from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats, spectrum_at
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-"""Anything that works like `map`, such as the one of a thread pool."""
 Progress = Callable[[int, int], None]
 
 

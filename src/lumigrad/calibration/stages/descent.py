@@ -10,7 +10,7 @@ import numpy as np
 
 from lumigrad.calibration.inputs.conditions import COLUMNS, DIRECTION, POSITION
 from lumigrad.calibration.inputs.parameters import Parameters
-from lumigrad.calibration.inputs.runs import Map, Progress
+from lumigrad.calibration.inputs.runs import Progress
 from lumigrad.calibration.prediction import tracing_for
 from lumigrad.calibration.stages.checkpoint import Checkpoint
 from lumigrad.calibration.stages.comparison import Comparison, Counts
@@ -18,6 +18,7 @@ from lumigrad.calibration.stages.equations import Loss, quadratic
 from lumigrad.calibration.stages.light import Light, smoother_for
 from lumigrad.calibration.stages.tracing import Task, clearance_m, trace_run
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, State, minimise
+from lumigrad.threads import Map
 from lumigrad.transport.expected import Tracing
 
 _SEARCH = Schedule(steps=40, damping=1e-4, clip=1.0, tolerance=0.7, tail=3)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from lumigrad.calibration.inputs.conditions import value_of
-from lumigrad.calibration.inputs.runs import Map, Run
+from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.prediction import key_of
 from lumigrad.detector.model import Detector
 from lumigrad.geometry.vector import take
@@ -21,6 +21,7 @@ from lumigrad.inference.profiling import ratio
 from lumigrad.optics.medium import LIGHT_M_PER_NS
 from lumigrad.optics.spectrum import floats, spectrum_at
 from lumigrad.sensors.response import Response
+from lumigrad.threads import Map
 from lumigrad.transport.expected import Tracing, trace
 from lumigrad.transport.tallies import Deposits, Tally, add_at
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lumigrad.calibration.inputs.runs import HitTimes, Map, Run
+from lumigrad.calibration.inputs.runs import HitTimes, Run
 from lumigrad.calibration.prediction import tracing_for
 from lumigrad.calibration.stages.prompt_peaks import PromptPeaks, straight_flight_ns, trace_peaks
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import with_values
 from lumigrad.inference.profiling import ratio
+from lumigrad.threads import Map
 
 _LEAST_HITS = 5
 """A sensor with fewer timed hits in runs that reach it promptly keeps its offset."""
