@@ -3,8 +3,10 @@ import re
 import numpy as np
 import pytest
 
+import lumigrad as lg
 from lumigrad.calibration.inputs.conditions import adjusted, value_of
 from lumigrad.calibration.inputs.freedom import Freedom
+from lumigrad.calibration.results.uncertainty import Uncertainty
 from lumigrad.cli.main import run
 from lumigrad.detector.presets import preset
 from lumigrad.errors import InputError, InputWarning
@@ -140,3 +142,17 @@ def test_calibrate_writes_its_folder(tank, runs_file, tmp_path, capsys):
     (out / "checkpoint.npz").write_text("cut short")
     assert (run(command), run([*command, "--resume"])) == (2, 2)
     assert re.search("add --resume.*\n.*checkpoint is damaged", capsys.readouterr().err)
+
+
+def test_variations_span_the_covariance_of_entries_and_of_the_response():
+    layers = {"z_m": [-1, 0, 1], "absorption": [1.0, 2.0, 3.0]}
+    detector = lg.preset("super-k", geometry={"radius_m": 2, "height_m": 4, "sensors": 60}, medium={"layers": layers})
+    names = [("absorption_layers[2]", None), ("time_walk_ns", None), ("absorption_m", 400.0)]
+    covariance = np.array([[4.0, 1.0, 0.0], [1.0, 1.0, 0.5], [0.0, 0.5, 9.0]]) * 1e-4
+    uncertainty = Uncertainty(names, covariance, np.eye(3), [400.0], np.zeros(60), np.zeros(60))
+
+    def values(one):
+        return [one.medium.layers.absorption[2], one.sensors.time_walk_ns, value_of(one, "absorption_m", 400)]
+
+    shifts = np.array([*map(values, uncertainty.variations(detector))]) - np.array(values(detector))
+    assert shifts.T @ shifts == pytest.approx(covariance, abs=1e-5)

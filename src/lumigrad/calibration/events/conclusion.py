@@ -13,11 +13,11 @@ from lumigrad.calibration.events.overlays import of_flashes, of_tracks
 from lumigrad.calibration.events.samples import Tracks
 from lumigrad.calibration.results.calibration import Calibration, Overlay
 from lumigrad.calibration.results.conclusion import estimates_of, with_sensors
-from lumigrad.calibration.results.uncertainty import VARIED, Uncertainty
+from lumigrad.calibration.results.uncertainty import Uncertainty
 from lumigrad.calibration.stages.comparison import Goodness
 from lumigrad.calibration.stages.timing import Timing
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import SCALES
+from lumigrad.detector.parameters import PARAMETERS, SCALES
 from lumigrad.detector.tube_settings import PER_SENSOR
 from lumigrad.inference.gauss_newton import Quadratic
 from lumigrad.inference.profiling import ratio
@@ -135,14 +135,14 @@ def _uncertainty(
     model: Quadratic,
     own_errors: np.ndarray,
 ) -> Uncertainty:
-    """Of the optics. The diagonal of the Fisher matrix says how much each changes the light."""
-    places = [at for at, one in enumerate(knobs.free) if one.quantity in VARIED and not one.tube]
+    """Of the detector. The diagonal of the Fisher matrix says how much each value matters."""
+    places = [at for at, one in enumerate(knobs.free) if one.quantity in PARAMETERS]
     chosen = [knobs.free[place] for place in places]
     is_scale = [one.quantity in SCALES for one in chosen]
     slopes = np.where(is_scale, 1.0, knobs.slopes(point)[places])
     information = np.diag(model.curvature)[places]
     return Uncertainty(
-        parameters=[(one.quantity, one.wavelength_nm) for one in chosen],
+        parameters=[(one.name, one.wavelength_nm) for one in chosen],
         covariance=covariance[np.ix_(places, places)] * np.outer(slopes, slopes),
         influence=np.diag(information / information.max(initial=1) / slopes**2),
         wavelengths_nm=knobs.wavelengths_nm(),

@@ -132,13 +132,16 @@ class Calibration:
         sensors = replace(detector.sensors, time_offset_ns=floats(timing.offset_ns))
         spread = Estimate("transit_spread_ns", None, timing.spread_ns, timing.spread_err_ns)
         added = [spread] if np.isfinite(spread.error) else []
+        uncertainty = self.uncertainty
+        if added and spread.value > 0:
+            uncertainty = uncertainty.including(spread.name, spread.error)
         offset_err_ns = np.nan_to_num(timing.offset_err_ns)
         return replace(
             self,
             detector=replace(detector, sensors=sensors),
             estimates=[*self.estimates, *added],
             correlation=block_diag(self.correlation, np.eye(len(added))),
-            uncertainty=replace(self.uncertainty, time_offset_err_ns=offset_err_ns),
+            uncertainty=replace(uncertainty, time_offset_err_ns=offset_err_ns),
             timing=timing,
         )
 

@@ -31,7 +31,7 @@ def conclude(parameters: Parameters, solution: Solution) -> Calibration:
     efficiency_err = efficiency * np.sqrt(own_variance + shared_variance)
 
     # The detector's errors are kept in its values, not in coordinates, and without the sources.
-    optical = [place for place, one in enumerate(parameters.free) if one.is_plain]
+    optical = [place for place, one in enumerate(parameters.free) if not one.source]
     block = np.ix_(optical, optical)
     scale = np.outer(slopes, slopes)
     uncertainty = Uncertainty(

@@ -1,22 +1,33 @@
 """What a calibration leaves unknown: loose combinations, and detectors one error away."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from lumigrad.calibration.inputs.bodies import moved
 from lumigrad.calibration.inputs.conditions import adjusted, value_of
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import PARAMETERS, REFLECTION, SCALES, SCATTERING, SPECTRA
-from lumigrad.optics.spectrum import floats
+from lumigrad.detector.parameters import INNER, PARAMETERS, SPECTRA, TINTS, Parameter
+from lumigrad.optics.spectrum import WAVELENGTHS_NM, floats
 from lumigrad.tracking.results.systematics import Variations
 
-VARIED = SPECTRA | SCATTERING | REFLECTION | SCALES
-"""The parameters whose errors are handed on to fits of tracks."""
+_NAME = re.compile(r"(\w+)((?:\[\d{1,9}\])*)(?:@type_([23]))?")
+"""Of a `FreeParameter` of the detector: its quantity, its entry and its type of sensor."""
 _LOOSE = 1.0
 """An error beyond this, in coordinates (a factor of e for a length), is no measurement."""
+
+
+def located(name: str) -> tuple[Parameter, tuple[int, ...]]:
+    """The row and the entry that a name stands for. Raises `LookupError` if there is none."""
+    if not (match := _NAME.fullmatch(name)):
+        raise KeyError(name)
+    quantity, entry, tube = match.groups()
+    row = PARAMETERS[quantity].of_type(int(tube or 1) - 1)
+    return row, tuple(map(int, re.findall(r"\d+", entry)))
 
 
 def loose_groups(covariance: np.ndarray) -> list[list[int]]:
@@ -58,7 +69,7 @@ class Uncertainty:
     def variations(self, detector: Detector) -> list[Detector]:
         """Detectors that are off by one error in independent ways, whose effects add in squares.
 
-        The first ones span the covariance of the optics, from the largest change of the light to
+        The first ones span the `covariance`, from the largest change of the light to
         the least. The last moves every sensor up or down by its own errors, at random.
         """
         errors = np.sqrt(np.diag(self.covariance))
@@ -66,14 +77,38 @@ class Uncertainty:
         root = errors[:, None] * axes * np.sqrt(np.maximum(variances, 0))
         _, by_rising_effect = np.linalg.eigh(root.T @ self.influence @ root)
         shifts = (root @ by_rising_effect).T[::-1]
-        varied = [self._with_optics_shifted(detector, shift) for shift in shifts]
+        varied = [self._with_shared_shifted(detector, shift) for shift in shifts]
         return Variations([*varied, self._with_sensors_shifted(detector)], self.body)
 
-    def _with_optics_shifted(self, detector: Detector, shift: np.ndarray) -> Detector:
-        values = {}
+    def including(self, name: str, error: float) -> "Uncertainty":
+        """With one more parameter, which is independent of the others and changes no light."""
+        return replace(
+            self,
+            parameters=[*self.parameters, (name, None)],
+            covariance=block_diag(self.covariance, error**2),
+            influence=block_diag(self.influence, 0),
+        )
+
+    def _with_shared_shifted(self, detector: Detector, shift: np.ndarray) -> Detector:
+        spectra: dict[tuple[str, float | None], float] = {}
+        others: dict[Parameter, np.ndarray] = {}
         for (name, nm), change in zip(self.parameters, shift, strict=True):
-            values[name, nm] = PARAMETERS[name].shifted(value_of(detector, name, nm), change)
-        return adjusted(detector, values, self.wavelengths_nm)
+            row, entry = located(name)
+            if name in SPECTRA | INNER:
+                spectra[name, nm] = row.shifted(value_of(detector, name, nm), change)
+                continue
+            if row not in others:
+                others[row] = np.array(row.value_in(detector), float)
+            if name in TINTS:
+                is_own = np.equal(self.wavelengths_nm, nm)
+                share = np.interp(WAVELENGTHS_NM, self.wavelengths_nm, is_own)
+                others[row] = others[row] * np.exp(share * change / value_of(detector, name, nm))
+            else:
+                others[row][entry] = row.shifted(others[row][entry], change)
+        detector = adjusted(detector, spectra, self.wavelengths_nm)
+        for row, value in others.items():
+            detector = row.with_value(detector, value)
+        return detector
 
     def _with_sensors_shifted(self, detector: Detector) -> Detector:
         sensors = detector.sensors

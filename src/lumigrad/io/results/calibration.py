@@ -9,10 +9,10 @@ from pydantic import FiniteFloat
 
 from lumigrad.calibration.inputs.bodies import AXES
 from lumigrad.calibration.results.calibration import Calibration
-from lumigrad.calibration.results.uncertainty import VARIED, Uncertainty
+from lumigrad.calibration.results.uncertainty import Uncertainty, located
 from lumigrad.calibration.survey.fit import Positions
 from lumigrad.detector.model import Detector
-from lumigrad.detector.parameters import SPECTRA
+from lumigrad.detector.parameters import INNER, REFLECTION, SCALES, SCATTERING, SPECTRA, TINTS
 from lumigrad.detector.values import Section
 from lumigrad.errors import InputError
 from lumigrad.files import atomic
@@ -35,13 +35,14 @@ FILES = (
     "detector.spectra.csv",
     "parameters.csv",
 )
+_IN_VERSION_1 = SPECTRA | SCATTERING | REFLECTION | SCALES
 
 
 class _Covariance(Section):
     """The fields of `Uncertainty`."""
 
     version: Literal[1, 2]
-    """Version 2 adds the last two."""
+    """Version 2 adds the last two fields, and parameters beyond `_IN_VERSION_1`."""
     parameters: list[tuple[str, FiniteFloat | None]]
     covariance: list[list[FiniteFloat]]
     influence: list[list[FiniteFloat]]
@@ -56,12 +57,10 @@ class _Covariance(Section):
         sensors = len(self.efficiency_err)
         square = (len(self.parameters), len(self.parameters))
         covariance = np.reshape(self.covariance, square)
-        possible: set = {(name, nm) for name in SPECTRA for nm in self.wavelengths_nm}
-        possible |= {(name, None) for name in VARIED.keys() - SPECTRA}
-        ascending = all(np.diff([0, *self.wavelengths_nm]) > 0)
-        if not (
-            possible.issuperset(self.parameters) and ascending and all(np.diag(covariance) > 0)
-        ):
+        for name, nm in self.parameters:
+            if nm not in (self.wavelengths_nm if name in SPECTRA | INNER | TINTS else [None]):
+                raise ValueError
+        if not (all(np.diff([0, *self.wavelengths_nm]) > 0) and all(np.diag(covariance) > 0)):
             raise ValueError
         bodies = set(range(len(self.position_err_m or ())))
         if set(self.body or ()) != bodies or (bodies and len(self.body or ()) != sensors):
@@ -104,7 +103,8 @@ def save_calibration(result: Calibration, folder: str | Path) -> None:
 
     write_runs(folder / "fitted_runs.toml", "detector.toml", result.runs)
     given = {name: value for name, value in vars(result.uncertainty).items() if value is not None}
-    uncertainty = {"version": 2 if result.positions else 1} | given
+    is_plain = all(name in _IN_VERSION_1 for name, _ in result.uncertainty.parameters)
+    uncertainty = {"version": 1 if is_plain and not result.positions else 2} | given
     with atomic(folder / "covariance.json") as scratch:
         scratch.write_text(json.dumps(uncertainty, default=np.ndarray.tolist))
     save_detector(result.detector, folder / "detector.toml", covariance="covariance.json")
@@ -154,4 +154,19 @@ def load_variations(source: str | Path) -> list[Detector]:
                 f"{path}: it is for {len(errors)} sensors, and {source} has "
                 f"{len(detector.geometry)}; calibrate again"
             )
+    for name, nm in uncertainty.parameters:
+        if not _has(detector, name, nm):
+            raise InputError(
+                f"{path}: it has an error of {name}, which {source} lacks; calibrate again"
+            )
     return uncertainty.variations(detector)
+
+
+def _has(detector: Detector, name: str, wavelength_nm: float | None) -> bool:
+    try:
+        row, entry = located(name)
+        if row.leaf_of(detector) is None:
+            return False
+        return wavelength_nm is not None or np.asarray(row.value_in(detector))[entry].ndim == 0
+    except LookupError:
+        return False

@@ -69,7 +69,7 @@ def write(path: str | Path, detector: "Detector") -> None:
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(
             file,
-            position=100 * detector.frame.point_to_user(geometry.positions_m())[order],
+            position=100 * detector.positions_m()[order],
             orientation=detector.frame.direction_to_user(geometry.facing.rows())[order],
             tube_no=numbers[order] + 1,
         )
