@@ -1,7 +1,7 @@
 """How well flashes find displaced strings: python benchmarks/positions.py
 
 Every string of a small array is moved by 1 m in a random direction, and every string and sensor gets a time offset.
-Flashers between the strings are simulated photon by photon, each flash with a start of its own, and the fit sets out
+Flashers between the strings are simulated, each flash with a start of its own, and the fit sets out
 from the array as it was planned. By default only the positions are fitted, which is the first stage of a calibration.
 """
 
@@ -52,7 +52,7 @@ def displaced(detector, args, rng):
 
 def drawn(true, runs, args, seed, rng):
     """The counts and times of the runs, or their flashes."""
-    if args.enlarged and not true.geometry.is_telescope:
+    if not args.exact and not true.geometry.is_telescope:
         true = lg.load_detector(true, sensors={"enlargement": 20})
     if args.table:
         return lg.sample_runs(true, runs, seed=seed)
@@ -79,18 +79,28 @@ def fitted(detector, runs, data, args):
     return survey(detector, runs, timed_hits(detector, [lay_out(detector, *pair)[0] for pair in data]), freedom)[1]
 
 
+def report(miss_m, error_m):
+    distance_cm, pulls = 100 * np.linalg.norm(miss_m, axis=1), miss_m / error_m
+    print(
+        f"  {len(miss_m)} strings are off by {np.mean(distance_cm**2) ** 0.5:.1f} cm rms in 3-D, "
+        f"and at most by {distance_cm.max():.1f} cm; pulls have the rms {np.mean(pulls**2) ** 0.5:.2f}, "
+        f"and in x, y and z {np.sqrt(np.mean(pulls**2, axis=0)).round(2)}",
+        flush=True,
+    )
+
+
 def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("preset", nargs="?", default="orca-like")
     parser.add_argument("--strings", type=int, default=19)
     parser.add_argument("--modules", type=int, default=18)
     parser.add_argument("--sources", type=int, default=10)
-    parser.add_argument("--flashes", type=int, default=40, help="of each source")
-    parser.add_argument("--photons", type=float, default=5e5, help="in each flash")
+    parser.add_argument("--flashes", type=int, default=5, help="of each source")
+    parser.add_argument("--photons", type=float, default=5e7, help="in each flash")
     parser.add_argument("--shift", type=float, default=1.0, help="of each string, in metres")
     parser.add_argument("--offsets", type=float, default=1.0, help="their spread over strings, and over sensors, in ns")
     parser.add_argument("--table", action="store_true", help="fit a table of times, and not events")
-    parser.add_argument("--enlarged", action="store_true", help="simulate as in a telescope, which is far quicker")
+    parser.add_argument("--exact", action="store_true", help="follow every photon, and not a telescope's rays: slow")
     parser.add_argument("--whole", action="store_true", help="go on to calibrate the optics and the sensors")
     parser.add_argument("--rays", type=int, help="for that")
     parser.add_argument("--trials", type=int, default=3)
@@ -111,15 +121,12 @@ def main():
         hits = len(data.times.row) if args.table else sum(len(one.sensor) for _, each in data for one in each)
         start = time.process_time()
         found = fitted(detector, runs, data, args)
-        print(f"{hits:,} hits, fitted in {time.process_time() - start:.1f} s of CPU", flush=True)
+        print(f"{hits:,} hits, fitted in {time.process_time() - start:.1f} s of CPU")
         misses_m.append(found.shift_m - shift_m)
         errors_m.append(found.error_m)
-    miss_m, error_m = np.concatenate(misses_m), np.concatenate(errors_m)
-    distance_cm = 100 * np.linalg.norm(miss_m, axis=1)
-    print(f"{len(miss_m)} strings are off by {np.mean(distance_cm**2) ** 0.5:.1f} cm rms in 3-D", end=", ")
-    print(f"and at most by {distance_cm.max():.1f} cm")
-    pulls = miss_m / error_m
-    print(f"pulls: rms {np.mean(pulls**2) ** 0.5:.2f}; in x, y and z {np.sqrt(np.mean(pulls**2, axis=0)).round(2)}")
+        report(misses_m[-1], errors_m[-1])
+    print("in all:")
+    report(np.concatenate(misses_m), np.concatenate(errors_m))
 
 
 if __name__ == "__main__":
