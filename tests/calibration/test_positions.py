@@ -147,3 +147,9 @@ def test_the_command_moves_strings_and_saves_them_with_their_errors(tmp_path, mo
     assert fitted_m - start.positions_m() == pytest.approx(np.repeat(found_m, 4 * 31, axis=0), abs=1e-4)
     varied_m = lg.load_variations("out/detector.toml")[-1].positions_m()
     assert np.abs(varied_m - fitted_m)[:: 4 * 31] == pytest.approx(error_m, abs=1e-4)
+
+
+def test_flashes_in_ice_cannot_be_timed():
+    ice = lg.preset("icecube", geometry={"strings": 3, "modules_per_string": 4})
+    with pytest.raises(lg.InputError, match="no prompt peak times its flashes; calibrate on a table of counts"):
+        lg.calibrate_events(ice, [(runs_in(ice, 1)[0], [])])

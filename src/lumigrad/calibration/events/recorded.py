@@ -12,10 +12,12 @@ from lumigrad.calibration.survey.prompt import TimedHits
 from lumigrad.detector.model import Detector
 from lumigrad.errors import InputError
 from lumigrad.likelihoods.observed import Gate, Readout, brightest_moment, gate_of
+from lumigrad.optics.spectrum import spectrum_at
 from lumigrad.sensors.hits import Hits, is_sound
 
 FEWEST_HITS = 5
 _EARLY_NS = 50.0
+_MOST_SCATTERS = 5.0
 
 
 class Recorded(NamedTuple):
@@ -49,6 +51,7 @@ def flash_gate(detector: Detector) -> Gate:
 
 def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Recorded, int]:
     """The rows of a run, and how many flashes had too few hits to find their start."""
+    _require_direct_light(detector, run)
     sensors, gate = detector.sensors, flash_gate(detector)
     straight_ns = straight_flight_ns(detector, run) + np.asarray(sensors.time_offset_ns)
     window_ns = 3 * max(sensors.response.time_spread_ns(), 1.0)
@@ -78,6 +81,22 @@ def lay_out(detector: Detector, run: Run, flashes: Iterable[Hits]) -> tuple[Reco
     row = np.flatnonzero(silent)
     parts.append(Recorded(row, np.zeros_like(row), 0.0 * row, 0.0 * row, silent[row]))
     return Recorded(*map(np.concatenate, zip(*parts, strict=True))), left_out
+
+
+def _require_direct_light(detector: Detector, run: Run) -> None:
+    """A flash is timed by its prompt peak, and between strings in ice it has none."""
+    if detector.geometry.shape.walled:
+        return
+    medium, source_m = detector.medium, detector.frame.point_to_tank(run.position_m)
+    distance_m = np.linalg.norm(detector.geometry.solid_table().centre_m - source_m, axis=1)
+    near_m = np.sort(distance_m)[:FEWEST_HITS].max()
+    rates = medium.rayleigh_per_m, medium.mie_per_m
+    scatters = near_m * sum(spectrum_at(rate, run.wavelength_nm) for rate in rates)
+    if scatters > _MOST_SCATTERS:
+        raise InputError(
+            f"run {run.name!r}: its light scatters about {scatters:.0f} times on the way to the "
+            "nearest modules, so no prompt peak times its flashes; calibrate on a table of counts"
+        )
 
 
 def timed_hits(detector: Detector, runs: Iterable[Recorded]) -> TimedHits:
