@@ -4,7 +4,6 @@ Spectra and per-sensor arrays always have their full length, so that new values 
 """
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from lumigrad.detector.settings import (
 from lumigrad.detector.tube_settings import OTHER_TYPES, PER_SENSOR, SensorSettings, TubeSettings
 from lumigrad.detector.values import DelayKinds, Knots, PerSensor
 from lumigrad.detector.volumes import Inner, Shell
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import SHAPES, Cylinder, Shape, Sphere
@@ -51,7 +50,7 @@ def build_detector(settings: Settings, traceable: bool = True) -> Detector:
     placed = place(settings)
     if measured := settings.sensors.file:
         for assumption in placed.assumptions:
-            warnings.warn(f"{measured.source}: {assumption}", InputWarning, stacklevel=2)
+            warn(f"{measured.source}: {assumption}")
     shape = SHAPES[placed.tank.shape](**placed.tank.sizes())
     facing = placed.tank.inward(placed.position_m) if placed.facing is None else placed.facing
     numbering = Numbering(placed.numbers, placed.ignored)

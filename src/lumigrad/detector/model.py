@@ -1,7 +1,6 @@
 """A whole detector, as one pytree that `jax.jit`, `jax.grad` and `equinox.tree_at` accept."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import numpy as np
 
 from lumigrad import cache
 from lumigrad.detector.volumes import Inner
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.geometry.frame import Frame
 from lumigrad.geometry.layout import Geometry
 from lumigrad.geometry.shapes import Shape
@@ -170,11 +169,9 @@ class Detector(eqx.Module):
                 "in the frame of `positions_m()`, or describe a larger tank"
             )
         if (bent := np.abs(after_m - before_m - shift_m).max(axis=1) > _RIGID_M).any():
-            warnings.warn(
+            warn(
                 f"sensor {numbers[bent.argmax()]} was moved apart from its module, which is rigid "
-                "and takes the mean move; move all of a module's channels alike",
-                InputWarning,
-                stacklevel=4,
+                "and takes the mean move; move all of a module's channels alike"
             )
 
     def centred(self) -> "Detector":

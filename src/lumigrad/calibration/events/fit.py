@@ -1,6 +1,5 @@
 """`calibrate_events`: a detector from flashes and tracks, as its electronics recorded them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,9 +13,9 @@ from lumigrad.calibration.events.samples import TWIN_STEPS, Sample, Tracks, chec
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import Progress, Run, check_runs
 from lumigrad.calibration.results.calibration import Calibration
-from lumigrad.calibration.survey.fit import survey
+from lumigrad.calibration.survey.fit import Positions, survey
 from lumigrad.detector.model import Detector
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.jax_modes import usual_modes
 from lumigrad.sensors.hits import Hits
@@ -68,13 +67,7 @@ def calibrate_events(
     knobs = Knobs.of(detector, runs, freedom)
     positions = None
     if freedom.frees_positions:
-        if not runs:
-            raise InputError(
-                "fit: positions come from the times of flashes; add a [[run]] of those"
-            )
-        recorded = [lay_out(detector, run, events)[0] for run, events in flashes]
-        detector, positions = survey(detector, runs, timed_hits(detector, recorded), freedom)
-        knobs = Knobs.of(detector, runs, freedom)
+        knobs, positions = _surveyed(knobs, [events for _, events in flashes], freedom)
     fit = _Fit(knobs, seed, map_, progress or (lambda done, total: None))
     if runs:
         fit.flashes = Flashes(knobs, [events for _, events in flashes], freedom)
@@ -82,8 +75,20 @@ def calibrate_events(
         fit.flashes.warn_of_few_rays(rays)
     result = fit.run(samples, rays or 0).surveyed(positions)
     for problem in result.problems():
-        warnings.warn(problem, InputWarning, stacklevel=2)
+        warn(problem)
     return result
+
+
+def _surveyed(
+    knobs: Knobs, flashes: Sequence[Sequence[Hits]], freedom: Freedom
+) -> tuple[Knobs, Positions]:
+    """The same parameters of a detector whose sensors stand where the flashes put them."""
+    if not flashes:
+        raise InputError("fit: positions come from the times of flashes; add a [[run]] of those")
+    pairs = zip(knobs.runs, flashes, strict=True)
+    hits = timed_hits(knobs.detector, (lay_out(knobs.detector, *pair)[0] for pair in pairs))
+    detector, positions = survey(knobs.detector, knobs.runs, hits, freedom)
+    return replace(knobs, detector=detector), positions
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """What flashes say of the shared parameters, with each one's start and each sensor profiled out."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,7 @@ from lumigrad.calibration.stages.screening import screen
 from lumigrad.calibration.stages.tracing import turned_lamp
 from lumigrad.detector.parameters import CURVES, RESPONSE
 from lumigrad.detector.tube_settings import PER_SENSOR
-from lumigrad.errors import InputWarning
+from lumigrad.errors import warn
 from lumigrad.geometry.vector import compact
 from lumigrad.inference.gauss_newton import Quadratic, summed
 from lumigrad.inference.profiling import ratio
@@ -115,11 +114,9 @@ class Flashes:
         """Direct light on a sensor that no ray meets would be taken for indirect light."""
         share = self._least_share()
         if rays * share < _FEWEST_RAYS_ON_A_SENSOR:
-            warnings.warn(
+            warn(
                 f"only about {rays * share:.1g} rays meet each of the smallest sensors, which "
-                f"biases the fit; give {_FEWEST_RAYS_ON_A_SENSOR / share:,.0f} rays or more",
-                InputWarning,
-                stacklevel=2,
+                f"biases the fit; give {_FEWEST_RAYS_ON_A_SENSOR / share:,.0f} rays or more"
             )
 
     def _least_share(self) -> float:
@@ -246,11 +243,9 @@ class Flashes:
 def _laid_out(knobs: Knobs, run: Run, flashes: Sequence[Hits]) -> Recorded:
     recorded, left_out = lay_out(knobs.detector, run, flashes)
     if left_out:
-        warnings.warn(
+        warn(
             f"run {run.name!r}: {left_out} of {len(flashes)} flashes have fewer than {FEWEST_HITS} "
-            "hits and are left out, so its light will seem too bright",
-            InputWarning,
-            stacklevel=2,
+            "hits and are left out, so its light will seem too bright"
         )
     return recorded
 

@@ -4,7 +4,6 @@ The likelihood is that of the average track, which no real one is. So its gradie
 the true detector, and what it is there is measured on simulated twins of the events.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -23,7 +22,7 @@ from lumigrad.calibration.known_tracks import known_events
 from lumigrad.calibration.prediction import key_of
 from lumigrad.detector.model import Detector
 from lumigrad.emission.emitter import load_emitter
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.geometry.vector import Vec, compact, take
 from lumigrad.inference.gauss_newton import Quadratic, covariance
 from lumigrad.likelihoods.event import KnownEvent, Setting
@@ -119,11 +118,9 @@ class Tracks:
 
     def warn_of_losses(self) -> None:
         if lost := len(self.sample.events) - len(self.placed):
-            warnings.warn(
+            warn(
                 f"{self.sample.name}: {lost} of {len(self.sample.events)} events have no track "
-                "that stops inside the detector, and are left out",
-                InputWarning,
-                stacklevel=2,
+                "that stops inside the detector, and are left out"
             )
 
     def linearise(

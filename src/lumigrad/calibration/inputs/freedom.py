@@ -1,7 +1,6 @@
 """The user's choice, by name, of what is free, what is fixed and what has a prior."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -26,7 +25,7 @@ from lumigrad.detector.parameters import (
     Logarithm,
 )
 from lumigrad.detector.values import Section
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.optics.spectrum import floats
 from lumigrad.optics.variation import Field
 
@@ -123,7 +122,7 @@ class Freedom(Section):
                 cause = f"{one.label} cannot be fitted from a start of {one.start:g}"
                 if said:
                     raise InputError(f"fit: {cause}; give it another value in the detector")
-                warnings.warn(f"{cause}, and stays fixed", InputWarning, stacklevel=2)
+                warn(f"{cause}, and stays fixed")
         return chosen
 
     def check(self, detector: Detector, runs: Sequence[Run], menu: Menu | None = None) -> None:

@@ -1,13 +1,12 @@
 """The tables that a detector TOML can name: spectra, and values for each sensor."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lumigrad.detector.tube_settings import PER_SENSOR
-from lumigrad.errors import InputError, InputWarning
+from lumigrad.errors import InputError, warn
 from lumigrad.io import limits
 from lumigrad.io.detectors import status
 from lumigrad.io.tables.columns import Column
@@ -70,11 +69,9 @@ def read_per_sensor(path: Path) -> dict[str, Any]:
             given = ~np.isnan(values)
             found[key] = {"sensor": numbers[given], "value": values[given]}
             if missing := np.count_nonzero(used & ~given):
-                warnings.warn(
+                warn(
                     f"{path}: {missing:,} sensors that are not masked have no {key}, "
-                    "and keep the neutral value",
-                    InputWarning,
-                    stacklevel=2,
+                    "and keep the neutral value"
                 )
     if not found or not len(table):
         raise InputError(
