@@ -65,6 +65,7 @@ def test_a_narrower_name_decides_and_one_source_leaves_strings_undetermined(arra
     assert np.flatnonzero(found.error_m[:, 2]).tolist() == [2] and not found.error_m[0].any()
     assert np.abs(found.shift_m[found.error_m == 0]).max() < 1e-5
     assert found.determined[0] and found.determined.sum() < 5
+    assert np.abs(found.shift_m[found.error_m > 2]).max() < 1e-5
 
 
 @pytest.mark.slow

@@ -101,7 +101,7 @@ class Calibration:
         if positions and (loose := positions.numbers[~positions.determined].tolist()):
             found.append(
                 f"the times say little of where these {positions.kind}s are: {_listed(loose)}; "
-                "light them from more places, or fix time_offset_ns"
+                "give them prompt light from more sides, or fix time_offset_ns"
             )
         p_values = zip(self.runs, self.goodness.p_value, strict=True)
         if bad := [run.name for run, p_value in p_values if p_value < BAD_FIT_P]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from lumigrad.calibration.inputs.bodies import Bodies, moved
+from lumigrad.calibration.inputs.bodies import Bodies, moved, parts_of
 from lumigrad.calibration.inputs.freedom import Freedom
 from lumigrad.calibration.inputs.runs import Run
 from lumigrad.calibration.survey.equations import Levels, Step, columns, solve
@@ -65,7 +65,10 @@ class Positions(NamedTuple):
     error_m: np.ndarray
     """Zero for a coordinate that was fixed."""
     determined: np.ndarray
-    """False for a body that has a coordinate of which the data say less than its prior."""
+    """False for a body that has a coordinate of which the data say less than its prior.
+
+    That coordinate stays as it was, unless the user gave a prior.
+    """
     converged: bool
 
 
@@ -91,9 +94,12 @@ def survey(
         if converged := bool(np.mean(moves**2) < _SETTLED**2):
             break
 
-    determined = np.all((error_m < _UNDETERMINED * prior_m) | (prior_m == 0), axis=1)
-    error_m = np.minimum(error_m * fit.dispersion() ** 0.5, prior_m)
-    found = moved(detector, bodies.body, fit.values.bodies[:, :3] * (prior_m > 0))
+    is_loose = error_m > _UNDETERMINED * prior_m
+    determined = ~np.any(is_loose & (prior_m > 0), axis=1)
+    # The usual prior is generous, and would let noise move a body that the data hardly see.
+    stays = (prior_m == 0) if any(map(parts_of, freedom.prior)) else is_loose
+    error_m = np.where(stays, prior_m, np.minimum(error_m * fit.dispersion() ** 0.5, prior_m))
+    found = moved(detector, bodies.body, np.where(stays, 0, fit.values.bodies[:, :3]))
     position_m = bodies.centres_m(found)
     shift_m = position_m - bodies.centres_m(detector)
     labels = bodies.kind, bodies.numbers, bodies.body
