@@ -141,12 +141,12 @@ def test_other_kinds_need_another_likelihood(nll):
 
 @pytest.mark.slow
 def test_the_gradient_in_the_positions_is_that_of_a_detector_built_anew():
-    """With little indirect light, whose rays would differ between the two sides."""
+    """With no indirect light, whose rays would differ between the two sides."""
 
     def sources_of_indirect_light(d):
         return d.medium.rayleigh_per_m, d.medium.mie_per_m, d.wall.reflectivity, d.sensors.surface.reflectivity
 
-    dark = scaled(sources_of_indirect_light, 0.01)
+    dark = scaled(sources_of_indirect_light, 1e-6)
     hits = lg.simulate(dark, MUON, tracks="emitter").event(0).hits
     nll = lg.likelihood(dark, hits, (MUON,))
     position_m, facing = dark.positions_m(), np.asarray(dark.geometry.facing.rows(), float)
