@@ -23,15 +23,14 @@ from lumigrad.io.events.event_file import EventFile
 from lumigrad.io.results.track_tables import FIT_COLUMNS, TRUTH_COLUMNS
 from lumigrad.io.runs import RunsFile
 from lumigrad.optics.medium import OpticalDepth, Optics, Segment
-from lumigrad.sensors.hits import Pulses
-from lumigrad.sensors.response import ArrivalCounts, LogProb
+from lumigrad.sensors.response import ArrivalCounts
 from lumigrad.simulation.run import Simulation
 from lumigrad.tracking.inspect import ExpectedLight
 from lumigrad.tracking.results.fits import CalibrationError, Kink
 from lumigrad.transport.expected import Traced
 
 ROOT = Path(__file__).parents[1]
-RETURNED = (Optics, OpticalDepth, Segment, LogProb, Pulses)
+RETURNED = (Optics, OpticalDepth, Segment)
 RETURNED += (ArrivalCounts, CalibrationError, Draw, Estimate, ExpectedLight, Kink, RunsFile, Traced, TrackCalibration)
 """Types that users receive, but need not name."""
 METHODS = {
@@ -41,10 +40,9 @@ METHODS = {
     lg.Emitter: "average fluctuating conversion_m for_medium require_energy",
     lg.Gun: "single",
     lg.Inspection: "light loss",
-    lg.Medium: "optical_depth travel_time_ns",
+    lg.Medium: "optical_depth",
     lg.Reconstructor: "__call__",
-    lg.Response: "sample log_prob sample_transit transit_cdf sample_charge charge_log_density below_threshold "
-    "charge_dispersion walk_ns",
+    lg.Response: "sample_transit transit_cdf sample_charge charge_log_density below_threshold charge_dispersion",
     lg.Shape: "span normal depth_m half_size_m",
     lg.Source: "emit",
     lg.TrackSource: "of",
@@ -138,8 +136,6 @@ write_truth: path truth * identities= neutrinos=
 (Optics): rayleigh_per_m mie_per_m absorption_per_m ns_per_m pure_per_m=
 (OpticalDepth): absorption scattering
 (Segment): start_m direction length_m
-(LogProb): charge time
-(Pulses): row charge_pe time_ns made_by
 (ArrivalCounts): charge_pe earlier_pe rate_per_ns
 (CalibrationError): energy_mev position_m direction_deg t0_ns
 (Draw): counts times
@@ -165,17 +161,13 @@ Gun.single: kind energy_mev= direction= **rest
 Inspection.light:
 Inspection.loss: *names
 Medium.optical_depth: optics segment
-Medium.travel_time_ns: optics segment
 Reconstructor.__call__: hits
-Response.sample: made live rng dark_scale=
-Response.log_prob: charge_pe light excess= outliers_per_ns=
 Response.sample_transit: rng count
 Response.transit_cdf: wait_ns variance_ns2
 Response.sample_charge: rng count
 Response.charge_log_density: charge_pe count
 Response.below_threshold: count
 Response.charge_dispersion:
-Response.walk_ns: charge_pe
 Shape.span: origin direction inset_m=
 Shape.normal: point
 Shape.depth_m: points

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from typing import NamedTuple
 
 import equinox as eqx
@@ -64,3 +66,13 @@ def test_a_program_is_differentiable_and_follows_the_precision():
     assert slope(response).transit_spread_ns == 30
     with jax.enable_x64():
         assert scaled(Vec.of([1, 2, 3]), response)["vector"].x.dtype == jnp.float64
+
+
+def test_another_process_finds_the_trace_of_a_detector():
+    script = """
+import lumigrad as lg
+from lumigrad.programs import program
+program(lambda detector: print("traced") or detector.wall.reflectivity)(lg.preset("sk-like", geometry={"sensors": 60}))
+"""
+    runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in range(2)]
+    assert [run.stdout.split() for run in runs] == [[b"traced"], []]

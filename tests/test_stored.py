@@ -84,3 +84,16 @@ def test_whole_events_of_version_2_keep_their_decays_and_their_inner_volume():
     fit = lg.read_fits(SECOND / "flashes.csv")[0]
     assert (fit.tracks[0].stops_m, fit.log_ratios, fit.outer_hits) == (0.75, {"mu_pi": -8.5}, 3)
     assert fit.subevents[0].tracks[0].particle == event.decays[0]
+
+
+@pytest.mark.parametrize("table", ["fits.csv", "fits.parquet"])
+def test_what_the_commands_of_release_0_3_wrote_still_fits_together(table):
+    folder = SECOND / "0.3.0"
+    with lg.read_events(folder / "events.h5") as events:
+        assert [len(event.hits) for event in events] == [50, 46]
+        assert {event.number: event.truth for event in events} == lg.read_truth(folder / "truth.csv")
+        carried = events.detector
+    for detector in (carried, lg.load_detector(folder / "detector.toml")):
+        assert len(detector.geometry) == 60 and detector.sensors.jitter_ns is not None
+    (track,) = lg.read_fits(folder / table)[1].tracks
+    assert (track.particle.kind, track.particle.energy_mev) == ("mu", 295.02876648270745)

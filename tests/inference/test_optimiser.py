@@ -65,3 +65,12 @@ def test_slopes_are_derivatives_and_weights_are_curvatures(loss):
 def test_the_poisson_loss_is_that_likelihood():
     change = losses.poisson(2.0, 5.0).loss - losses.poisson(6.0, 5.0).loss
     assert float(change) == pytest.approx(np.diff(stats.poisson.logpmf(5, [2, 6]))[0], rel=1e-5)
+
+
+def test_secants_make_up_for_a_matrix_that_is_too_steep_in_some_directions():
+    def bowl(point, _):
+        return Quadratic(point @ point / 2, point, np.diag([1.0, 4.0, 9.0]))
+
+    plain, corrected = (minimise(bowl, np.full(3, 5.0), Schedule(8, tolerance=0, secants=n)) for n in (0, 4))
+    assert corrected.state.model.loss < plain.state.model.loss / 30
+    assert np.diag(corrected.state.model.curvature).tolist() == [1, 4, 9], "errors still come from the matrix itself"

@@ -11,23 +11,27 @@ from scipy.spatial.transform import Rotation
 
 from lumigrad.detector.presets import preset
 from lumigrad.emission.emitter import load_emitter
+from lumigrad.emission.profile import ANGLE_LEVELS
 from lumigrad.emission.track import TrackSource
 from lumigrad.errors import InputError
 from lumigrad.geometry.frame import Frame
+from lumigrad.likelihoods.anchored import AnchoredLoss
 from lumigrad.likelihoods.hypothesis import SHARED_SIZE, Hypothesis
 from lumigrad.likelihoods.linearise import linearise
 from lumigrad.likelihoods.model import LightModel
 from lumigrad.likelihoods.observed import observe
-from lumigrad.likelihoods.selection import select
+from lumigrad.likelihoods.selection import core_and_rest, select
 from lumigrad.particles import Particle
 from lumigrad.sensors.hits import Hits, Pulses
 from lumigrad.simulation.run import simulate
 from lumigrad.tracking.reconstruct import Reconstructor
 from lumigrad.tracking.results.uncertainty import direction_err_deg, vertex_errors
+from lumigrad.tracking.stages import subevents
 from lumigrad.tracking.stages.single import COARSE, flat_indirect
 from lumigrad.tracking.stages.stage import fit_stage
 from lumigrad.tracking.tuning import unmodelled
 from lumigrad.transport.expected import trace
+from lumigrad.transport.quadrature import Cones
 from lumigrad.transport.sampled import detect, photon_batches
 
 DETECTOR = preset("sk-like", geometry={"radius_m": 5, "height_m": 10, "sensors": 900})
@@ -110,6 +114,41 @@ def test_the_gradient_by_nodes_equals_finite_differences(model, hits):
         up, down = (np.sum(np.float64(loss(start.vector() + sign * move)[0])) for sign in (1, -1))
         assert (up - down) / 0.008 == pytest.approx(slope, rel=0.1, abs=0.15)
     assert np.median(np.abs(gradient * sigma)) > 0.5
+
+
+def test_near_its_anchor_the_cheap_loss_is_the_whole_one(model, hits):
+    observed = observe(hits, DETECTOR)
+    start = hypothesis_of(dataclasses.replace(MUON, t0_ns=4 - observed.origin_ns), model)
+    emissions, indirect = model.emissions(start, fluctuating=True), flat_indirect(model, observed, start)
+    core, rest, whole = (
+        model.scenes(observed, selection, start, emissions, indirect, 0.02)
+        for selection in (*core_and_rest(observed, model.neighbours), select(observed, model.neighbours, None))
+    )
+    assert rest
+    anchored = AnchoredLoss(core, rest)
+    for ahead_m, tolerance in ((0.0, 0.01), (0.03, 0.3), (1.0, 0.01)):  # The last is so far that it anchors anew.
+        at = start.advanced(ahead_m)
+        cheap = anchored(model.nodes(at, emissions), at.vector())
+        exact = linearise(model.nodes(at, emissions), at.vector()[:SHARED_SIZE], whole)
+        sigma = np.diag(exact.curvature)[:4] ** -0.5
+        assert cheap.loss == pytest.approx(exact.loss, abs=tolerance)
+        assert cheap.gradient[:4] * sigma == pytest.approx(exact.gradient[:4] * sigma, abs=tolerance)
+
+
+@pytest.mark.parametrize("energy_mev", [70.0, 1000.0])
+def test_cones_interpolate_the_quantiles_of_their_profile(model, energy_mev):
+    profile = model.emitters["mu"].average(energy_mev)
+    cumulative = jax.jit(Cones.of)(profile).cumulative
+    cosines = np.linspace(-1, 1, cumulative.shape[1])
+    above = [np.interp(-cosines, -np.cos(angles), ANGLE_LEVELS) for angles in np.float64(profile.angle_rad)]
+    np.testing.assert_allclose(1 - cumulative, above, atol=2e-4)
+
+
+def test_the_noise_of_late_rays_is_not_taken_for_a_decay(monkeypatch):
+    fitter, suspected = Reconstructor(DETECTOR, particle="mu"), []
+    monkeypatch.setattr(subevents._Search, "confirmed", lambda _, candidate: suspected.append(candidate))
+    assert all(fitter(hits_of(MUON, seed=seed)).tracks[0].contained for seed in range(6))
+    assert len(suspected) <= 1
 
 
 def test_a_muon_at_threshold_has_a_finite_gradient(model, hits):

@@ -4,7 +4,6 @@ Points are in the tank's frame. Every factor is differentiable.
 """
 
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from lumigrad.geometry.interpolation import corners_about, interpolated
 from lumigrad.geometry.vector import Vec, take
 from lumigrad.optics.spectrum import floats, floats_or_none
 
@@ -140,20 +140,6 @@ def _sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _on_grid(grid: Array, shares: list[Array]) -> Array:
     """Linear interpolation at a share from 0 to 1 of each axis. An axis may have a single node."""
-    sides = []
-    for share, count, stride in zip(shares, grid.shape, _strides(grid.shape), strict=True):
-        place = jnp.clip(share, 0, 1) * (count - 1)
-        below = jnp.minimum(place.astype(jnp.int32), max(count - 2, 0))
-        both = [(below * stride, below + 1 - place), ((below + 1) * stride, place - below)]
-        sides.append(both[:count])
-    total: Any = 0.0
-    for corner in product(*sides):
-        index, weight = corner[0]
-        for offset, factor in corner[1:]:
-            index, weight = index + offset, weight * factor
-        total += weight * take(grid.ravel(), index)
-    return total
-
-
-def _strides(shape: tuple[int, ...]) -> list[int]:
-    return [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    pairs = zip(shares, grid.shape, strict=True)
+    places = [jnp.clip(share, 0, 1) * (count - 1) for share, count in pairs]
+    return interpolated(grid, corners_about(places, grid.shape))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.spatial import KDTree
 
 from lumigrad.cache import remembered
@@ -177,7 +176,7 @@ def _viewpoints(
 
 
 @minor_program
-def _aimed(geometry: Geometry, sensor: Array, origin: Vec, direction: Vec) -> tuple[Hit, Incidence]:
+def _aimed(geometry: Geometry, sensor: Any, origin: Vec, direction: Vec) -> tuple[Hit, Incidence]:
     hit = first_hit(geometry, origin, direction)
     return hit, incidence_on(geometry, sensor, origin + direction * hit.distance_m, direction)
 
@@ -195,7 +194,7 @@ def _survey(geometry: Geometry, shadowing: Shadowing, members: np.ndarray) -> di
     on_disc = across * np.sqrt(rng.random((_RAYS, 1)))
     direction = _unit(on_disc * radius_m[:, None] - offset_m)
     rays = Vec(*single(origin_m.T)), Vec(*single(direction.T))
-    hit, incidence = jax.device_get(_aimed(geometry, np.int32(sensor), *rays))
+    hit, incidence = jax.device_get(_aimed(geometry, sensor.astype(np.int32), *rays))
     arrived = hit.sensor == sensor
 
     cosine = np.sum(outward * normal, axis=1)

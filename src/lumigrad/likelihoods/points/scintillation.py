@@ -20,6 +20,7 @@ from lumigrad import cache
 from lumigrad.detector.model import Detector
 from lumigrad.emission.tables import Emitter
 from lumigrad.emission.track import TrackSource
+from lumigrad.geometry.interpolation import Corners, corners_about, interpolated
 from lumigrad.geometry.shapes import Shape
 from lumigrad.geometry.vector import Vec, lookup, single, take
 from lumigrad.likelihoods.loss import Readings, total_light
@@ -110,7 +111,7 @@ class ScintillationLight(PointLight):
         light = ArrivalCounts(charge_pe, charge_pe * earlier, charge_pe * density)
         return total_light(light, readings.dark)
 
-    def sight(self, position_m: Vec, row: Array) -> tuple[Array, list[tuple[Array, Array]], Array]:
+    def sight(self, position_m: Vec, row: Array) -> tuple[Array, Corners, Array]:
         """For each sensor: its light if nothing bent or stopped it, its four nearest cells with
         their weights, and the time from which its delays count.
         """
@@ -124,26 +125,17 @@ class ScintillationLight(PointLight):
 
         by_depth, outward = self._by_depth(position_m)
         by_angle = jnp.clip((toward.dot(outward) + 1) / 2 * _ANGLES - 0.5, 0, _ANGLES - 1)
-        corners = [
-            (depth * _ANGLES + angle, one * other)
-            for depth, one in _neighbours(by_depth, _DEPTHS)
-            for angle, other in _neighbours(by_angle, _ANGLES)
-        ]
+        corners = corners_about((by_depth, by_angle), (_DEPTHS, _ANGLES))
         return plain_pe, corners, flight_ns - _EARLY_NS
 
-    def _ratio(self, corners: list[tuple[Array, Array]]) -> Array:
-        return jnp.exp(sum(weight * take(self.log_ratio, cell) for cell, weight in corners))
+    def _ratio(self, corners: Corners) -> Array:
+        return jnp.exp(interpolated(self.log_ratio, corners))
 
     def _by_depth(self, position_m: Vec) -> tuple[Array, Vec]:
         """A point's place among the depths, which crowd at the boundary, and the way out."""
         outward = -self.inner.normal(position_m + Vec.of([1e-4, 0, 0]))
         depth_m = self.inner.span(position_m, outward)[1]
         return jnp.sqrt(jnp.clip(depth_m / self.deepest_m, 1e-6, 1)) * (_DEPTHS - 1), outward
-
-
-def _neighbours(place: Array, count: int) -> list[tuple[Array, Array]]:
-    below = jnp.minimum(place.astype(jnp.int32), count - 2)
-    return [(below, below + 1 - place), (below + 1, place - below)]
 
 
 def _places_m(light: ScintillationLight) -> np.ndarray:
