@@ -94,11 +94,11 @@ def turned_lamp(run: Run, frame: Frame, seed: tuple[int, ...]) -> Source:
     is_flash = run.source == "isotropic"
     axis = np.random.default_rng(seed).normal(size=3) if is_flash else run.pointing()
     return EitherLamp(
-        position_m=frame.point_to_tank(run.position_m),
-        direction=frame.direction_to_tank(axis),
-        wavelength_nm=run.wavelength_nm,
-        photons=run.photons,
-        numerical_aperture=run.numerical_aperture,
+        position_m=floats(frame.point_to_tank(run.position_m)),
+        direction=floats(frame.direction_to_tank(axis)),
+        wavelength_nm=floats(run.wavelength_nm),
+        photons=floats(run.photons),
+        numerical_aperture=floats(run.numerical_aperture),
         is_flash=np.array(is_flash),
     )
 
