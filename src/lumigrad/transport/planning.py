@@ -52,7 +52,7 @@ def suited_tracing(
 def indirect_tracing(detector: Detector) -> Tracing:
     """Enough rays for a track fit's indirect light. Only clear water in a tank needs no pilot."""
     if _is_clear_tank(detector, most_scatters=0.3, most_reflectivity=0.4):
-        return Tracing(rays=16_384, depth=6, thinning=0.5)
+        return Tracing(rays=12_288, depth=6, thinning=0.75)
     flash = Flash(single([0, 0, 0]), single(_BLUE_NM), single(1))
     return suited_tracing(detector.centred(), flash, rays=96_000, untraced=5e-3)
 
