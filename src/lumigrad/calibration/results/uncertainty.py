@@ -100,7 +100,7 @@ class Uncertainty:
             if row not in others:
                 others[row] = np.array(row.value_in(detector), float)
             if name in TINTS:
-                is_own = np.equal(self.wavelengths_nm, nm)
+                is_own = [float(other == nm) for other in self.wavelengths_nm]
                 share = np.interp(WAVELENGTHS_NM, self.wavelengths_nm, is_own)
                 others[row] = others[row] * np.exp(share * change / value_of(detector, name, nm))
             else:
