@@ -1,7 +1,6 @@
 """`calibrate`: the optical model, every sensor's efficiency, and their timing, from source runs."""
 
 import hashlib
-import warnings
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -21,7 +20,7 @@ from lumigrad.calibration.stages.timing import fit_timing
 from lumigrad.calibration.survey.fit import survey
 from lumigrad.calibration.survey.prompt import TimedHits
 from lumigrad.detector.model import Detector
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.inference.losses import CHARGE_LOSSES
 from lumigrad.jax_modes import usual_modes
 from lumigrad.optics.spectrum import spectrum_at
@@ -94,13 +93,9 @@ def calibrate(
         if timing:
             result = result.timed(timing)
         else:
-            warnings.warn(
-                "no sensor has enough prompt hit times, so the timing is unchanged",
-                InputWarning,
-                stacklevel=2,
-            )
+            warn("no sensor has enough prompt hit times, so the timing is unchanged")
     for problem in result.problems():
-        warnings.warn(problem, InputWarning, stacklevel=2)
+        warn(problem)
     return result
 
 

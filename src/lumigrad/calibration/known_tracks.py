@@ -1,6 +1,5 @@
 """Settings of a detector from events whose tracks are known, by the likelihood of the track fit."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +12,7 @@ from jax import Array
 
 from lumigrad.detector.model import Detector
 from lumigrad.detector.parameters import SCALES, SCINTILLATION, Coordinates, Logarithm, with_values
-from lumigrad.errors import InputError, InputWarning, unknown
+from lumigrad.errors import InputError, unknown, warn
 from lumigrad.geometry.vector import single
 from lumigrad.inference.gauss_newton import Quadratic, Schedule, covariance, minimise
 from lumigrad.jax_modes import usual_modes
@@ -97,11 +96,9 @@ def calibrate_tracks(
     from_rays = np.var(state.trail[-_SCHEDULE.tail :], axis=0, ddof=1) / _SCHEDULE.tail
     spread = np.sqrt(_variance(latest, prior) + from_rays)
     if loose := np.array(coordinates.names)[spread > _UNCONSTRAINED].tolist():
-        warnings.warn(
+        warn(
             f"these events hardly constrain {', '.join(loose)}; "
-            "free fewer settings, or add tracks of other energies and places",
-            InputWarning,
-            stacklevel=2,
+            "free fewer settings, or add tracks of other energies and places"
         )
     values = {name: max(float(value), 0.0) for name, value in coordinates.values(point).items()}
     errors = dict(zip(values, (spread * coordinates.slopes(point)).tolist(), strict=True))
