@@ -34,6 +34,7 @@ class _WallPoints(NamedTuple):
     position_m: np.ndarray
     normal: np.ndarray
     area_m2: np.ndarray
+    mean_range_m: float
 
 
 def points_about(
@@ -84,6 +85,7 @@ def _on_wall(detector: Detector, origin_m: np.ndarray, axes: np.ndarray) -> _Wal
         position_m=origin_m + range_m[:, None] * direction,
         normal=normal,
         area_m2=solid_angle * range_m**2 / incidence,
+        mean_range_m=np.average(range_m, weights=solid_angle),
     )
 
 
