@@ -25,7 +25,7 @@ _FEWER_PASSES = {"xla_backend_optimization_level": 1}
 """This saves a third of the time to compile, and our loops run as fast."""
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _KNOWN_PACKAGES = {"lumigrad", "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"}
-"""Those whose code is fixed by the versions in a program's key."""
+"""A class from anywhere else is the user's, who may edit it between runs."""
 _SETTINGS = (
     "enable_x64",
     "default_prng_impl",
@@ -138,7 +138,7 @@ def _structure(outline: Any) -> Any:
 
 
 def _described(structure: Any) -> bytes | None:
-    """All of a pytree but its leaves, or None if it has a class of the user's, which may change."""
+    """All of a pytree but its leaves, or None if it has a class of the user's."""
 
     class Describer(pickle.Pickler):
         def reducer_override(self, thing: Any) -> Any:

@@ -151,6 +151,15 @@ def test_the_noise_of_late_rays_is_not_taken_for_a_decay(monkeypatch):
     assert len(suspected) <= 1
 
 
+def test_a_variation_with_a_part_of_its_own_is_refitted():
+    sensors = dataclasses.replace(
+        DETECTOR.sensors, efficiency=1.2 * DETECTOR.sensors.efficiency, dark_scale=np.ones(900)
+    )
+    variations = [dataclasses.replace(DETECTOR, sensors=sensors)]
+    (track,) = Reconstructor(DETECTOR, particle="e", variations=variations)(hits_of(ELECTRON)).tracks
+    assert track.calibration_err.energy_mev / track.particle.energy_mev == pytest.approx(1 - 1 / 1.2, abs=0.02)
+
+
 def test_a_muon_at_threshold_has_a_finite_gradient(model, hits):
     observed, energy_mev = observe(hits, DETECTOR), model.emitters["mu"].energy_range_mev[0]
     start = hypothesis_of(dataclasses.replace(MUON, energy_mev=energy_mev, t0_ns=4 - observed.origin_ns), model)

@@ -62,7 +62,7 @@ class DirectModel:
         self._device_targets = jax.device_put(self.targets)
         self._dark_per_ns = dark_per_ns(jax.device_get(detector.sensors))
         # Fits ask these hundreds of times, and a method of an Equinox module is slow to look up.
-        shape = self.detector.geometry.shape
+        shape = jax.device_get(self.detector.geometry.shape)
         self.depth_m, self.walled = shape.depth_m, shape.walled
         self.half_size_m = shape.half_size_m()
         self.crossing_ns, self.ns_per_m = crossing_ns(detector), ns_per_m(detector)

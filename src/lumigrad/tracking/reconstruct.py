@@ -181,6 +181,11 @@ class Reconstructor:
         return LightModel(self._detector, self._emitters, self._seed, self._plain)
 
     @cached_property
+    def _unlike_models(self) -> list[LightModel]:
+        unlike = self._errors.unlike if self._errors else []
+        return [LightModel(one, self._emitters, self._seed, self._plain) for one in unlike]
+
+    @cached_property
     def _setting(self) -> Setting:
         return Setting.of(self._detector, indirect_tracing(self._detector))
 
@@ -226,7 +231,10 @@ class Reconstructor:
         result = self._result(model, flash)
         if not (result.tracks and self._errors):
             return result
-        return self._errors.added_to(result, self._slopes(model, flash, result))
+        with self._setting_up:
+            others = self._unlike_models
+        refits = (self._result(other, flash.refitted(other)) for other in others)
+        return self._errors.added_to(result, lambda: self._slopes(model, flash, result), refits)
 
     def _slopes(self, model: LightModel, flash: Flash, result: EventFit) -> TrackSlopes:
         with self._setting_up:

@@ -1,14 +1,15 @@
 """The error that a detector's calibration adds to a track, from the slopes of its fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
 from scipy.sparse import csr_array
 
-from lumigrad.detector.arrays import arrays_of, changes
+from lumigrad.detector.arrays import Arrays, arrays_of, changes
 from lumigrad.detector.model import Detector
+from lumigrad.errors import InputError
 from lumigrad.particles import Particle
 from lumigrad.tracking.results.fits import CalibrationError, EventFit
 from lumigrad.tracking.results.slopes import TrackSlopes
@@ -31,12 +32,37 @@ class CalibrationErrors:
 
     def __init__(self, detector: Detector, variations: Sequence[Detector]) -> None:
         start = arrays_of(detector)
-        self._changes = jax.device_get([changes(start, one) for one in variations])
-        self._of_sensors, self._body = {}, None
+        self._changes: list[Arrays] = []
+        self._of_sensors: Arrays = {}
+        self._body: np.ndarray | None = None
+        self.unlike: list[Detector] = []
+        """The variations with a part that the detector lacks. No slope leads to those."""
+        is_calibration = isinstance(variations, Variations)
+        for one in variations:
+            try:
+                self._changes.append(jax.device_get(changes(start, one)))
+            except InputError:
+                if len(one.geometry) != len(detector.geometry) or is_calibration:
+                    raise
+                self.unlike.append(one)
         if isinstance(variations, Variations):
             self._of_sensors, self._body = self._changes.pop(), variations.body
 
-    def added_to(self, result: EventFit, slopes: TrackSlopes) -> EventFit:
+    def added_to(
+        self, result: EventFit, slopes: Callable[[], TrackSlopes], refits: Iterable[EventFit]
+    ) -> EventFit:
+        """`refits` are those of the same event in the detectors that are `unlike`."""
+        moved = [[track.particle for track in refit.tracks] for refit in refits if refit.tracks]
+        if self._changes or self._of_sensors:
+            moved += self._moved(slopes())
+        tracks = tuple(
+            replace(track, calibration_err=_spread(track.particle, [one[number] for one in moved]))
+            for number, track in enumerate(result.tracks)
+        )
+        return replace(result, tracks=tracks) if moved else result
+
+    def _moved(self, slopes: TrackSlopes) -> list[list[Particle]]:
+        """The tracks after each of some independent shifts, which add up to their covariance."""
         shifts = [np.array(slopes.shift(change), float)[None] for change in self._changes]
         for name, errors in self._of_sensors.items():
             by_sensor = slopes.slopes[name] * errors
@@ -48,10 +74,7 @@ class CalibrationErrors:
 
         variances, axes = np.linalg.eigh(covariance)
         steps = (axes * np.sqrt(np.abs(variances))).T
-        moved = zip(*map(slopes.shifted, steps), strict=True)
-        pairs = zip(result.tracks, map(_spread, slopes.particles, moved), strict=True)
-        tracks = tuple(replace(track, calibration_err=error) for track, error in pairs)
-        return replace(result, tracks=tracks)
+        return [list(slopes.shifted(step)) for step in steps]
 
 
 def _spread(centre: Particle, moved: Sequence[Particle]) -> CalibrationError:

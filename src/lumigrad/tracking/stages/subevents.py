@@ -45,6 +45,11 @@ class Flash(NamedTuple):
     def start_ns(self) -> float:
         return self.observed.origin_ns + float(self.fit.hypothesis.shared.t0_ns)
 
+    def refitted(self, model: LightModel) -> "Flash":
+        """In a detector that is a little different."""
+        near = approach(model, self.observed, self.fit)
+        return self._replace(fit=polish(model, self.observed, near))
+
     def light(self, model: LightModel) -> FlashLight:
         hypothesis = self.fit.hypothesis
         emissions = model.emissions(hypothesis, self.fit.fluctuating)
