@@ -67,7 +67,7 @@ def measure(name: str, file: Path, truth: Path, events: int, folder: Path) -> di
     detector, _, options = SAMPLES[name]
     fits = folder / f"{name}.csv"
     command = ("reconstruct", file, "-d", detector, *options.split(), "-o", fits, "--force")
-    lumigrad(*command, "--events", "0:1")
+    lumigrad(*command, "--events", f"0:{min(events, 12)}")
     start, whole = (lumigrad(*command, "--events", f"0:{count}") for count in (1, events))
     scores = json.loads(lumigrad("evaluate", fits, truth, "--events", f"0:{events}", "--json").output)
     return scores | {

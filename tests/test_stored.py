@@ -97,3 +97,15 @@ def test_what_the_commands_of_release_0_3_wrote_still_fits_together(table):
         assert len(detector.geometry) == 60 and detector.sensors.jitter_ns is not None
     (track,) = lg.read_fits(folder / table)[1].tracks
     assert (track.particle.kind, track.particle.energy_mev) == ("mu", 295.02876648270745)
+
+
+def test_a_calibration_of_version_2_keeps_its_strings_and_their_errors():
+    folder = SECOND / "0.3.0" / "survey"
+    job = lg.read_runs(folder / "runs.toml")
+    assert len(job.runs) == len(job.flashes) == 6
+    fitted_m = lg.load_detector(folder / "calibrated" / "detector.toml").positions_m()
+    assert (fitted_m - job.detector.positions_m())[0] == pytest.approx([1.01023, -0.027668, 0.087137], abs=1e-5)
+    *of_values, of_sensors = lg.load_variations(folder / "calibrated" / "detector.toml")
+    assert np.abs(of_sensors.positions_m() - fitted_m)[0] == pytest.approx([0.092594, 0.079707, 0.067664], abs=1e-5)
+    spreads_ns = [float(one.sensors.transit_spread_ns) - 1.94772 for one in of_values]
+    assert np.linalg.norm(spreads_ns) == pytest.approx(0.04, abs=0.002)

@@ -95,6 +95,7 @@ def test_a_hadron_that_stops_early_is_named(tank, kind, energy_mev):
     profile = lg.load_emitter(kind).average(energy_mev)
     assert track.particle.kind == kind and fit.log_ratios[f"mu_{kind}"] < 0
     assert track.stops_m == pytest.approx(float(profile.centre_m[10] - profile.length_m[10] / 2), abs=0.2)
+    assert track.particle.energy_mev == pytest.approx(energy_mev, rel=0.1 if kind == "p" else 0.5), "by its cone"
     assert sorted(fit.log_ratios) == ["mu_p", "mu_pi", "pi_p"] and track.contained
 
 

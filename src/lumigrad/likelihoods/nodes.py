@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lumigrad.emission.profile import EDGES, SHARES, TILT_MODES, Profile
+from lumigrad.emission.profile import ANGLE_LEVELS, EDGES, SHARES, TILT_MODES, Profile
 from lumigrad.emission.scintillation import scintillation_photons
 from lumigrad.emission.tables import Emitter
 from lumigrad.geometry.shapes import Shape
@@ -39,6 +39,8 @@ class Emission(NamedTuple):
     cones: Cones
     cherenkov_power: Array
     length_power: Array
+    cone_power: Array
+    """That of the cosine of the cone at the track's start."""
     scintillation: Array | None
     """Photons in each slice of the deposit."""
     conversion_m: Array
@@ -89,12 +91,15 @@ def emission_at(
         return jax.tree.map(lambda yes, no: jnp.where(fluctuating, yes, no), *both)
 
     profile, slope = jax.jvp(profile_at, (log_energy,), (jnp.ones_like(log_energy),))
+    middle = len(ANGLE_LEVELS) // 2
+    cone_power = -jnp.tan(profile.angle_rad[:4, middle]) * slope.angle_rad[:4, middle]
     return Emission(
         log_energy=log_energy,
         profile=profile,
         cones=Cones.of(sharpened(profile)),
         cherenkov_power=slope.photons / profile.photons,
         length_power=slope.centre_m.sum() / profile.centre_m.sum(),
+        cone_power=jnp.clip(cone_power.mean(), -0.5, 0),
         scintillation=scintillation_photons(profile, scintillator) if scintillator else None,
         conversion_m=emitter.conversion_m(jnp.exp(log_energy)),
         covered=jnp.ones((), float),
@@ -157,6 +162,9 @@ def track_nodes(
     # Shifts act on the logarithm: a shower can run far ahead of its mean, but not behind its start.
     log_shift = summed(own.shifts, profile.shift_modes) / profile.centre_m
     stretch = jnp.exp(log_ratio * emission.length_power + log_shift)
+    # Only its cone tells the energy of a track that stops early. The cones stay as they are, so a
+    # wider one is had by lengthening the direction, and with it every cosine.
+    opening = jnp.exp(jnp.where(own.stops_m > 0, -log_ratio * emission.cone_power, 0))
     kink_rad = jnp.sqrt(jnp.sum(own.kink_turn**2) + 1e-12)
     bend = axis * (jnp.cos(kink_rad) - 1) + across(own.kink_turn) * (jnp.sin(kink_rad) / kink_rad)
 
@@ -176,7 +184,7 @@ def track_nodes(
         middle_m = (enters_m + leaves_m) / 2
         return Nodes(
             position_m=position_m + direction * middle_m,
-            direction=direction,
+            direction=direction * opening,
             photons=photons * jnp.maximum(leaves_m - enters_m, 0) / length_m,
             time_ns=shared.t0_ns + (distance_m + middle_m) / LIGHT_M_PER_NS + delay_ns,
         )
