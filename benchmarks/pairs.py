@@ -39,7 +39,7 @@ def seconds(work):
 
 
 def operations_per_pair(model, track, scene):
-    readings, couplings, loss = scene.block(0)
+    readings, couplings, loss = jax.device_put(scene).block(0)
 
     def total(nodes, readings, couplings):
         light = predicted_light(as_columns(nodes), couplings, scene.cumulative[0], model.tables, readings, Shared())
