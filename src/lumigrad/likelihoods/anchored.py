@@ -10,8 +10,8 @@ from lumigrad.likelihoods.hypothesis import SHARED_SIZE
 from lumigrad.likelihoods.linearise import Scene, linearise
 from lumigrad.likelihoods.nodes import TrackNodes
 
-_NEAR = 200.0
-"""An anchor serves up to this chi-square, which is a few errors in each of a track's parameters."""
+_NEAR = 40.0
+"""An anchor serves up to this chi-square, which is about one error in each parameter of a track."""
 
 
 class _Anchor(NamedTuple):

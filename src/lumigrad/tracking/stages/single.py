@@ -20,7 +20,7 @@ from lumigrad.tracking.seeds.tracks import (
 from lumigrad.tracking.stages.stage import Fit, Stage, fit_stage, loss_of
 
 EXACT = Stage()
-NEAR = Stage(steps=6, tolerance=2.0, sensors=1024, blur_rad=0.02, excess=0.04)
+NEAR = Stage(steps=6, tolerance=0.5, sensors=1024, blur_rad=0.02, excess=0.04)
 COARSE = Stage(8, 1.0, sensors=512, blur_rad=0.04, blur_ns=1.5, excess=0.1, fluctuating=False)
 ROUGH = Stage(8, 1.5, sensors=256, blur_rad=0.15, blur_ns=4.0, excess=0.2, fluctuating=False)
 GLANCE = replace(ROUGH, steps=1)

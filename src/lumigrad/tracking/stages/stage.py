@@ -36,7 +36,7 @@ class Stage:
     """The defaults are those of the exact stage. Earlier ones are blurred, cheap and forgiving."""
 
     steps: int = 10
-    tolerance: float = 0.15
+    tolerance: float = 0.1
     sensors: int | None = None
     """How many sensors with a hit stand for them all, or None for every one."""
     blur_rad: float = 0.0
