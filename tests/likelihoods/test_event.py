@@ -36,24 +36,24 @@ def scaled(where, factor):
 
 
 @pytest.mark.parametrize(
-    "where",
+    ("where", "factor"),
     [
-        lambda d: d.medium.absorption_per_m,
-        lambda d: d.medium.rayleigh_per_m,
-        lambda d: d.sensors.quantum_efficiency,
-        lambda d: d.wall.reflectivity,
-        lambda d: d.sensors.surface.reflectivity,
-        lambda d: d.sensors.transit_spread_ns,
-        lambda d: d.sensors.charge_spread,
-        lambda d: d.sensors.threshold_pe,
-        lambda d: d.sensors.time_walk_ns,
+        (lambda d: d.medium.absorption_per_m, 1.4),
+        (lambda d: d.medium.rayleigh_per_m, 1.4),
+        (lambda d: d.sensors.quantum_efficiency, 1.4),
+        (lambda d: d.wall.reflectivity, 1.4),
+        (lambda d: d.sensors.surface.reflectivity, 0.7),  # At 1.4 this event's loss is flat.
+        (lambda d: d.sensors.transit_spread_ns, 1.4),
+        (lambda d: d.sensors.charge_spread, 1.4),
+        (lambda d: d.sensors.threshold_pe, 1.4),
+        (lambda d: d.sensors.time_walk_ns, 1.4),
     ],
 )
 @pytest.mark.slow
-def test_the_gradient_in_the_detector_is_that_of_a_likelihood_built_anew(hits, differentiate, where):
-    wrong = scaled(where, 1.4)
+def test_the_gradient_in_the_detector_is_that_of_a_likelihood_built_anew(hits, differentiate, where, factor):
+    wrong = scaled(where, factor)
     gradient = differentiate((wrong, (as_arrays(MUON),)))[0]
-    sides = [scaled(where, 1.4 * factor) for factor in (1.05, 0.95)]
+    sides = [scaled(where, factor * step) for step in (1.05, 0.95)]
     up, down = (float(lg.likelihood(side, hits, (MUON,))(side, (MUON,))) for side in sides)
     assert float(jnp.sum(where(gradient) * where(wrong))) == pytest.approx((up - down) / 0.1, rel=0.03, abs=0.02)
     assert abs(up - down) > 0.02
