@@ -4,6 +4,7 @@ import gc
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 from lumigrad.cache import use_cache
@@ -20,3 +21,12 @@ def real_data(monkeypatch):
         monkeypatch.setenv("GEANT4_DATA_DIR", folder)
     elif not (session.installed() and datasets.find_data().folders):
         pytest.skip(f"it needs the geant4 extra, and the data sets: {datasets.COMMAND}")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each program takes hundreds of Linux's 65,530 memory maps, and XLA crashes when they run out."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
