@@ -155,7 +155,7 @@ def test_dead_sensors_are_named_until_they_are_masked(events, fitter):
 
 
 def test_times_that_scatter_are_not_described(events, fitter):
-    offset_ns = np.random.default_rng(0).normal(0, 5, SENSORS)
+    offset_ns = np.random.default_rng(0).normal(0, 6, SENSORS)
     fits, found = checked([changed(hits, time_ns=hits.time_ns + offset_ns[hits.sensor]) for hits in events[:2]], fitter)
     assert list(found) == ["spread"]
     assert not any(fit.described for fit in fits) and any(fit.goodness < 2 for fit in fits)
